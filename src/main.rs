@@ -1,1 +1,4 @@
+#[allow(dead_code, reason = "much of it serves only the tests")]
+mod sim;
+
 fn main() {}

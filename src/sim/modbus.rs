@@ -128,7 +128,11 @@ pub(super) fn encode(pdu: &[u8], outcome: Outcome) -> Option<Vec<u8>> {
 pub(super) fn limit(common: &mut Common, count: impl Into<usize>, most: usize) -> Result<(), Refusal> {
     let count = count.into();
     if count > most {
-        return Refusal::Value.because(common, Rule::TooLong, format!("{count} items in a request; the most is {most}"));
+        return Refusal::Value.because(
+            common,
+            Rule::TooLong,
+            format!("{count} items in a request; the most is {most}"),
+        );
     }
     Ok(())
 }

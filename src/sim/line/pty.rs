@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::OFlag;
 use nix::pty::{PtyMaster, grantpt, posix_openpt, ptsname_r, unlockpt};
-use nix::sys::termios::{BaudRate, SetArg, cfmakeraw, cfsetspeed, tcgetattr, tcsetattr};
+use nix::sys::termios::{ControlFlags, SetArg, cfmakeraw, tcgetattr, tcsetattr};
 
 /// The slave side and its link. Holding it open keeps the master side from hanging up between users.
 pub struct Pty {
@@ -44,7 +44,9 @@ impl Pty {
     /// which nothing took effect, so the next user could not otherwise ask for the same settings again.
     pub fn forget_speed(&self) -> io::Result<()> {
         let mut settings = tcgetattr(&self.slave)?;
-        cfsetspeed(&mut settings, BaudRate::B50)?;
+        // Not `cfsetspeed`, whose versioned symbol some linkers (mold 1.10) resolve wrongly.
+        settings.control_flags.remove(ControlFlags::CBAUD);
+        settings.control_flags.insert(ControlFlags::from_bits_retain(nix::libc::B50));
         Ok(tcsetattr(&self.slave, SetArg::TCSANOW, &settings)?)
     }
 }

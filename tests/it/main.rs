@@ -1,0 +1,8 @@
+//! The integration tests, as modules of one binary so that they link once.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../../src/sim/mod.rs"]
+#[allow(dead_code)]
+mod sim;
+mod simulators;
