@@ -102,6 +102,8 @@ impl Bus {
                 if let Some(bytes) = answer(instrument) {
                     (reply, self.speaker) = (Some(bytes), Some(index));
                 }
+            } else {
+                instrument.overhear();
             }
         }
         reply

@@ -3,19 +3,25 @@
 use std::time::Duration;
 
 use super::modbus;
+use super::mpt91::mect;
+use super::mrs01::fdl;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Modbus,
+    Mect,
+    Fdl,
 }
 
 impl Protocol {
-    const ALL: [Self; 1] = [Self::Modbus];
+    const ALL: [Self; 3] = [Self::Modbus, Self::Mect, Self::Fdl];
 
     /// The length of the whole, sound request with which `bytes` starts.
     fn request_length(self, bytes: &[u8]) -> Option<usize> {
         match self {
             Self::Modbus => modbus::request_length(bytes),
+            Self::Mect => mect::request_length(bytes),
+            Self::Fdl => fdl::open_frame(bytes).map(|telegram| telegram.length),
         }
     }
 
@@ -26,12 +32,13 @@ impl Protocol {
     }
 }
 
-/// The length of the whole, sound request with which `bytes` starts, in any protocol.
+/// The length of the whole, sound request with which `bytes` starts. A request's first bytes can pass for a shorter
+/// one of another protocol, so the longest counts.
 pub fn request_length(bytes: &[u8]) -> Option<usize> {
-    Protocol::ALL.into_iter().find_map(|protocol| protocol.request_length(bytes))
+    Protocol::ALL.into_iter().filter_map(|protocol| protocol.request_length(bytes)).max()
 }
 
 /// How long to wait for the rest of an unfinished request.
-pub fn patience(_bytes: &[u8]) -> Duration {
-    Duration::from_millis(50)
+pub fn patience(bytes: &[u8]) -> Duration {
+    if mect::address(bytes).is_some() { mect::TIME_LIMIT } else { Duration::from_millis(50) }
 }

@@ -32,24 +32,39 @@ pub trait Instrument: Send {
 
     /// Whether a serial frame, sound or damaged, is addressed to this instrument.
     fn accepts(&self, frame: &[u8]) -> bool {
-        Protocol::Modbus.may_own(frame) && frame.first().is_some_and(|&unit| self.owns_unit(unit))
+        accepts_rtu(self, frame)
     }
 
     /// Answers a serial frame that it accepts. `None` is silence.
     fn answer(&mut self, frame: &[u8], arrival: Arrival) -> Option<Vec<u8>> {
-        let Some((unit, pdu)) = modbus::open_frame(frame) else {
-            let common = self.common_mut();
-            common.receive(*frame.first()?, &frame[1..], arrival);
-            common.broken(Rule::Malformed, format!("a frame with a wrong CRC: {frame:02X?}"));
-            return None;
-        };
-        let reply = self.answer_pdu(unit, pdu, arrival);
-        self.common_mut().require_silence(3.5);
-        Some(modbus::frame(unit, &reply?))
+        answer_rtu(self, frame, arrival)
     }
+
+    /// Tells it that the line carried a frame for someone else.
+    fn overhear(&mut self) {}
 
     /// Tells it when the last byte of its reply left.
     fn reply_sent(&mut self, now: Duration) {
         self.common_mut().reply_sent(now);
     }
+}
+
+pub(super) fn accepts_rtu(instrument: &(impl Instrument + ?Sized), frame: &[u8]) -> bool {
+    frame.first().is_some_and(|&unit| instrument.owns_unit(unit)) && Protocol::Modbus.may_own(frame)
+}
+
+pub(super) fn answer_rtu(
+    instrument: &mut (impl Instrument + ?Sized),
+    frame: &[u8],
+    arrival: Arrival,
+) -> Option<Vec<u8>> {
+    let Some((unit, pdu)) = modbus::open_frame(frame) else {
+        let common = instrument.common_mut();
+        common.receive(*frame.first()?, &frame[1..], arrival);
+        common.broken(Rule::Malformed, format!("a frame with a wrong CRC: {frame:02X?}"));
+        return None;
+    };
+    let reply = instrument.answer_pdu(unit, pdu, arrival);
+    instrument.common_mut().require_silence(3.5);
+    Some(modbus::frame(unit, &reply?))
 }

@@ -32,16 +32,28 @@
 //!
 //! Its field `common` ([`Common`]) has the switches `alive` and `plant`, and three bounded logs: `violations` (the
 //! rules broken against it), `writes` and `requests`. With `plant` off, as it is at first, values stay where a test
-//! puts them. With it on, they move as a plant's do.
+//! puts them. With it on, they move as a plant's do. Where a manual gives two ranges for a value, the wider counts.
+//!
+//! | Instrument | Made by | Its values |
+//! |---|---|---|
+//! | [`PlainModbus`] | `new(1)`, `filled(1, 100)` | `holding`, `input`, `coils`, `discrete` |
+//! | [`Mps3000`] | `new(5)` | `actuals[n]`, `settings[n]`, `trip(15)` |
+//! | [`Mm453`] | `new(3)`, `with_cards` | `registers[address]`, `set_temperature`, `set_fault` |
+//! | [`Mpt91`] | `mect(1)`, `modbus(1)` | `get("SP")`, `set("TE", 23.0)`, `programs`, `probe_fault` |
+//! | [`Mrs01`] | `new(2, Variant::Basic)` | `get(chart, offset)`, `set`, `set_pv`, `charts` |
+//! | [`Mlc9000`] | `new(96, &["Z4610", ""])` | `word(mlc9000::pv(slot, 1))`, `set_word`, `bit`, `set_bit`, `read_assembly` |
 
 mod bus;
 mod common;
 mod framing;
 mod instrument;
 mod line;
+pub mod mlc9000;
 pub mod mm453;
 pub mod modbus;
 pub mod mps3000;
+pub mod mpt91;
+pub mod mrs01;
 pub mod plain;
 mod plant;
 
@@ -51,7 +63,10 @@ pub use self::{
     common::{Arrival, Common, Log, Request, Rule, Target, Violation, Write},
     instrument::Instrument,
     line::{Exchange, Line, now},
+    mlc9000::Mlc9000,
     mm453::Mm453,
     mps3000::Mps3000,
+    mpt91::Mpt91,
+    mrs01::Mrs01,
     plain::PlainModbus,
 };

@@ -37,6 +37,7 @@ pub(super) enum Refusal {
     Address = 2,
     Value = 3,
     Busy = 6,
+    Negative = 7,
 }
 
 impl Refusal {

@@ -1,8 +1,12 @@
 //! The simulators against their manuals. Other tests trust them to notice a broken rule, so each rule is broken here.
 
 mod lines;
+mod mlc9000;
 mod mm453;
 mod mps3000;
+mod mpt91;
+mod mrs01;
+mod noise;
 mod plain;
 
 use std::time::Duration;
@@ -79,8 +83,8 @@ impl<T: Instrument> Master<T> {
 
     /// Lets the plant model run.
     fn run_plant(&mut self, seconds: u64) {
-        self.device.common_mut().plant = true;
         self.device.advance(self.now);
+        self.device.common_mut().plant = true;
         self.now += Duration::from_secs(seconds);
         self.device.advance(self.now);
     }

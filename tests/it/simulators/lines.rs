@@ -9,7 +9,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::termios::{ControlFlags, SetArg, tcgetattr, tcsetattr};
 
 use super::{hex, rtu};
-use crate::sim::{Bus, Line, Mps3000, PlainModbus, Rule, shared};
+use crate::sim::mrs01::Variant;
+use crate::sim::{Bus, Line, Mps3000, Mpt91, Mrs01, PlainModbus, Rule, shared};
 
 const READ: &str = "01 03 00 00 00 01";
 const REPLY: &str = "01 03 02 00 00";
@@ -132,4 +133,22 @@ fn modbus_tcp_connections_freeze_drop_and_are_refused() {
     }
     line.plug_in().unwrap();
     expect(&mut TcpStream::connect(line.address()).unwrap(), &request, &reply);
+}
+
+#[test]
+fn three_protocols_share_a_line() {
+    // The Modbus addresses are the first bytes of the other protocols' frames.
+    let devices = [0x04, 0x06, 0x10, 0x68].map(|address| shared(PlainModbus::filled(address, 1)));
+    let bus = Bus::new().with(&shared(Mpt91::mect(1))).with(&shared(Mrs01::new(2, Variant::Basic)));
+    let line = Line::pty(devices.iter().fold(bus, Bus::with)).unwrap();
+    let mut port = open(&line);
+    for unit in ["04", "06", "10", "68"] {
+        expect(&mut port, &hex("10 02 04 69 6F 16"), &hex("10 04 02 00 06 16"));
+        expect(&mut port, &hex("68 08 08 68 02 04 6C 01 03 02 00 00 78 16"), &hex("68 05 05 68 04 02 08 04 01 13 16"));
+        expect(&mut port, b"\x040011SP\x05", b"\x02SP  0175\x03\x03");
+        expect(&mut port, &[0x15], b"\x02SP  0175\x03\x03");
+        let acknowledge_and_read = [vec![0x06], rtu(&format!("{unit} 03 00 00 00 01"))].concat();
+        expect(&mut port, &acknowledge_and_read, &rtu(&format!("{unit} 03 02 00 00")));
+    }
+    assert_eq!(devices.map(|device| device.lock().common.requests.count()), [1; 4]);
 }
