@@ -1,4 +1,22 @@
+//! tagwire, a SCADA gateway. `docs/architecture.md` shows how the modules fit together.
+
+mod bus;
+mod cli;
+mod config;
+mod daemon;
+mod http;
+mod live;
+mod model;
+mod mqtt;
+mod profile;
+mod protocol;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
+mod source;
+mod store;
+mod text;
+mod writes;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -55,7 +55,7 @@ impl Mrs01 {
             (STATUS, []) => {}
             (ASK, [0]) => return Ok(self.identity.clone().into()),
             (ASK, &[1, chart, count, high, low]) => return self.read(chart, offset(high, low), count.into()),
-            (SEND, &[2, chart, count, high, low, ref bytes @ ..]) if count > 0 && bytes.len() == count.into() => {
+            (SEND, &[2, chart, count, high, low, ref bytes @ ..]) if count > 0 && bytes.len() == usize::from(count) => {
                 return self.write(chart, offset(high, low), bytes);
             }
             // The measured value and the relays

@@ -1,0 +1,208 @@
+//! A valid configuration.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::model::TagIndex;
+use crate::profile::Profile;
+use crate::text;
+
+#[derive(Debug)]
+pub struct Config {
+    pub gateway: GatewayConfig,
+    pub http: HttpConfig,
+    pub mqtt: Option<MqttConfig>,
+    pub history: HistoryConfig,
+    pub buses: Vec<Arc<BusConfig>>,
+    pub devices: Vec<Arc<DeviceConfig>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GatewayConfig {
+    pub id: String,
+    pub data_dir: PathBuf,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HttpConfig {
+    pub listen: SocketAddr,
+    pub tokens: Vec<Token>,
+    pub tls: Option<Identity>,
+    /// Origins whose pages may call the API.
+    pub cors_origins: Vec<String>,
+}
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Token {
+    pub name: String,
+    pub secret: Secret,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Read,
+    Write,
+}
+
+/// Text that never shows in a log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MqttConfig {
+    pub host: String,
+    pub port: u16,
+    pub tls: bool,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    /// Without it, the system's roots.
+    pub ca_file: Option<PathBuf>,
+    pub identity: Option<Identity>,
+    pub prefix: String,
+    pub writes: bool,
+    pub home_assistant: bool,
+    pub tag_topics: bool,
+    pub backfill: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HistoryConfig {
+    pub retention: Duration,
+    /// In bytes.
+    pub max_size: u64,
+    pub flush: Duration,
+    pub write_retention: Duration,
+    pub event_retention: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BusConfig {
+    pub id: Arc<str>,
+    pub endpoint: Endpoint,
+    /// `None` on Modbus TCP.
+    pub line: Option<LineSettings>,
+    /// The adapter hears its own transmission.
+    pub echo: bool,
+    /// The kernel switches the transceiver's direction.
+    pub rs485: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Endpoint {
+    Serial(PathBuf),
+    /// Modbus TCP at `host:port`.
+    Tcp(String),
+    SerialServer(String),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Serial(path) => path.display().fmt(f),
+            Self::Tcp(address) | Self::SerialServer(address) => f.pad(address),
+        }
+    }
+}
+
+/// Speed and character format. All three protocols need eight data bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LineSettings {
+    pub baud: u32,
+    pub parity: Parity,
+    pub stop_bits: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parity {
+    None,
+    Even,
+    Odd,
+}
+
+impl LineSettings {
+    /// `format` is written like `8E1`.
+    pub fn new(baud: u32, format: &str) -> Option<Self> {
+        let [b'8', parity, stop @ (b'1' | b'2')] = *format.as_bytes() else { return None };
+        let parity = match parity.to_ascii_uppercase() {
+            b'N' => Parity::None,
+            b'E' => Parity::Even,
+            b'O' => Parity::Odd,
+            _ => return None,
+        };
+        (baud > 0).then_some(Self { baud, parity, stop_bits: stop - b'0' })
+    }
+
+    pub fn format(self) -> String {
+        let parity = match self.parity {
+            Parity::None => 'N',
+            Parity::Even => 'E',
+            Parity::Odd => 'O',
+        };
+        format!("8{parity}{}", self.stop_bits)
+    }
+
+    /// How long so many bytes take on the wire.
+    pub fn wire_time(self, bytes: usize) -> Duration {
+        let bits = 9 + u64::from(self.parity != Parity::None) + u64::from(self.stop_bits);
+        Duration::from_nanos(bytes as u64 * bits * 1_000_000_000 / u64::from(self.baud))
+    }
+}
+
+#[derive(Debug)]
+pub struct DeviceConfig {
+    pub id: Arc<str>,
+    /// Free text for people; the id if none is given.
+    pub name: String,
+    pub bus: Arc<str>,
+    /// A built-in name or a path, as the configuration has it.
+    pub profile_name: String,
+    pub profile: Arc<Profile>,
+    pub address: u8,
+    pub interval: Duration,
+    pub settings_interval: Duration,
+    pub timeout: Duration,
+    /// Silence after each of the device's replies, beyond what its profile asks.
+    pub extra_gap: Duration,
+    /// Patterns of tags that may be written.
+    pub writable: Vec<String>,
+}
+
+impl DeviceConfig {
+    /// Whether both the profile and `writable` allow writes to this tag.
+    pub fn may_write(&self, tag: TagIndex) -> bool {
+        let tag = self.profile.tag(tag);
+        let allows = |pattern: &String| **pattern == *tag.name || !tag.hazardous() && text::matches(pattern, &tag.name);
+        tag.writing.is_some() && self.writable.iter().any(allows)
+    }
+}
+
+/// A reload leaves an equal device running as it is.
+impl PartialEq for DeviceConfig {
+    fn eq(&self, other: &Self) -> bool {
+        let plain = |device: &Self| {
+            (device.address, device.interval, device.settings_interval, device.timeout, device.extra_gap)
+        };
+        (&self.id, &self.name, &self.bus, &self.profile_name, &self.writable)
+            == (&other.id, &other.name, &other.bus, &other.profile_name, &other.writable)
+            && plain(self) == plain(other)
+            && self.profile.same_as(&other.profile)
+    }
+}

@@ -1,0 +1,95 @@
+//! A line as the north side sees it.
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
+use utoipa::ToSchema;
+
+use crate::config::BusConfig;
+use crate::model::{FaultCounts, FaultKind, Time, named_enum};
+
+/// A watcher that falls further behind than this loses frames, and is told so.
+const TRACE_BACKLOG: usize = 256;
+
+pub struct Bus {
+    pub config: Arc<BusConfig>,
+    state: Mutex<BusState>,
+    trace: OnceLock<broadcast::Sender<Arc<TraceFrame>>>,
+}
+
+named_enum! {
+    /// `online` while the port or connection is open.
+    BusStatus {
+        Connecting = "connecting",
+        Online = "online",
+        Offline = "offline",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct BusState {
+    pub status: BusStatus,
+    /// The share of recent time in which an exchange held the line, from 0 to 1.
+    pub load: f64,
+    /// The line has too much to do, so its devices are polled less often than configured.
+    pub overloaded: bool,
+    pub requests: u64,
+    pub replies: u64,
+    pub faults: FaultCounts,
+    pub last_error: Option<(Time, String)>,
+}
+
+named_enum! {
+    /// `tx` is from the gateway, `rx` to it.
+    Direction {
+        Tx = "tx",
+        Rx = "rx",
+    }
+}
+
+/// Bytes on a line, or their absence.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct TraceFrame {
+    pub time: Time,
+    pub direction: Direction,
+    #[schema(value_type = String)]
+    pub device: Arc<str>,
+    /// In hexadecimal with blanks between; `**` hides a secret. Empty for a time-out.
+    pub bytes: String,
+    pub meaning: String,
+    #[schema(required)]
+    pub fault: Option<FaultKind>,
+}
+
+impl Bus {
+    pub fn new(config: Arc<BusConfig>) -> Self {
+        let state = BusState {
+            status: BusStatus::Connecting,
+            load: 0.0,
+            overloaded: false,
+            requests: 0,
+            replies: 0,
+            faults: FaultCounts::default(),
+            last_error: None,
+        };
+        Self { config, state: Mutex::new(state), trace: OnceLock::new() }
+    }
+
+    /// The line waits for this lock: copy, and let go.
+    pub fn state(&self) -> MutexGuard<'_, BusState> {
+        self.state.lock()
+    }
+
+    pub fn watch_frames(&self) -> broadcast::Receiver<Arc<TraceFrame>> {
+        self.trace.get_or_init(|| broadcast::Sender::new(TRACE_BACKLOG)).subscribe()
+    }
+
+    /// Calls `describe` only while somebody watches.
+    pub fn trace(&self, describe: impl FnOnce() -> TraceFrame) {
+        if let Some(watchers) = self.trace.get().filter(|watchers| watchers.receiver_count() > 0) {
+            let _ = watchers.send(Arc::new(describe()));
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The record of a write, and the states that it moves through.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Time, Value, named_enum};
+
+pub type WriteId = i64;
+
+named_enum! {
+    /// Where a write stands. Every state but `queued` and `sent` is final.
+    WriteState {
+        Queued = "queued",
+        Sent = "sent",
+        Confirmed = "confirmed",
+        Acknowledged = "acknowledged",
+        Failed = "failed",
+        Expired = "expired",
+        Unknown = "unknown",
+        Superseded = "superseded",
+        Cancelled = "cancelled",
+        Rejected = "rejected",
+    }
+}
+
+impl WriteState {
+    pub const fn is_final(self) -> bool {
+        !matches!(self, Self::Queued | Self::Sent)
+    }
+
+    /// The whole state machine. A record begins as `queued` or `rejected`.
+    pub const fn may_become(self, next: Self) -> bool {
+        use WriteState::*;
+        match self {
+            // Confirmed without being sent: the instrument already held the value.
+            Queued => matches!(next, Sent | Confirmed | Failed | Expired | Superseded | Cancelled),
+            // `sent` is stored just ahead of the frame, which the ttl or a lost device may still hold back.
+            Sent => matches!(next, Sent | Confirmed | Acknowledged | Failed | Unknown | Expired | Cancelled),
+            _ => false,
+        }
+    }
+}
+
+/// One write in the audit trail.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct WriteRecord {
+    #[schema(value_type = i64)]
+    pub id: WriteId,
+    pub device: String,
+    pub tag: String,
+    /// What was asked for. Null if the request held no value.
+    #[schema(required)]
+    pub value: Option<Value>,
+    /// What the instrument held before, if that is known.
+    #[schema(required)]
+    pub previous: Option<Value>,
+    pub state: WriteState,
+    /// `http:<token name>`, `http` or `mqtt`.
+    pub source: String,
+    pub created: Time,
+    #[schema(required)]
+    pub finished: Option<Time>,
+    /// Why it ended as it did, where the state alone does not say.
+    #[schema(required)]
+    pub detail: Option<String>,
+}
+
+/// Why a write was not queued.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{detail}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefusalKind {
+    NoSuchTag,
+    /// Read-only, or not in `writable`.
+    Forbidden,
+    /// The value or the request is at fault.
+    Invalid,
+    QueueFull,
+    /// It may work later: limits are not yet read, the device is not online, or the record cannot be stored.
+    Unavailable,
+}
+
+impl RefusalKind {
+    pub fn because(self, detail: impl Into<String>) -> Refusal {
+        Refusal { kind: self, detail: detail.into() }
+    }
+
+    /// Kept with a rejected record, so that a repeated request gets the same answer.
+    pub const fn http_status(self) -> u16 {
+        match self {
+            Self::NoSuchTag => 404,
+            Self::Forbidden => 403,
+            Self::Invalid => 422,
+            Self::QueueFull => 429,
+            Self::Unavailable => 503,
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Putting a profile together from its file.
+
+mod resolve;
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use super::expand::{Draft, expand};
+use super::file::{ProfileFile, ProtocolName};
+use super::graph::Graph;
+use super::options::Options;
+use super::places::{ReadRules, mect_code};
+use super::{Flaw, Profile, Site, driver, fit};
+use crate::model::{Form, Quality, Reading, TagIndex};
+use crate::protocol::Protocol;
+use crate::source::Source;
+use resolve::Resolver;
+
+/// Long enough for any real name, and short enough for every consumer's topics and ids.
+const LONGEST_NAME: usize = 100;
+
+impl Profile {
+    /// The spans in `file` point into `source`.
+    pub fn build(source: &Source, file: &ProfileFile, site: &Site) -> Result<Self, Vec<Flaw>> {
+        let at = |offset: usize, cause: String| Flaw::InProfile(source.mistake(offset, cause));
+        let in_section =
+            |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
+        let options = Options::resolve(&file.option, &site.options)?;
+        let reads = ReadRules::new(file).map_err(|cause| in_section("registers", cause))?;
+        let protocol = protocol(file, &options).map_err(|cause| in_section("registers", cause))?;
+
+        let mut drafts = expand(source, file, &options)?;
+        if drafts.is_empty() && site.options.is_empty() {
+            return Err(vec![at(0, "there is no tag in it".to_owned())]);
+        }
+        let mut flaws = fit::fit(&mut drafts, site);
+        flaws.extend(driver::prepare(file.profile.driver, &mut drafts, &options));
+        let index = index(&drafts, |offset, cause| flaws.push(at(offset, cause)));
+
+        let mut resolver = Resolver::new(file, &options, &reads, &index, &drafts);
+        let mut tags = Vec::with_capacity(drafts.len());
+        let mut reported = std::collections::HashSet::new();
+        for draft in &drafts {
+            match resolver.tag(draft) {
+                Ok(tag) => tags.push(tag),
+                // Every repeat of a tag has the same mistake; the first stands for all.
+                Err(cause) if reported.insert(draft.offset) => {
+                    flaws.push(at(draft.offset, format!("{}: {cause}", draft.name)))
+                }
+                Err(_) => {}
+            }
+        }
+        let mut hints = Vec::new();
+        for hint in &file.hint {
+            match resolver.condition(&Draft::new(String::new(), Default::default(), 0), &hint.get_ref().when) {
+                Ok(when) => hints.extend(when.map(|when| (when, hint.get_ref().text.clone()))),
+                Err(cause) => flaws.push(at(hint.span().start, cause)),
+            }
+        }
+        if !flaws.is_empty() {
+            return Err(flaws);
+        }
+
+        let header = &file.profile;
+        let [lowest, highest] = header.addresses.unwrap_or([1, 247]);
+        let mut hasher = DefaultHasher::new();
+        (&source.text, format!("{site:?}{:?}", file.registers)).hash(&mut hasher);
+        let mut profile = Self {
+            maker: header.maker.clone(),
+            model: header.model.clone(),
+            description: header.description.clone(),
+            protocol,
+            addresses: lowest..=highest,
+            bauds: header.bauds.clone(),
+            formats: header.formats.clone(),
+            module_addresses: header.modules,
+            timing: file.timing,
+            reads,
+            modules: Vec::new(),
+            hints,
+            driver: Box::new(driver::Plain),
+            tags,
+            shown: drafts.iter().filter(|draft| !draft.hidden).count(),
+            index,
+            graph: Graph::default(),
+            first_forms: Vec::new(),
+            fingerprint: hasher.finish(),
+        };
+        driver::attach(header.driver, &mut profile, &options, source)?;
+        profile
+            .link()
+            .map_err(|(tag, cause)| vec![at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name))])?;
+        profile.first_forms = first_forms(&profile);
+        Ok(profile)
+    }
+}
+
+fn protocol(file: &ProfileFile, options: &Options) -> Result<Protocol, String> {
+    let registers = &file.registers;
+    Ok(match file.profile.protocol {
+        ProtocolName::Modbus if matches!(registers.write_function, 6 | 16) => {
+            Protocol::Modbus { function_6: registers.write_function == 6 }
+        }
+        ProtocolName::Modbus => return Err(format!("write_function is 6 or 16, not {}", registers.write_function)),
+        ProtocolName::Mect => Protocol::Mect { page_code: registers.page_code.as_deref().map(mect_code).transpose()? },
+        ProtocolName::Fdl => {
+            let master = options.get("master_address").and_then(|address| u8::try_from(address.as_integer()?).ok());
+            Protocol::Fdl { master: master.unwrap_or(126) }
+        }
+    })
+}
+
+fn index(drafts: &[Draft], mut complain: impl FnMut(usize, String)) -> HashMap<Arc<str>, TagIndex> {
+    let is_word = |word: &str| !word.is_empty() && word.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+    // Home Assistant's ids have no dots, so names must differ without them.
+    let mut flattened = HashMap::new();
+    for Draft { name, offset, .. } in drafts {
+        if name.len() > LONGEST_NAME || !name.split('.').all(is_word) {
+            complain(
+                *offset,
+                format!("{name:?} is no tag name: use up to {LONGEST_NAME} of a-z, 0-9 and _, with . between groups"),
+            );
+        } else if let Some(other) = flattened.insert(name.replace('.', "_"), name) {
+            let how = if other == name { "is defined twice".to_owned() } else { format!("is too like {other}") };
+            complain(*offset, format!("the tag {name} {how}; rename one"));
+        }
+    }
+    drafts.iter().enumerate().map(|(index, draft)| (draft.name[..].into(), index)).collect()
+}
+
+/// Neighbours with equal forms share one.
+fn first_forms(profile: &Profile) -> Vec<Arc<Form>> {
+    let unread: Vec<Reading> = vec![Err(Quality::Unread); profile.tags.len()];
+    let mut forms: Vec<Arc<Form>> = Vec::with_capacity(unread.len());
+    for index in 0..unread.len() {
+        let form = profile.form(index, &unread);
+        forms.push(forms.last().filter(|last| ***last == form).cloned().unwrap_or_else(|| Arc::new(form)));
+    }
+    forms
+}

@@ -1,0 +1,196 @@
+//! From a value that someone asks for to a raw, or to the reason why not. Nothing is rounded or clamped.
+
+use std::cmp::Ordering;
+
+use rust_decimal::Decimal;
+use rust_decimal::prelude::ToPrimitive;
+
+use super::coding::WireType;
+use super::decode::{Missing, Setup, Values};
+use super::{Profile, Relation, Rule, Tag, Wire};
+use crate::model::RefusalKind::{Forbidden, Invalid, Unavailable};
+use crate::model::{Kind, Quality, Refusal, TagIndex, Value, ValueType};
+use crate::text;
+
+/// A value that may be written.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Encoded {
+    /// The tag that takes it: the one asked for, or that one's target.
+    pub tag: TagIndex,
+    /// Zero outside the tag's own bits.
+    pub raw: u64,
+    /// What the tag shows once the instrument holds it.
+    pub value: Value,
+}
+
+impl Profile {
+    /// Checks `value` against everything that the profile and the site say, given the other tags' `values`.
+    pub fn encode(&self, index: TagIndex, value: &Value, values: &dyn Values) -> Result<Encoded, Refusal> {
+        let tag = self.tag(index);
+        let name = &tag.name;
+        let writing = tag.writing.as_ref().ok_or_else(|| Forbidden.because(format!("{name} is read-only")))?;
+        if tag.kind == Kind::Command {
+            return match value {
+                Value::Bool(true) => Ok(Encoded { tag: index, raw: 0, value: value.clone() }),
+                _ => Err(Invalid.because(format!("{name} is a command; write true to it, not {value}"))),
+            };
+        }
+        let value = &typed(tag, value)?;
+        let setup = tag.setup(values);
+        let unit = setup.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
+        within(name, value, [&writing.site_min, &writing.site_max], unit.trim_end(), "this site's configuration")?;
+        if let Some(missing) = setup.limits_unknown {
+            return Err(self.not_yet(tag, missing));
+        }
+        if setup.locked {
+            return Err(Forbidden.because(format!("{name} is read-only as the instrument is set up now")));
+        }
+        if let Err(quality @ (Quality::Absent | Quality::NotApplicable)) = values.get(index) {
+            return Err(Invalid.because(format!("{name} is {quality} as the instrument is fitted and set up now")));
+        }
+        if tag.value_type == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
+            self.check_number(tag, &setup, value, values, unit.trim_end())?;
+        }
+        if let Some(target) = setup.target {
+            return self.encode(target, value, values);
+        }
+        let unfit = || Invalid.because(format!("{name} cannot hold exactly {value}"));
+        let wire = tag.wire().ok_or_else(unfit)?;
+        let raw = raw(tag, wire, &setup, value).ok_or_else(unfit)?;
+        Ok(Encoded { tag: index, raw, value: tag.convert(wire, raw, values).map_err(|_| unfit())? })
+    }
+
+    fn check_number(
+        &self,
+        tag: &Tag,
+        setup: &Setup,
+        value: &Value,
+        values: &dyn Values,
+        unit: &str,
+    ) -> Result<(), Refusal> {
+        let name = &tag.name;
+        let [min, max] = setup.range(tag, values).map_err(|missing| self.not_yet(tag, missing))?;
+        within(name, value, [&min, &max], unit, "the instrument").map_err(|mut refusal| {
+            for (meaning, special) in setup.special {
+                refusal.detail += &format!(", or {special} for {meaning}");
+            }
+            refusal
+        })?;
+
+        let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float() && setup.target.is_none());
+        let off_step =
+            |step: &Decimal| value.as_decimal().and_then(|exact| exact.checked_rem(*step)) != Some(Decimal::ZERO);
+        let too_fine =
+            counted.filter(|wire| count(wire, setup, value).is_none()).and_then(|wire| setup.size_of(wire, 1));
+        if let Some(step) = setup.step.filter(off_step).or(too_fine) {
+            let step = step.normalize();
+            return Err(Invalid.because(format!("{name} goes in steps of {step}{unit}; {value} falls between two")));
+        }
+        setup.rules.iter().try_for_each(|rule| self.check_rule(tag, setup, rule, value, values))
+    }
+
+    fn check_rule(
+        &self,
+        tag: &Tag,
+        setup: &Setup,
+        rule: &Rule,
+        value: &Value,
+        values: &dyn Values,
+    ) -> Result<(), Refusal> {
+        let other = values.get(rule.other).map_err(|quality| self.not_yet(tag, (rule.other, quality)))?;
+        let least = rule.by.as_ref().map(|by| setup.bound(tag.wire(), by, values)).transpose();
+        let least = least.map_err(|missing| self.not_yet(tag, missing))?.flatten();
+        let (side, words) = match rule.relation {
+            Relation::Below => (Some(Ordering::Less), "below"),
+            Relation::Above => (Some(Ordering::Greater), "above"),
+            Relation::ApartFrom => (None, "apart from"),
+        };
+        let on_its_side =
+            value.compare(other).is_some_and(|order| order.is_ne() && side.is_none_or(|side| side == order));
+        let far_enough = least.as_ref().is_none_or(|least| {
+            let distance = || Some(value.as_decimal()?.checked_sub(other.as_decimal()?)?.abs() >= least.as_decimal()?);
+            distance().unwrap_or(false)
+        });
+        if on_its_side && far_enough {
+            return Ok(());
+        }
+        let by = least.map(|least| format!("at least {least} ")).unwrap_or_default();
+        let other_name = &self.tag(rule.other).name;
+        Err(Invalid
+            .because(format!("{} must stay {by}{words} {other_name}, which is {other}; {value} is not", tag.name)))
+    }
+
+    fn not_yet(&self, tag: &Tag, (missing, quality): Missing) -> Refusal {
+        let (name, missing) = (&tag.name, &self.tag(missing).name);
+        match quality {
+            Quality::Absent => Invalid.because(format!("{name} is absent as the instrument is fitted now")),
+            _ => Unavailable.because(format!(
+                "the limits of {name} depend on {missing}, which is {quality}; try again once it is read"
+            )),
+        }
+    }
+}
+
+/// `value` in the tag's own type.
+fn typed(tag: &Tag, value: &Value) -> Result<Value, Refusal> {
+    let name = &tag.name;
+    let given = value.to_string();
+    let wrong = |wanted: String| Invalid.because(format!("{name} takes {wanted}, not {given:?}"));
+    match (tag.value_type, value) {
+        (ValueType::Boolean, Value::Bool(_)) => Ok(value.clone()),
+        (ValueType::Boolean, _) => Err(wrong("true or false".to_owned())),
+        (ValueType::Choice, _) => match tag.choices.iter().find(|(choice, _)| choice.eq_ignore_ascii_case(&given)) {
+            Some((choice, _)) => Ok(Value::Text(choice.clone())),
+            None => Err(wrong(format!("one of {}", text::list(tag.choices.iter().map(|(choice, _)| choice))))),
+        },
+        _ if value.as_f64().is_some() => Ok(value.clone()),
+        _ => {
+            let mut special = tag.cases.iter().filter_map(|case| case.limits.as_ref()?.special.as_ref()).flatten();
+            let named = special.find(|(meaning, _)| meaning.eq_ignore_ascii_case(&given));
+            named.map(|(_, number)| number.clone()).ok_or_else(|| wrong("a number".to_owned()))
+        }
+    }
+}
+
+fn within(name: &str, value: &Value, [min, max]: [&Option<Value>; 2], unit: &str, whose: &str) -> Result<(), Refusal> {
+    let beyond = |limit: &Option<Value>, side| limit.as_ref().is_some_and(|limit| value.compare(limit) == Some(side));
+    if !beyond(min, Ordering::Less) && !beyond(max, Ordering::Greater) {
+        return Ok(());
+    }
+    let allowed = match (min, max) {
+        (Some(min), Some(max)) => format!("{min} to {max}"),
+        (Some(min), None) => format!("no less than {min}"),
+        (None, max) => format!("no more than {}", text::list(max)),
+    };
+    Err(Invalid.because(format!("{value} is out of range for {name}: {whose} allows {allowed}{unit}")))
+}
+
+fn raw(tag: &Tag, wire: &Wire, setup: &Setup, value: &Value) -> Option<u64> {
+    let count = match (tag.value_type, value) {
+        (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != wire.coding.invert),
+        (ValueType::Choice, Value::Text(name)) => tag.choices.iter().find(|(choice, _)| choice == name)?.1.into(),
+        _ if wire.coding.wire_type.is_float() => {
+            let exactly = unscaled(wire, setup, value).and_then(|exact| Value::decimal(exact).as_f64());
+            let roughly = || {
+                let scaled = value.as_f64()? * setup.divisor.to_f64()? - setup.offset.to_f64()?;
+                Some(scaled / setup.scale.to_f64()? + wire.zero as f64)
+            };
+            return wire.coding.raw_of_float(exactly.filter(|_| !setup.is_plain(wire)).or_else(roughly)?);
+        }
+        _ => count(wire, setup, value)?,
+    };
+    wire.coding.raw_of_count(count, setup.decimals)
+}
+
+/// The number on the wire for `value`.
+fn unscaled(wire: &Wire, setup: &Setup, value: &Value) -> Option<Decimal> {
+    let scaled = value.as_decimal()?.checked_mul(setup.divisor)?.checked_sub(setup.offset)?;
+    scaled.checked_div(setup.scale)?.checked_add(wire.zero.into())
+}
+
+/// The whole number of counts that `value` is, if it is one.
+fn count(wire: &Wire, setup: &Setup, value: &Value) -> Option<i128> {
+    let decimals = if wire.coding.wire_type == WireType::Decimal { setup.decimals } else { 0 };
+    let counts = unscaled(wire, setup, value)?.checked_mul(10_i64.pow(decimals.into()).into())?;
+    counts.is_integer().then(|| counts.to_i128())?
+}

@@ -1,0 +1,139 @@
+//! What an instrument's bytes mean and how it may be treated: load, expand, decode, encode. No I/O.
+
+mod build;
+mod coding;
+mod decode;
+mod driver;
+mod encode;
+mod expand;
+pub mod file;
+mod fit;
+mod graph;
+mod options;
+mod places;
+mod site;
+mod tag;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+pub use coding::{Order, WireType};
+pub use decode::Values;
+pub use driver::{Driver, LogSample, Verdict};
+pub use encode::Encoded;
+pub use file::{ProfileFile, Timing};
+pub use places::ReadRules;
+pub use site::{Site, TagFit};
+pub use tag::*;
+
+use crate::model::{Form, TagIndex, Value};
+use crate::protocol::Protocol;
+use crate::source::{Mistake, Source};
+
+const BUILT_IN: [(&str, &str); 6] = [
+    ("mps3000", include_str!("../../config/profiles/mps3000.toml")),
+    ("mm453", include_str!("../../config/profiles/mm453.toml")),
+    ("mpt91", include_str!("../../config/profiles/mpt91.toml")),
+    ("mpt91-modbus", include_str!("../../config/profiles/mpt91-modbus.toml")),
+    ("mrs01", include_str!("../../config/profiles/mrs01.toml")),
+    ("mlc9000", include_str!("../../config/profiles/mlc9000.toml")),
+];
+
+pub fn built_in_names() -> impl Iterator<Item = &'static str> {
+    BUILT_IN.iter().map(|(name, _)| *name)
+}
+
+pub fn built_in(name: &str) -> Option<Source> {
+    let (_, text) = BUILT_IN.iter().find(|(known, _)| *known == name)?;
+    Some(Source { name: name.to_owned(), text: (*text).to_owned() })
+}
+
+/// Why a profile cannot be used.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Flaw {
+    InProfile(Mistake),
+    /// In the device's configuration, at a key such as `["options", "cards"]`, `["exclude"]` or `["tag", "ch1"]`.
+    InDevice {
+        key: Vec<String>,
+        cause: String,
+    },
+}
+
+/// A profile fitted to one device's options and site.
+#[derive(Debug)]
+pub struct Profile {
+    pub maker: String,
+    pub model: String,
+    pub description: String,
+    pub protocol: Protocol,
+    /// On a serial line.
+    pub addresses: RangeInclusive<u8>,
+    /// Empty for any.
+    pub bauds: Vec<u32>,
+    /// Empty for any.
+    pub formats: Vec<String>,
+    /// How many addresses after its own the device takes.
+    pub module_addresses: u8,
+    pub timing: Timing,
+    pub reads: ReadRules,
+    /// The modules that should be fitted.
+    pub modules: Vec<Module>,
+    pub hints: Vec<(Condition, String)>,
+    pub driver: Box<dyn Driver>,
+    tags: Vec<Tag>,
+    /// The tags before this index are shown; the rest serve them.
+    shown: usize,
+    index: HashMap<Arc<str>, TagIndex>,
+    graph: graph::Graph,
+    first_forms: Vec<Arc<Form>>,
+    /// A hash of the file and the site.
+    fingerprint: u64,
+}
+
+/// A plug-in module, whose tags count only once it has shown that it is the right one.
+#[derive(Debug)]
+pub struct Module {
+    pub number: u8,
+    pub identity: TagIndex,
+    pub expected: Value,
+}
+
+impl Profile {
+    /// Reads a TOML profile.
+    pub fn from_toml(source: &Source, site: &Site) -> Result<Self, Vec<Flaw>> {
+        let file = source.parse_toml().map_err(|mistake| vec![Flaw::InProfile(mistake)])?;
+        Self::build(source, &file, site)
+    }
+
+    /// The tags that users see; a tag's position is its [`TagIndex`].
+    pub fn tags(&self) -> &[Tag] {
+        &self.tags[..self.shown]
+    }
+
+    /// [`Self::tags`], and then the hidden ones.
+    pub fn all_tags(&self) -> &[Tag] {
+        &self.tags
+    }
+
+    pub fn tag(&self, index: TagIndex) -> &Tag {
+        &self.tags[index]
+    }
+
+    /// Finds a tag that users see.
+    pub fn find(&self, name: &str) -> Option<TagIndex> {
+        self.index.get(name).copied().filter(|index| *index < self.shown)
+    }
+
+    /// A tag's form before anything has been read.
+    pub fn first_form(&self, index: TagIndex) -> &Arc<Form> {
+        &self.first_forms[index]
+    }
+
+    /// Whether both were built from the same file and site.
+    pub fn same_as(&self, other: &Self) -> bool {
+        self.fingerprint == other.fingerprint
+    }
+}

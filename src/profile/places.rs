@@ -1,0 +1,163 @@
+//! Turning written addresses into places, within an instrument's rules for them.
+
+use super::coding::{Coding, Order, WireType};
+use super::file::{PlaceSpec, ProfileFile, ProtocolName, RangeSpec, ServiceName, Table};
+use crate::protocol::{Service, Space, Span, fdl};
+
+/// What one read may cover.
+#[derive(Debug)]
+pub struct ReadRules {
+    pub max_words: u16,
+    pub max_bits: u16,
+    pub boundary: Option<u16>,
+    /// How many unlisted addresses in a row a read may span.
+    pub max_gap: u16,
+    /// Each may be read whole, listed or not. No read leaves one.
+    pub readable: Vec<Span>,
+    pub forbidden: Vec<Span>,
+}
+
+impl ReadRules {
+    pub(super) fn new(file: &ProfileFile) -> Result<Self, String> {
+        let registers = &file.registers;
+        if !(1..=125).contains(&registers.max_words) || !(1..=2000).contains(&registers.max_bits) {
+            return Err("max_words must lie within 1 to 125, and max_bits within 1 to 2000".to_owned());
+        }
+        let range = |range: &RangeSpec| {
+            let space = range.chart.map_or_else(|| table_space(range.table), Space::Chart);
+            let count = range.to.checked_sub(range.from).and_then(|count| u16::try_from(count).ok()?.checked_add(1));
+            let count = count
+                .ok_or_else(|| format!("the range from {} to {} is backwards or too long", range.from, range.to))?;
+            numbered(space, range.from, count, registers.first)
+        };
+        Ok(Self {
+            max_words: registers.max_words,
+            max_bits: registers.max_bits,
+            boundary: registers.boundary.filter(|boundary| *boundary > 0),
+            max_gap: registers.max_gap,
+            readable: registers.readable.iter().map(range).collect::<Result<_, _>>()?,
+            forbidden: registers.forbidden.iter().map(range).collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The most addresses that one request can carry.
+    pub fn longest(&self, space: Space) -> u16 {
+        match space {
+            Space::Input | Space::Holding => self.max_words,
+            Space::Coil | Space::Discrete => self.max_bits,
+            Space::Chart(_) | Space::Service(_) => fdl::MOST_DATA,
+            Space::Status | Space::Code { .. } => 1,
+        }
+    }
+
+    /// Whether one request may cover `span`, given that the instrument has every address in it.
+    pub fn allow(&self, span: Span) -> bool {
+        let last = span.end().saturating_sub(1);
+        span.count <= self.longest(span.space)
+            && self.boundary.is_none_or(|boundary| u32::from(span.start / boundary) == last / u32::from(boundary))
+            && !self.forbidden.iter().any(|range| range.overlaps(span))
+    }
+}
+
+/// A place as written, with what the tag's repeats and keys add.
+pub struct Placing<'a> {
+    pub spec: &'a PlaceSpec,
+    pub shift: u32,
+    pub module: u8,
+    pub page: Option<u8>,
+    pub order: Order,
+    pub bits: Option<[u8; 2]>,
+}
+
+impl Placing<'_> {
+    pub fn resolve(&self, file: &ProfileFile, rules: &ReadRules) -> Result<(Span, Coding), String> {
+        let space = self.space(file.profile.protocol)?;
+        let wire_type = self.spec.wire_type.unwrap_or(match space {
+            Space::Code { .. } => WireType::Decimal,
+            Space::Chart(_) | Space::Status => WireType::U8,
+            Space::Service(_) => WireType::F32,
+            _ => WireType::U16,
+        });
+        let suits = match space {
+            Space::Code { .. } => wire_type.is_text(),
+            Space::Status => wire_type == WireType::U8,
+            Space::Coil | Space::Discrete => wire_type == WireType::U16,
+            _ => !wire_type.is_text() && wire_type.bytes() % space.width() == 0,
+        };
+        if !suits {
+            return Err(format!("the type {wire_type:?} does not suit this place").to_lowercase());
+        }
+        let field = match self.bits.or(space.is_bits().then_some([0, 0])) {
+            None => None,
+            Some(_) if wire_type.is_float() || matches!(wire_type, WireType::Decimal | WireType::Hhmm) => {
+                return Err("only a whole binary number has bits".to_owned());
+            }
+            Some([lowest, highest])
+                if lowest <= highest
+                    && usize::from(highest) < 8 * wire_type.bytes()
+                    && (lowest == 0 || !space.is_bits()) =>
+            {
+                Some((lowest, highest - lowest + 1))
+            }
+            Some([lowest, highest]) => return Err(format!("this place has no bits {lowest} to {highest}")),
+        };
+        let span = match space {
+            Space::Code { .. } | Space::Status => Span::new(space, 0, 1),
+            // The sample follows a byte that says whether it is new.
+            Space::Service(Service::Sample) => Span::new(space, 1, wire_type.bytes() as u16),
+            Space::Service(_) => Span::new(space, 0, 0),
+            _ => {
+                let count = field
+                    .filter(|_| space.is_bits())
+                    .map_or(wire_type.bytes() / space.width(), |(_, bits)| bits.into());
+                let address = self.spec.address.ok_or("it needs an address")?;
+                numbered(space, address.saturating_add(self.shift), count as u16, file.registers.first)?
+            }
+        };
+        if !rules.allow(span) {
+            return Err(format!("{span} is forbidden, too long for one read, or crosses a boundary"));
+        }
+        Ok((Span { module: self.module, ..span }, Coding { wire_type, order: self.order, field, invert: false }))
+    }
+
+    fn space(&self, protocol: ProtocolName) -> Result<Space, String> {
+        let PlaceSpec { table, chart, service, code, .. } = self.spec;
+        match (protocol, table, chart, service, code) {
+            (ProtocolName::Modbus, table, None, None, None) => Ok(table_space(*table)),
+            (ProtocolName::Fdl, None, Some(chart), None, None) => Ok(Space::Chart(*chart)),
+            (ProtocolName::Fdl, None, None, Some(ServiceName::Sample), None) => Ok(Space::Service(Service::Sample)),
+            (ProtocolName::Fdl, None, None, Some(ServiceName::Save), None) => Ok(Space::Service(Service::Save)),
+            (ProtocolName::Mect, None, None, None, Some(code)) => {
+                Ok(Space::Code { code: mect_code(code)?, page: self.page })
+            }
+            (ProtocolName::Modbus, ..) => Err("a Modbus place has a table and an address".to_owned()),
+            (ProtocolName::Fdl, ..) => Err("an FDL place has a chart and an address, or a service".to_owned()),
+            (ProtocolName::Mect, ..) => Err("a Mect place has a code".to_owned()),
+        }
+    }
+}
+
+pub fn mect_code(code: &str) -> Result<[u8; 2], String> {
+    let letters =
+        <[u8; 2]>::try_from(code.as_bytes()).ok().filter(|letters| letters.iter().all(u8::is_ascii_alphanumeric));
+    letters.ok_or_else(|| format!("the code {code:?} is not two letters or digits"))
+}
+
+fn table_space(table: Option<Table>) -> Space {
+    match table.unwrap_or_default() {
+        Table::Holding => Space::Holding,
+        Table::Input => Space::Input,
+        Table::Coil => Space::Coil,
+        Table::Discrete => Space::Discrete,
+        Table::Status => Space::Status,
+    }
+}
+
+/// `count` addresses from the one that the file calls `number`.
+fn numbered(space: Space, number: u32, count: u16, first: u16) -> Result<Span, String> {
+    let start = number.checked_sub(first.into()).and_then(|start| u16::try_from(start).ok());
+    let span = start.map(|start| Span::new(space, start, count)).filter(|span| span.end() <= 1 << 16);
+    span.ok_or_else(|| {
+        format!("address {number} lies outside {first} to {}", (1 << 16) + u32::from(first) - u32::from(count))
+    })
+}

@@ -1,0 +1,271 @@
+//! A tag with every name in it resolved.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rust_decimal::Decimal;
+use serde::Deserialize;
+
+use super::coding::Coding;
+use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType};
+use crate::protocol::Span;
+
+#[derive(Debug)]
+pub struct Tag {
+    pub name: Arc<str>,
+    pub description: Box<str>,
+    /// The site's own name for it.
+    pub label: Option<Box<str>>,
+    pub kind: Kind,
+    pub value_type: ValueType,
+    /// Names with their codes, in the order of the codes.
+    pub choices: Arc<[(Arc<str>, i64)]>,
+    pub primary: bool,
+    pub alarm: bool,
+    /// The tag whose value tells why this alarm is raised.
+    pub cause: Option<TagIndex>,
+    pub measure: Measure,
+    /// Changes by itself: no `setting_changed` event, no place in a backup.
+    pub volatile: bool,
+    /// Smaller changes are neither published nor stored.
+    pub deadband: Option<f64>,
+    pub poll: Poll,
+    pub origin: Origin,
+    /// The first always holds; the others apply in order.
+    pub cases: Box<[Case]>,
+    pub quality: Box<[QualityRule]>,
+    /// `None` for a tag that is read-only whatever the configuration says.
+    pub writing: Option<Box<Writing>>,
+}
+
+/// How eagerly a tag is read, most eagerly first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Poll {
+    Fast,
+    Slow,
+    Settings,
+    Demand,
+}
+
+/// Where a tag's value comes from.
+#[derive(Debug)]
+pub enum Origin {
+    Wire(Wire),
+    /// The value of the tag that its writes go to.
+    Target,
+    /// From the tags for year, month, day, hour and minute.
+    Date([TagIndex; 5]),
+    /// Worked out by the profile's driver.
+    Derived,
+    /// Whether another tag has passed one of the site's alarm limits.
+    Limit(AlarmLimit),
+    Command,
+}
+
+#[derive(Debug)]
+pub struct Wire {
+    pub place: Span,
+    pub coding: Coding,
+    pub zero: i64,
+    pub divisor: Option<Operand>,
+    /// A second place that holds the same value and is quicker to read.
+    pub mirror: Option<Mirror>,
+}
+
+/// A word, or one bit of it, in a data assembly.
+#[derive(Clone, Copy, Debug)]
+pub struct Mirror {
+    pub place: Span,
+    pub bit: Option<u8>,
+}
+
+/// A limit on the tag that is its alarm's `cause`.
+#[derive(Clone, Copy, Debug)]
+pub struct AlarmLimit {
+    pub high: bool,
+    pub limit: f64,
+    pub hysteresis: f64,
+    pub delay: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Operand {
+    Fixed(Decimal),
+    Tag(TagIndex),
+}
+
+/// Holds if every clause does.
+#[derive(Clone, Debug, Default)]
+pub struct Condition(pub Box<[Clause]>);
+
+#[derive(Clone, Debug)]
+pub struct Clause {
+    /// `None` is the tag's own raw number.
+    pub subject: Option<TagIndex>,
+    pub any_of: Box<[Value]>,
+}
+
+#[derive(Debug)]
+pub struct QualityRule {
+    pub when: Condition,
+    pub quality: Quality,
+}
+
+#[derive(Debug, Default)]
+pub struct Case {
+    pub when: Condition,
+    pub scale: Option<Decimal>,
+    pub offset: Option<Decimal>,
+    /// Empty for none.
+    pub unit: Option<Arc<str>>,
+    pub target: Option<TagIndex>,
+    pub limits: Option<Box<Limits>>,
+}
+
+/// What a case says about writing. `None` leaves an earlier case's word standing.
+#[derive(Debug, Default)]
+pub struct Limits {
+    pub locked: Option<bool>,
+    pub decimals: Option<u8>,
+    pub min: Option<Vec<Bound>>,
+    pub max: Option<Vec<Bound>>,
+    pub step: Option<Decimal>,
+    pub special: Option<Vec<(Arc<str>, Value)>>,
+    pub rules: Option<Vec<Rule>>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Bound {
+    Fixed(Value),
+    /// So many steps of the number on the wire.
+    Counts(i64),
+    Tag(TagIndex),
+    Lower([TagIndex; 2]),
+    Higher([TagIndex; 2]),
+    /// The distance between two tags, times a factor.
+    Span([TagIndex; 2], Decimal),
+}
+
+/// A rule between the value to be written and another tag.
+#[derive(Debug)]
+pub struct Rule {
+    pub relation: Relation,
+    pub other: TagIndex,
+    /// The least distance; without it any will do.
+    pub by: Option<Bound>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Relation {
+    Below,
+    Above,
+    ApartFrom,
+}
+
+#[derive(Debug, Default)]
+pub struct Writing {
+    pub hazardous: bool,
+    /// Writing this withdraws the tag's queued writes.
+    pub stop_value: Option<Value>,
+    pub route: Route,
+    /// The site's limits, on top of the instrument's.
+    pub site_min: Option<Value>,
+    pub site_max: Option<Value>,
+    /// Tags that the instrument may change along with this one.
+    pub resets: Vec<TagIndex>,
+    /// Tags whose queued writes this command withdraws.
+    pub cancels: Vec<TagIndex>,
+    /// This command makes the settings permanent.
+    pub saves: bool,
+}
+
+/// Where a write goes.
+#[derive(Debug, Default)]
+pub enum Route {
+    /// Where the tag is read.
+    #[default]
+    Direct,
+    Coil(Span),
+    /// Through a data assembly, which would overwrite a direct write.
+    Assembly(Mirror),
+    /// A command's frames, and the silence after the last.
+    Frames(Vec<CommandFrame>, Duration),
+}
+
+#[derive(Debug)]
+pub struct CommandFrame {
+    pub place: Span,
+    pub coding: Coding,
+    pub payload: Payload,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Payload {
+    Empty,
+    Fixed(i64),
+    Clock(ClockField),
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClockField {
+    Year,
+    Month,
+    Day,
+    Weekday,
+    Hour,
+    Minute,
+    Second,
+}
+
+impl Tag {
+    pub fn wire(&self) -> Option<&Wire> {
+        match &self.origin {
+            Origin::Wire(wire) => Some(wire),
+            _ => None,
+        }
+    }
+
+    /// The module that holds it; 0 for the device itself.
+    pub fn module(&self) -> u8 {
+        self.wire().map_or(0, |wire| wire.place.module)
+    }
+
+    pub fn hazardous(&self) -> bool {
+        self.writing.as_ref().is_some_and(|writing| writing.hazardous)
+    }
+
+    /// Sent at most once, promptly, and ahead of ordinary values.
+    pub fn urgent(&self) -> bool {
+        self.kind == Kind::Command || self.hazardous()
+    }
+
+    /// The site's label, or else the name.
+    pub fn title(&self) -> &str {
+        self.label.as_deref().unwrap_or(&self.name)
+    }
+}
+
+impl Condition {
+    pub fn subjects(&self) -> impl Iterator<Item = TagIndex> {
+        self.0.iter().filter_map(|clause| clause.subject)
+    }
+}
+
+impl Case {
+    /// Whether it bears on what a value read means, and not only on what may be written.
+    pub fn converts(&self) -> bool {
+        self.scale.is_some() || self.offset.is_some() || self.unit.is_some() || self.target.is_some()
+    }
+}
+
+impl Bound {
+    pub fn tags(&self) -> &[TagIndex] {
+        match self {
+            Self::Fixed(_) | Self::Counts(_) => &[],
+            Self::Tag(tag) => std::slice::from_ref(tag),
+            Self::Lower(pair) | Self::Higher(pair) | Self::Span(pair, _) => pair,
+        }
+    }
+}
