@@ -2,6 +2,7 @@
 
 mod output;
 mod profiles;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -21,6 +22,8 @@ struct Cli {
 enum Command {
     /// List the built-in profiles, or show one profile's tags
     Profiles(profiles::Args),
+    /// Serve one simulated instrument on a pty or a loopback port
+    Simulate(simulate::Args),
 }
 
 /// Why a subcommand gave up: a message for standard error, which ends the program with exit code 1.
@@ -47,6 +50,7 @@ impl<E: std::error::Error> From<E> for Failure {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Profiles(args) => profiles::run(args),
+        Command::Simulate(args) => simulate::run(args),
     };
     outcome.unwrap_or_else(|Failure(message)| {
         for line in message.lines() {

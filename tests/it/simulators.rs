@@ -1,5 +1,6 @@
 //! The simulators against their manuals. Other tests trust them to notice a broken rule, so each rule is broken here.
 
+mod command;
 mod lines;
 mod mlc9000;
 mod mm453;

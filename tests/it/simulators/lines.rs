@@ -3,6 +3,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
@@ -19,9 +20,13 @@ fn plain_bus() -> Bus {
     Bus::new().with(&shared(PlainModbus::filled(1, 100)))
 }
 
+fn open(line: &Line) -> File {
+    open_path(&line.path())
+}
+
 /// Opens the port at 9600 baud, even parity.
-pub fn open(line: &Line) -> File {
-    let port = OpenOptions::new().read(true).write(true).custom_flags(nix::libc::O_NOCTTY).open(line.path()).unwrap();
+pub fn open_path(path: &Path) -> File {
+    let port = OpenOptions::new().read(true).write(true).custom_flags(nix::libc::O_NOCTTY).open(path).unwrap();
     let mut settings = tcgetattr(&port).unwrap();
     settings.control_flags.remove(ControlFlags::CBAUD);
     settings.control_flags |= ControlFlags::PARENB | ControlFlags::from_bits_retain(nix::libc::B9600);
