@@ -1,5 +1,7 @@
 //! The HTTP API and the console. They know tags, never registers.
 
+pub mod api;
+
 use std::net::TcpListener;
 use std::sync::Arc;
 
