@@ -1,5 +1,7 @@
 //! The command line: a file for each subcommand.
 
+mod completions;
+mod man;
 mod output;
 mod profiles;
 mod simulate;
@@ -24,6 +26,10 @@ enum Command {
     Profiles(profiles::Args),
     /// Serve one simulated instrument on a pty or a loopback port
     Simulate(simulate::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
+    /// Write the manual pages to a folder
+    Man(man::Args),
 }
 
 /// Why a subcommand gave up: a message for standard error, which ends the program with exit code 1.
@@ -51,6 +57,8 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Profiles(args) => profiles::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Completions(args) => completions::run(args),
+        Command::Man(args) => man::run(args),
     };
     outcome.unwrap_or_else(|Failure(message)| {
         for line in message.lines() {
