@@ -10,7 +10,6 @@ use clap::ValueEnum;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
-use crate::sim::mlc9000::{self, Entry};
 use crate::sim::mrs01::Variant;
 use crate::sim::{Bus, Instrument, Line, Mlc9000, Mm453, Mps3000, Mpt91, Mrs01, PlainModbus, Shared, shared};
 
@@ -114,11 +113,8 @@ options.read_assembly = [
 "#;
 
 fn rack(address: u8) -> Mlc9000 {
-    let loops = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 1)];
-    let flags = [mlc9000::sensor_break, mlc9000::over_range, mlc9000::under_range];
     let mut rack = Mlc9000::new(address, &["Z4610", "Z1301"]);
-    rack.read_assembly.extend(loops.map(|(slot, n)| Entry::Word(mlc9000::pv(slot, n))));
-    rack.read_assembly.push(Entry::Bits(loops.map(|(slot, n)| flags.map(|flag| flag(slot, n))).concat()));
+    rack.watch(&[(1, 1), (1, 2), (1, 3), (1, 4), (2, 1)]);
     rack
 }
 

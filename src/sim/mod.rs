@@ -55,7 +55,7 @@ pub mod mps3000;
 pub mod mpt91;
 pub mod mrs01;
 pub mod plain;
-mod plant;
+pub mod plant;
 
 #[allow(unused_imports, reason = "the binary and the tests each use a part")]
 pub use self::{

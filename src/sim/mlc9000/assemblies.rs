@@ -2,7 +2,7 @@
 
 use super::super::common::Rule;
 use super::super::modbus::{self, Answer, Outcome, Query, Refusal};
-use super::places::{Place, word_of_bit};
+use super::places::{Place, over_range, pv, sensor_break, under_range, word_of_bit};
 use super::{MOST_WORDS, Mlc9000};
 
 const READ_START: u16 = 0x600;
@@ -23,6 +23,14 @@ fn find<T>(table: &[T], start: u16, at: u16) -> Option<&T> {
 }
 
 impl Mlc9000 {
+    /// Adds up to five loops, each a slot and a number, to the read assembly: a word for each `pv`, and then one word
+    /// with each loop's sensor break, over-range and under-range flags.
+    pub fn watch(&mut self, loops: &[(u8, u16)]) {
+        let flags = |&(slot, n)| [sensor_break, over_range, under_range].map(|flag| flag(slot, n));
+        self.read_assembly.extend(loops.iter().map(|&(slot, n)| Entry::Word(pv(slot, n))));
+        self.read_assembly.push(Entry::Bits(loops.iter().flat_map(flags).collect()));
+    }
+
     pub(super) fn serve_bus_module(&mut self, pdu: &[u8]) -> Outcome {
         match modbus::decode(&mut self.common, pdu, &[3, 4, 6, 8, 16])? {
             Query::ReadWords { start, count } => {

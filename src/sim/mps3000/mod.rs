@@ -5,6 +5,7 @@ mod settings;
 
 use std::time::Duration;
 
+pub use self::motor::{CONTACTOR_A, CONTACTOR_B};
 use super::common::{Arrival, Common, Rule, Target};
 use super::instrument::Instrument;
 use super::modbus::{self, Answer, Outcome, Query, Refusal};
@@ -101,8 +102,8 @@ impl Mps3000 {
         match word {
             0x5A01 | 0x5A02 | 0x5A04 if !self.controls_motor => {}
             0x5A01 => self.stop(),
-            0x5A02 => self.start(motor::CONTACTOR_A),
-            0x5A04 => self.start(motor::CONTACTOR_B),
+            0x5A02 => self.start(CONTACTOR_A),
+            0x5A04 => self.start(CONTACTOR_B),
             0x5A80 => self.reset(),
             _ => {
                 let detail = format!("the control word {word:#06X} is not 0x5A and one command bit");

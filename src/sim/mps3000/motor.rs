@@ -53,6 +53,10 @@ impl Mps3000 {
         self.actuals[DRIVE_STATUS] == 1
     }
 
+    pub fn is_tripped(&self) -> bool {
+        self.actuals[LOGIC_STATUS] & TRIPPED != 0
+    }
+
     /// Trips on a fault, numbered 1 to 52 as in the manual (15 is phase loss): stops the motor and logs the trip.
     pub fn trip(&mut self, fault: usize) {
         let actuals = &mut self.actuals;
@@ -89,11 +93,12 @@ impl Mps3000 {
 
     pub fn stop(&mut self) {
         self.actuals[LOGIC_STATUS] &= !(CONTACTOR_A | CONTACTOR_B);
-        self.actuals[DRIVE_STATUS] = if self.actuals[LOGIC_STATUS] & TRIPPED == 0 { 0 } else { 2 };
+        self.actuals[DRIVE_STATUS] = if self.is_tripped() { 2 } else { 0 };
         self.show_load(0.0);
     }
 
-    pub(super) fn start(&mut self, contactor: u16) {
+    /// Closes a contactor, if the motor is stopped and not tripped.
+    pub fn start(&mut self, contactor: u16) {
         if self.actuals[DRIVE_STATUS] == 0 {
             self.actuals[LOGIC_STATUS] |= contactor;
             self.actuals[DRIVE_STATUS] = 1;
