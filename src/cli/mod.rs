@@ -1,5 +1,6 @@
 //! The command line: a file for each subcommand.
 
+mod check;
 mod completions;
 mod man;
 mod output;

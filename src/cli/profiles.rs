@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use super::Failure;
 use super::output::{print, table};
 use crate::model::{Form, Kind, ValueType};
-use crate::profile::{self, Flaw, Profile, Site, Tag};
+use crate::profile::{self, Flaw, Profile, Site, Tag, register_map};
 use crate::source::Source;
 use crate::text;
 
@@ -27,10 +27,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let Some(name) = &args.profile else { return list() };
-    let source = match profile::built_in(name) {
+    let options = toml::from_str(&args.options.join("\n")).map_err(|error| {
+        Failure(format!("--option takes KEY=VALUE in TOML, with text in quotes: {}", error.message()))
+    })?;
+    let site = Site { options, ..Site::default() };
+    let mut warnings = Vec::new();
+    let source = match profile::built_in(&name.to_ascii_lowercase()) {
         Some(source) => source,
         None if name.contains(['.', '/']) => {
-            Source::read(Path::new(name)).map_err(|mistake| Failure::mistakes(&[mistake]))?
+            let code_page = register_map::code_page(&site).map_err(|flaw| failure(vec![flaw]))?;
+            Source::read_as(Path::new(name), code_page, &mut warnings)
+                .map_err(|mistake| Failure::mistakes(&[mistake]))?
         }
         None => {
             let known = text::list(profile::built_in_names());
@@ -40,29 +47,29 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     if args.source {
         return print(&source.text);
     }
-    let options = toml::from_str(&args.options.join("\n")).map_err(|error| {
-        Failure(format!("--option takes KEY=VALUE in TOML, with text in quotes: {}", error.message()))
-    })?;
-    let profile = load(&source, &Site { options, ..Site::default() })?;
+    let profile = match register_map::is_named_so(name) {
+        true => register_map::read(&source, &site, &mut warnings),
+        false => Profile::from_toml(&source, &site),
+    };
+    let profile = profile.map_err(failure)?;
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let rows = profile.tags().iter().enumerate().map(|(index, tag)| row(tag, profile.first_form(index)));
     let heading = ["Tag", "Kind", "Access", "Unit", "Values", "Description"];
     print(&if args.markdown { markdown(heading, rows) } else { table(heading, rows) })
 }
 
-fn load(source: &Source, site: &Site) -> Result<Profile, Failure> {
-    Profile::from_toml(source, site).map_err(|flaws| {
-        let line = |flaw| match flaw {
-            Flaw::InProfile(mistake) => mistake.to_string(),
-            Flaw::InDevice { cause, .. } => cause,
-        };
-        Failure(flaws.into_iter().map(line).collect::<Vec<_>>().join("\n"))
-    })
+fn failure(flaws: Vec<Flaw>) -> Failure {
+    let line = |flaw| match flaw {
+        Flaw::InProfile(mistake) => mistake.to_string(),
+        Flaw::InDevice { cause, .. } => cause,
+    };
+    Failure(flaws.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
 
 fn list() -> Result<ExitCode, Failure> {
     let mut rows = Vec::new();
     for source in profile::built_in_names().filter_map(profile::built_in) {
-        let profile = load(&source, &Site::default())?;
+        let profile = Profile::from_toml(&source, &Site::default()).map_err(failure)?;
         let instrument = format!("{} {}", profile.maker, profile.model);
         rows.push([source.name, instrument, profile.tags().len().to_string(), profile.description]);
     }

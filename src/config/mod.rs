@@ -1,10 +1,62 @@
 //! The configuration, read and validated. Nothing later checks it again.
 
+mod bus;
+mod device;
+mod endpoint;
+mod files;
+mod http;
+mod library;
+mod mqtt;
+mod section;
+mod site;
+mod storage;
 mod types;
 
+use std::path::Path;
+
+use toml::de::DeTable;
 pub use types::*;
 
+use crate::source::{MOST_MISTAKES, Mistake, Source};
+use files::Files;
+use library::Library;
+use section::{Report, Section};
+
 /// Reads and validates a configuration file, with the profiles and secrets that it names.
-pub fn load(_path: &std::path::Path) -> Result<Config, Vec<crate::source::Mistake>> {
-    unimplemented!()
+///
+/// It opens no port and resolves no name.
+pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
+    let mut warnings = Vec::new();
+    let source = Source::read_as(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
+    let mut config = read(&source, &Files::beside(path), &[])?;
+    config.warnings.splice(0..0, warnings);
+    Ok(config)
+}
+
+/// [`load`] for a configuration in memory, whose name stands for its path. A device's `profile` is looked for by name
+/// among `profiles` before the disk.
+pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
+    read(source, &Files::beside(Path::new(&source.name)), profiles)
+}
+
+fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
+    let (document, errors) = DeTable::parse_recoverable(&source.text);
+    if !errors.is_empty() {
+        let mut mistakes: Vec<_> = errors.iter().take(MOST_MISTAKES).map(|error| source.toml_mistake(error)).collect();
+        mistakes.sort_by_key(|mistake| mistake.line);
+        mistakes.dedup_by_key(|mistake| mistake.line);
+        return Err(mistakes);
+    }
+    let report = Report::new(source);
+    let root = Section::root(&report, document.get_ref());
+    root.allow(&["gateway", "http", "mqtt", "history", "bus", "device"]);
+
+    let gateway = storage::gateway(&root.section("gateway"), files);
+    let http = http::read(&root.section("http"), files);
+    let mqtt = root.has("mqtt").then(|| mqtt::read(&root.section("mqtt"), &gateway.id, files)).flatten();
+    let history = storage::history(&root.section("history"));
+    let buses = bus::read_all(&root.section("bus"), files);
+    let devices = device::read_all(&root.section("device"), &buses, &mut Library::new(&report, files, profiles));
+    let buses = buses.into_iter().filter_map(|(_, bus)| bus).collect();
+    Ok(Config { gateway, http, mqtt, history, buses, devices, warnings: report.finish()? })
 }

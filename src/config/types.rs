@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crate::model::TagIndex;
 use crate::profile::Profile;
+use crate::source::Mistake;
 use crate::text;
 
 #[derive(Debug)]
@@ -18,6 +19,8 @@ pub struct Config {
     pub history: HistoryConfig,
     pub buses: Vec<Arc<BusConfig>>,
     pub devices: Vec<Arc<DeviceConfig>>,
+    /// What is allowed, but perhaps not meant.
+    pub warnings: Vec<Mistake>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

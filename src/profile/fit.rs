@@ -61,7 +61,7 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
 }
 
 /// A pattern selects the tags that it matches, and those in the group that it names.
-fn selects(pattern: &str, name: &str) -> bool {
+pub fn selects(pattern: &str, name: &str) -> bool {
     text::matches(pattern, name) || in_group(pattern, name).is_some()
 }
 

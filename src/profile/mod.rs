@@ -11,6 +11,7 @@ mod fit;
 mod graph;
 mod options;
 mod places;
+pub mod register_map;
 mod site;
 mod tag;
 #[cfg(test)]
@@ -25,6 +26,7 @@ pub use decode::Values;
 pub use driver::{Driver, LogSample, Verdict};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
+pub use fit::selects;
 pub use places::ReadRules;
 pub use site::{Site, TagFit};
 pub use tag::*;
@@ -52,7 +54,7 @@ pub fn built_in(name: &str) -> Option<Source> {
 }
 
 /// Why a profile cannot be used.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Flaw {
     InProfile(Mistake),
     /// In the device's configuration, at a key such as `["options", "cards"]`, `["exclude"]` or `["tag", "ch1"]`.

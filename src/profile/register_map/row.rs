@@ -1,0 +1,144 @@
+//! From one row of a map to a tag.
+
+use std::cmp::Ordering;
+
+use super::address::{self, Numbering};
+use super::number::DecimalMarks;
+use super::sheet::{Column, Row, Sheet};
+use super::words::{self, Spellings};
+use crate::model::Value;
+use crate::profile::file::{Access, BoundSpec, OneOrMany, Table, TagSpec};
+
+const LONGEST_UNIT: usize = 32;
+const LONGEST_DESCRIPTION: usize = 1000;
+
+pub struct RowReader<'a> {
+    sheet: &'a Sheet,
+    numbering: Numbering,
+    /// Nobody has said how the map is numbered, and no row has asked yet.
+    may_doubt_numbering: bool,
+    marks: DecimalMarks,
+}
+
+/// One row's cells, and what is wrong with them so far.
+struct Cells<'a> {
+    sheet: &'a Sheet,
+    row: &'a Row,
+    causes: Vec<String>,
+}
+
+impl<'a> RowReader<'a> {
+    pub fn new(sheet: &'a Sheet, numbering: Option<Numbering>) -> Self {
+        let numbers = sheet.rows.iter().flat_map(|row| Column::NUMBERS.map(|column| sheet.cell(row, column)));
+        // 4xxxx numbering has no 10000, so a map that counts on through it is numbered otherwise.
+        let lists = |wanted: &[u64]| {
+            let mut addresses = sheet.rows.iter().filter_map(|row| address::number(sheet.cell(row, Column::Address)));
+            addresses.any(|address| wanted.contains(&address))
+        };
+        Self {
+            sheet,
+            numbering: numbering.unwrap_or(Numbering::FromZero),
+            may_doubt_numbering: numbering.is_none() && !(lists(&[9996, 9997, 9998, 9999]) && lists(&[10_000])),
+            marks: DecimalMarks::of(numbers, sheet.delimiter),
+        }
+    }
+
+    /// The tag, as far as it can be read, and every mistake in the row.
+    pub fn read(&mut self, row: &Row) -> (TagSpec, Vec<String>) {
+        if self.sheet.is_shifted(row) {
+            let cause = "this row has more cells than the header; put quotes around a cell that holds the delimiter, \
+                         or give the extra column a heading";
+            return (TagSpec::default(), vec![cause.to_owned()]);
+        }
+        let mut cells = Cells { sheet: self.sheet, row, causes: Vec::new() };
+        for column in [Column::Name, Column::Address] {
+            if self.sheet.cell(row, column).is_empty() {
+                cells.causes.push(format!("this row has no {}; fill it in, or remove the row", column.name()));
+            }
+        }
+        let name = cells.read(Column::Name, words::tag_name);
+        let table = cells.keyword(Column::Table, words::TABLES);
+        let place = cells.read(Column::Address, |cell| self.locate(cell, table));
+        let wire_type = cells.keyword(Column::Type, words::TYPES);
+        let [scale, offset, min, max] = Column::NUMBERS.map(|column| cells.read(column, |cell| self.marks.read(cell)));
+        if let (Some(min), Some(max)) = (&min, &max)
+            && min.compare(max) == Some(Ordering::Greater)
+        {
+            cells.causes.push(format!("min {min} is above max {max}; swap them"));
+        }
+        let bound = |limit: Option<Value>| limit.map(|limit| OneOrMany::One(BoundSpec::Plain(limit)));
+        let spec = TagSpec {
+            name,
+            table: place.map(|(table, _)| table).or(table),
+            address: place.map(|(_, address)| address.into()),
+            wire_type: wire_type.flatten(),
+            boolean: Some(wire_type == Some(None)),
+            order: cells.keyword(Column::Order, words::ORDERS),
+            bit: cells.read(Column::Bit, |cell| cell.parse().map_err(|_| format!("{cell:?} is not a bit from 0 up"))),
+            scale: scale.filter(|scale| *scale != Value::Int(1)),
+            offset: offset.filter(|offset| *offset != Value::Int(0)),
+            unit: cells.text(Column::Unit, LONGEST_UNIT),
+            access: cells.keyword(Column::Access, words::ACCESSES).filter(|access| *access == Access::ReadWrite),
+            min: bound(min),
+            max: bound(max),
+            description: cells.text(Column::Description, LONGEST_DESCRIPTION),
+            primary: cells.keyword(Column::Primary, words::MARKS),
+            ..TagSpec::default()
+        };
+        cells.causes.extend(contradictions(&spec));
+        (spec, cells.causes)
+    }
+
+    /// The first address that can be read in two ways stands for all.
+    fn locate(&mut self, cell: &str, table: Option<Table>) -> Result<(Table, u16), String> {
+        match address::prefixed(cell).filter(|(own, _)| table.is_none_or(|table| table == *own)) {
+            Some((own, wire)) if std::mem::take(&mut self.may_doubt_numbering) => Err(format!(
+                "{cell} is ambiguous: set the device's options.numbering = \"4xxxx\" if it means {} {wire} on the wire, \
+                 or \"0-based\" if it is sent as written",
+                address::name(own)
+            )),
+            _ => self.numbering.locate(cell, table),
+        }
+    }
+}
+
+impl Cells<'_> {
+    /// `None` for a cell that is wrong, empty, or filled with a dash.
+    fn read<T>(&mut self, column: Column, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        let cell = self.sheet.cell(self.row, column);
+        let is_dash = matches!(cell, "-" | "–" | "—") && !matches!(column, Column::Name | Column::Address);
+        if cell.is_empty() || is_dash {
+            return None;
+        }
+        parse(cell).map_err(|cause| self.causes.push(format!("{} {cause}", column.name()))).ok()
+    }
+
+    fn keyword<T: Copy>(&mut self, column: Column, known: Spellings<T>) -> Option<T> {
+        self.read(column, |cell| words::keyword(cell, known))
+    }
+
+    /// On one line.
+    fn text(&mut self, column: Column, longest: usize) -> Option<String> {
+        self.read(column, |cell| {
+            let words = cell.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
+            let text = words.collect::<Vec<_>>().join(" ");
+            if text.chars().count() <= longest { Ok(text) } else { Err(format!("takes at most {longest} characters")) }
+        })
+    }
+}
+
+fn contradictions(spec: &TagSpec) -> impl Iterator<Item = String> {
+    let table = spec.table.unwrap_or_default();
+    let is_bit_table = matches!(table, Table::Coil | Table::Discrete);
+    let is_boolean = is_bit_table || spec.boolean == Some(true) || spec.bit.is_some();
+    let rules = [
+        (is_bit_table && spec.wire_type.is_some(), "a coil or discrete input is one bit; make its type bool"),
+        (
+            spec.access.is_some() && matches!(table, Table::Input | Table::Discrete),
+            "Modbus cannot write an input register or a discrete input; make its access r",
+        ),
+        (is_boolean && (spec.scale.is_some() || spec.offset.is_some()), "a bool has no scale or offset; clear them"),
+        (spec.scale == Some(Value::Int(0)), "scale 0 would make every value the same; leave it empty for 1"),
+    ];
+    rules.into_iter().filter(|(is_broken, _)| *is_broken).map(|(_, cause)| cause.to_owned())
+}

@@ -1,0 +1,208 @@
+//! Finding the header, the delimiter and the rows in what a spreadsheet saved.
+
+use csv::{ReaderBuilder, StringRecord};
+
+use super::words::squeeze;
+use crate::source::{Mistake, Source};
+use crate::text;
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+/// How many lines of title may stand above the header.
+const LONGEST_TITLE: usize = 100;
+const MOST_ROWS: usize = 100_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Column {
+    Name,
+    Table,
+    Address,
+    Type,
+    Order,
+    Bit,
+    Scale,
+    Offset,
+    Unit,
+    Access,
+    Min,
+    Max,
+    Description,
+    Primary,
+}
+
+/// Each column's own heading, and then those that stand in for it.
+const HEADINGS: [(Column, &[&str]); 14] = [
+    (Column::Name, &["name", "tagname", "tag"]),
+    (Column::Table, &["table", "registertype"]),
+    (Column::Address, &["address", "addr", "registeraddress", "modbusaddress", "register"]),
+    (Column::Type, &["type", "datatype"]),
+    (Column::Order, &["order", "byteorder", "wordorder"]),
+    (Column::Bit, &["bit"]),
+    (Column::Scale, &["scale", "scalefactor", "scaling", "multiplier", "factor"]),
+    (Column::Offset, &["offset"]),
+    (Column::Unit, &["unit", "units"]),
+    (Column::Access, &["access", "rw"]),
+    (Column::Min, &["min", "minimum"]),
+    (Column::Max, &["max", "maximum"]),
+    (Column::Description, &["description"]),
+    (Column::Primary, &["primary"]),
+];
+
+impl Column {
+    pub const NUMBERS: [Self; 4] = [Self::Scale, Self::Offset, Self::Min, Self::Max];
+
+    pub fn name(self) -> &'static str {
+        HEADINGS[self as usize].1[0]
+    }
+}
+
+pub struct Sheet {
+    pub delimiter: u8,
+    /// Where each [`Column`] is.
+    positions: [Option<usize>; HEADINGS.len()],
+    /// How many cells the header has.
+    width: usize,
+    /// Whether every row has as many cells as the next.
+    is_even: bool,
+    pub rows: Vec<Row>,
+}
+
+pub struct Row {
+    /// Where it starts in the file.
+    pub offset: usize,
+    cells: StringRecord,
+}
+
+impl Sheet {
+    pub fn read(source: &Source, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
+        let no_header = "there is no header row with the columns name and address; add one above the first tag";
+        let (start, delimiter) = find_header(&source.text).ok_or_else(|| source.mistake(0, no_header))?;
+        let mut records =
+            records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
+        let header = records.next().ok_or_else(|| source.mistake(start, no_header))?.cells;
+        let headings = headings(&header);
+        let positions = positions(&headings);
+        let ignored = ignored(&header, &headings, &positions).map_err(|cause| source.mistake(start, cause))?;
+        if !ignored.is_empty() {
+            warnings.push(source.mistake(start, format!("these columns are ignored: {}", text::list(ignored))));
+        }
+
+        let mut rows: Vec<Row> = Vec::new();
+        for row in records {
+            let mut inner_lines = row.cells.iter().flat_map(|cell| cell.lines().skip(1));
+            if inner_lines.any(|line| is_like_a_row(line, delimiter, positions[Column::Address as usize])) {
+                return Err(source.mistake(row.offset, "a quote opens here and takes in the next rows; close it"));
+            }
+            let is_remark = source.text[row.offset..].starts_with('#');
+            if is_remark || row.cells == header || row.cells.iter().all(|cell| clean(cell).is_empty()) {
+                continue;
+            }
+            if rows.len() == MOST_ROWS {
+                return Err(source.mistake(row.offset, format!("a map takes at most {MOST_ROWS} rows; split it")));
+            }
+            rows.push(row);
+        }
+        if rows.is_empty() {
+            return Err(source.mistake(start, "there is no row under the header; add one for each tag"));
+        }
+        let is_even = rows.windows(2).all(|pair| pair[0].cells.len() == pair[1].cells.len());
+        Ok(Self { delimiter, positions, width: header.len(), is_even, rows })
+    }
+
+    pub fn has(&self, column: Column) -> bool {
+        self.positions[column as usize].is_some()
+    }
+
+    /// Empty if the map or the row lacks it.
+    pub fn cell<'a>(&self, row: &'a Row, column: Column) -> &'a str {
+        self.positions[column as usize].and_then(|position| row.cells.get(position)).map_or("", clean)
+    }
+
+    /// Whether a delimiter inside a cell, such as a bare decimal comma, has moved the row's cells along.
+    pub fn is_shifted(&self, row: &Row) -> bool {
+        let is_digits = |cell: &str| !cell.is_empty() && cell.bytes().all(|c| c.is_ascii_digit());
+        let is_split = |column: Column| {
+            let next = self.positions[column as usize].and_then(|position| row.cells.get(position + 1));
+            is_digits(self.cell(row, column).trim_start_matches('-')) && next.is_some_and(is_digits)
+        };
+        // Blank cells past the header are harmless, unless a number seems to have been cut in two.
+        let is_suspect = self.delimiter == b',' && (!self.is_even || is_digits(self.cell(row, Column::Unit)));
+        row.cells.iter().skip(self.width).any(|cell| !clean(cell).is_empty())
+            || row.cells.len() > self.width && is_suspect && Column::NUMBERS.into_iter().any(is_split)
+    }
+}
+
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
+    let reader =
+        ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    // Text in memory with rows of any length gives no error.
+    reader.into_records().map_while(Result::ok).map(|cells| {
+        let after_previous = cells.position().map_or(0, |position| position.byte() as usize);
+        let empty_lines = text.as_bytes()[after_previous..].iter().take_while(|c| matches!(c, b'\n' | b'\r')).count();
+        Row { offset: after_previous + empty_lines, cells }
+    })
+}
+
+/// Where the header starts, and its delimiter.
+fn find_header(text: &str) -> Option<(usize, u8)> {
+    let mut start = 0;
+    for line in text.split_inclusive('\n').take(LONGEST_TITLE) {
+        let fits = |delimiter: &u8| {
+            records(line, *delimiter).next().is_some_and(|row| {
+                let positions = positions(&headings(&row.cells));
+                [Column::Name, Column::Address].iter().all(|column| positions[*column as usize].is_some())
+            })
+        };
+        let is_remark = line.starts_with("# ");
+        if let Some(delimiter) = DELIMITERS.into_iter().find(fits).filter(|_| !is_remark) {
+            return Some((start, delimiter));
+        }
+        start += line.len();
+    }
+    None
+}
+
+fn headings(header: &StringRecord) -> Vec<String> {
+    header.iter().map(squeeze).collect()
+}
+
+fn positions(headings: &[String]) -> [Option<usize>; HEADINGS.len()] {
+    HEADINGS.map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| heading == name)))
+}
+
+/// The headings that mean nothing here. One that may have been meant for a column is an error.
+fn ignored<'a>(
+    header: &'a StringRecord,
+    headings: &[String],
+    positions: &[Option<usize>],
+) -> Result<Vec<&'a str>, String> {
+    let mut ignored = Vec::new();
+    for (position, (written, heading)) in header.iter().map(clean).zip(headings).enumerate() {
+        if heading.is_empty() || positions.contains(&Some(position)) {
+            continue;
+        }
+        for ((column, _), found) in HEADINGS.iter().zip(positions) {
+            let name = column.name();
+            if found.is_some_and(|found| headings[found] == *heading) {
+                return Err(format!("two columns are called {written}; remove or rename one"));
+            }
+            let is_slip = || heading.len() < 16 && strsim::damerau_levenshtein(heading, name) == 1;
+            if found.is_none() && name.len() > 3 && heading.starts_with(&name[..1]) && is_slip() {
+                return Err(format!("unknown column {written}; did you mean {name}? If not, give it another name"));
+            }
+        }
+        ignored.push(written);
+    }
+    Ok(ignored)
+}
+
+/// Whether a later line of a quoted cell has the cells of a row, with an address among them.
+fn is_like_a_row(line: &str, delimiter: u8, address: Option<usize>) -> bool {
+    let address = address.and_then(|position| line.split(char::from(delimiter)).nth(position));
+    line.contains(char::from(delimiter)) && address.is_some_and(|cell| super::address::number(clean(cell)).is_some())
+}
+
+/// Without the blanks around it, and without the quotes that a blank after the delimiter leaves in.
+fn clean(cell: &str) -> &str {
+    let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'));
+    cell.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).map_or(cell, str::trim)
+}

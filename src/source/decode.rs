@@ -1,0 +1,77 @@
+//! From the bytes that editors and spreadsheets save to text with `\n` line ends.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+const MEND: &str =
+    "save it as UTF-8, or for a register map name its code page, as in options.encoding = \"windows-1250\"";
+
+/// A reason not to trust the text.
+pub struct Doubt {
+    pub offset: usize,
+    pub cause: String,
+    pub is_fatal: bool,
+}
+
+pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Option<Doubt>) {
+    let fatal = |offset, cause| Some(Doubt { offset, cause, is_fatal: true });
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
+        return (String::new(), fatal(0, "this is a workbook or a document; save it as CSV or plain text".to_owned()));
+    }
+    let known = unicode(bytes).or(code_page);
+    let (text, encoding, is_damaged) = known.unwrap_or(WINDOWS_1252).decode(bytes);
+    let text = tidy(&text);
+    let doubt = if text.contains('\0') {
+        fatal(0, "this is not text in UTF-8, UTF-16 or a Windows code page; save it as UTF-8".to_owned())
+    } else if is_damaged {
+        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
+        fatal(offset, format!("this line is not valid {}; {MEND}", encoding.name()))
+    } else if known.is_none() {
+        judge_western(&text)
+    } else {
+        None
+    };
+    (text, doubt)
+}
+
+/// The Unicode encoding that the bytes show by themselves.
+fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
+    // In UTF-16 every other byte of ASCII text is zero.
+    let is_zero_at = |side: usize| bytes.chunks_exact(2).filter(|pair| pair[side] == 0).count() > bytes.len() / 4;
+    match Encoding::for_bom(bytes) {
+        Some((encoding, _)) => Some(encoding),
+        None if is_zero_at(1) => Some(UTF_16LE),
+        None if is_zero_at(0) => Some(UTF_16BE),
+        None => str::from_utf8(bytes).is_ok().then_some(UTF_8),
+    }
+}
+
+/// Also drops a doubled byte-order mark and DOS's end-of-file mark.
+fn tidy(text: &str) -> String {
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Whether Windows-1252 was a fair reading. Comments do not matter.
+fn judge_western(text: &str) -> Option<Doubt> {
+    let mut doubt = None;
+    let mut offset = 0;
+    for line in text.split_inclusive('\n') {
+        if !line.is_ascii() && !line.trim_start().starts_with('#') {
+            // Western words have an accent here and there; other scripts come out as nothing but accents.
+            let is_foreign = |run: &str| run.chars().filter(|c| c.is_alphabetic()).count() >= 3;
+            if line.split(|c: char| c.is_ascii()).any(is_foreign) {
+                let cause = format!("the file is neither Unicode nor Western European text; {MEND}");
+                return Some(Doubt { offset, cause, is_fatal: true });
+            }
+            doubt.get_or_insert_with(|| {
+                let sample = line.chars().find(|c| !c.is_ascii()).unwrap_or_default();
+                let cause = format!(
+                    "the file is not Unicode and is read as Windows-1252, which gives {sample} here; to be sure, {MEND}"
+                );
+                Doubt { offset, cause, is_fatal: false }
+            });
+        }
+        offset += line.len();
+    }
+    doubt
+}
