@@ -1,0 +1,222 @@
+// What the console knows of the plant, and whether that knowledge is current.
+
+/** @import { Alarm, DeviceInfo, GatewayInfo, Message, Tag, TagChange } from "./api/types.js" */
+/** @import { Query } from "./lib/route.js" */
+
+import { messageOf, request, statusOf } from "./api/client.js";
+import { follow } from "./api/stream.js";
+import { newestOnly, repeat } from "./lib/tasks.js";
+
+/** @typedef {{ info: DeviceInfo, tags: Map<string, Tag> }} Device */
+
+const HEARTBEAT_PAUSE = 2000;
+const HEARTBEAT_PATIENCE = 4000;
+/** Changes that come closer together than this are shown together. */
+const PAINT_DELAY = 100;
+
+/**
+ * Dispatches `change` when there is something new to show and once a second, `event` and `write` when the gateway has
+ * recorded one, and `unauthorized` when it no longer takes the token.
+ */
+export class Plant extends EventTarget {
+  /** @type {Map<string, Device>} */
+  devices = new Map();
+  /** @type {Alarm[]} */
+  alarms = [];
+  /** Only while this is `live` may a value pass for current. @type {"connecting" | "live" | "lost"} */
+  link = "connecting";
+  /** Why the link is lost. */
+  trouble = "";
+  /** When the link was last known to be live, by the gateway's clock. */
+  liveUntil = 0;
+  /** Whether `devices` holds what the present view asked for. */
+  loaded = false;
+
+  /** @type {Query} */
+  #filter = {};
+  /** Tags that the stream has changed since `freshen` last asked. @type {WeakSet<Tag>} */
+  #overtaken = new WeakSet();
+  #clockOffset = 0;
+  #paintTimer = 0;
+  #signal;
+  #nextStream;
+  #nextAlarms;
+
+  /**
+   * @param {GatewayInfo} gateway
+   * @param {AbortSignal} signal ends the session
+   */
+  constructor(gateway, signal) {
+    super();
+    this.gateway = gateway;
+    this.#setClock(gateway);
+    this.liveUntil = this.now();
+    this.#signal = signal;
+    this.#nextStream = newestOnly(signal);
+    this.#nextAlarms = newestOnly(signal);
+    document.addEventListener("visibilitychange", () => this.#connect(), { signal });
+    repeat(HEARTBEAT_PAUSE, signal, () => this.#heartbeat());
+    repeat(1000, signal, () => this.#changed());
+  }
+
+  /** The gateway's time in milliseconds, whatever the browser's clock says. */
+  now() {
+    return Math.round(performance.now() + this.#clockOffset);
+  }
+
+  get mayWrite() {
+    return this.gateway.caller.role === "write";
+  }
+
+  /**
+   * @param {string} device
+   * @param {string} name
+   */
+  tag(device, name) {
+    return this.devices.get(device)?.tags.get(name);
+  }
+
+  /**
+   * Calls `paint` now and after each change.
+   * @param {AbortSignal} signal
+   * @param {() => void} paint
+   */
+  onChange(signal, paint) {
+    this.addEventListener("change", paint, { signal });
+    paint();
+  }
+
+  /**
+   * Follows only what a view shows, so that a large plant costs no more than a small one.
+   * @param {Query} filter the stream's parameters
+   */
+  watch(filter) {
+    this.#filter = filter;
+    this.devices.clear();
+    this.loaded = false;
+    this.#connect();
+  }
+
+  /**
+   * Asks for a device's tags and counters. The stream tells of changes only, so a steady tag would seem ever older.
+   * @param {string} id
+   * @param {AbortSignal} signal
+   */
+  async freshen(id, signal) {
+    const device = this.devices.get(id);
+    if (!device || this.link !== "live") return;
+    this.#overtaken = new WeakSet();
+    try {
+      /** @type {[DeviceInfo, Tag[]]} */
+      const [info, tags] = await Promise.all([request(`devices/${id}`, { signal }), request(`tags/${id}`, { signal })]);
+      if (info.status === device.info.status) device.info = info;
+      for (const tag of tags) {
+        const known = device.tags.get(tag.tag);
+        if (known && !this.#overtaken.has(known)) device.tags.set(tag.tag, tag);
+      }
+      this.#changed();
+    } catch {
+      // The ages go on rising, and the heartbeat judges the link.
+    }
+  }
+
+  #connect() {
+    const signal = this.#nextStream();
+    if (this.link === "live") this.link = "connecting";
+    this.#paint();
+    // A browser allows six connections to one host, which hidden tabs would use up.
+    if (document.hidden) return;
+    follow("stream", this.#filter, signal, {
+      onMessage: (message) => this.#take(message),
+      onLoss: (error) => this.#lose(error),
+    });
+  }
+
+  /** Finds a frozen gateway sooner than the stream's silence would. */
+  async #heartbeat() {
+    try {
+      this.gateway = await request("gateway", { signal: this.#signal, patience: HEARTBEAT_PATIENCE });
+      this.#setClock(this.gateway);
+      if (this.link === "live") await this.#loadAlarms();
+    } catch (error) {
+      if (this.#signal.aborted) return;
+      const wasLost = this.link === "lost";
+      this.#lose(error);
+      // Only fresh snapshots may end the loss.
+      if (!wasLost) this.#connect();
+    }
+  }
+
+  async #loadAlarms() {
+    const signal = this.#nextAlarms();
+    try {
+      this.alarms = await request("alarms", { signal, patience: HEARTBEAT_PATIENCE });
+      this.#changed();
+    } catch (error) {
+      if (!signal.aborted) throw error;
+    }
+  }
+
+  /** @param {GatewayInfo} gateway */
+  #setClock(gateway) {
+    this.#clockOffset = Date.parse(gateway.time) - performance.now();
+    if (this.link === "live") this.liveUntil = this.now();
+  }
+
+  /** @param {unknown} error */
+  #lose(error) {
+    if (statusOf(error) === 401) this.dispatchEvent(new Event("unauthorized"));
+    this.link = "lost";
+    this.trouble = statusOf(error) === null ? "" : messageOf(error);
+    this.#paint();
+  }
+
+  /** @param {Message} message */
+  #take({ name, data }) {
+    if (name === "snapshot") {
+      this.devices.set(data.device.id, { info: data.device, tags: new Map(data.tags.map((tag) => [tag.tag, tag])) });
+    } else if (name === "ready") {
+      const present = new Set(data.devices);
+      this.devices = new Map([...this.devices].filter(([id]) => present.has(id)));
+      this.link = "live";
+      this.liveUntil = this.now();
+      this.loaded = true;
+      // If this fails, so will the next heartbeat.
+      this.#loadAlarms().catch(() => {});
+      this.#paint();
+    } else if (name === "tags") {
+      for (const change of data) this.#apply(change);
+    } else if (name === "device") {
+      const device = this.devices.get(data.id);
+      if (device) device.info = data;
+    } else if (name === "lagged") {
+      this.link = "connecting";
+    } else {
+      this.dispatchEvent(new Event(name));
+    }
+    this.#changed();
+  }
+
+  /** @param {TagChange} change */
+  #apply({ device, tag: name, value, quality, time }) {
+    const tag = this.tag(device, name);
+    if (!tag) return;
+    if (value !== null) tag.last_good = undefined;
+    else if (tag.value !== null && tag.time) tag.last_good = { value: tag.value, time: tag.time };
+    // A tag that fails has not been answered for.
+    if (value !== null) tag.time = time;
+    tag.value = value;
+    tag.quality = quality;
+    this.#overtaken.add(tag);
+  }
+
+  #changed() {
+    this.#paintTimer ||= setTimeout(() => this.#paint(), PAINT_DELAY);
+  }
+
+  #paint() {
+    clearTimeout(this.#paintTimer);
+    this.#paintTimer = 0;
+    this.dispatchEvent(new Event("change"));
+  }
+}

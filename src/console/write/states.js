@@ -1,0 +1,29 @@
+// What each state of a write means to the user.
+
+/** @import { Tone } from "../parts/badge.js" */
+
+import { badge, setBadge } from "../parts/badge.js";
+
+/** @type {Record<string, [Tone, meaning: string]>} */
+export const STATES = {
+  queued: ["normal", "Waiting for its turn on the line, or for the device to answer again."],
+  sent: ["normal", "Sent. Waiting for the instrument."],
+  confirmed: ["normal", "The instrument holds the new value: it was read back."],
+  acknowledged: ["normal", "The instrument accepted the command."],
+  failed: ["alarm", "The write did not take effect as asked."],
+  unknown: ["alarm", "It was sent, but nothing came back. Check the instrument before you try again."],
+  expired: ["doubt", "Its time ran out while it waited. It will not be sent."],
+  rejected: ["doubt", "The gateway refused it. Nothing was sent."],
+  superseded: ["doubt", "A newer value for this tag took its place. It was not sent."],
+  cancelled: ["doubt", "It was withdrawn, and not sent."],
+};
+
+/** @param {string} state */
+export function isUnderWay(state) {
+  return state === "queued" || state === "sent";
+}
+
+/** @param {string} state */
+export function stateBadge(state) {
+  return setBadge(badge(), state, STATES[state]?.[0] ?? "doubt");
+}
