@@ -2,6 +2,7 @@
 
 mod bus;
 mod cli;
+mod client;
 mod config;
 mod daemon;
 mod http;
@@ -10,6 +11,7 @@ mod model;
 mod mqtt;
 mod profile;
 mod protocol;
+mod settings;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
 mod source;

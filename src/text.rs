@@ -29,6 +29,16 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// Whether a character can move a terminal's cursor, start an escape sequence, or turn the text around it.
+pub fn steers(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// One line that shows as it is written, whoever wrote it.
+pub fn plain(text: &str) -> String {
+    text.replace(steers, " ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

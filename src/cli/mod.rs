@@ -2,10 +2,20 @@
 
 mod check;
 mod completions;
+mod get;
+mod log;
 mod man;
 mod output;
 mod profiles;
+mod program;
+mod remote;
+mod set;
+mod settings;
 mod simulate;
+mod token;
+mod trace;
+mod watch;
+mod writes;
 
 use std::process::ExitCode;
 
@@ -27,6 +37,24 @@ enum Command {
     Profiles(profiles::Args),
     /// Serve one simulated instrument on a pty or a loopback port
     Simulate(simulate::Args),
+    /// Show a running gateway's devices, buses, alarms or tags
+    Get(get::Args),
+    /// Write a value or a command, and wait for the outcome
+    Set(set::Args),
+    /// List the audit trail, or show or cancel one write
+    Writes(writes::Args),
+    /// Follow changes, events and writes as they happen
+    Watch(watch::Args),
+    /// Follow the frames on a bus
+    Trace(trace::Args),
+    /// Back up, compare and restore an instrument's settings
+    Settings(settings::Args),
+    /// Read or write a controller's ramp program
+    Program(program::Args),
+    /// Download the log that an instrument keeps by itself
+    Log(log::Args),
+    /// Make a secret, and print the lines that put it into a configuration
+    Token(token::Args),
     /// Print a shell's completion script
     Completions(completions::Args),
     /// Write the manual pages to a folder
@@ -58,13 +86,20 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Profiles(args) => profiles::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Get(args) => remote::finish(get::run(args)),
+        Command::Set(args) => remote::finish(set::run(args)),
+        Command::Writes(args) => remote::finish(writes::run(args)),
+        Command::Watch(args) => remote::finish(watch::run(args)),
+        Command::Trace(args) => remote::finish(trace::run(args)),
+        Command::Settings(args) => remote::finish(settings::run(args)),
+        Command::Program(args) => remote::finish(program::run(args)),
+        Command::Log(args) => remote::finish(log::run(args)),
+        Command::Token(args) => token::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Man(args) => man::run(args),
     };
     outcome.unwrap_or_else(|Failure(message)| {
-        for line in message.lines() {
-            eprintln!("error: {line}");
-        }
+        output::complain(&message);
         ExitCode::FAILURE
     })
 }

@@ -1,17 +1,123 @@
-//! Text for people at a terminal.
+//! Text for people at a terminal, and JSON for scripts. Neither lets text from a device or a user steer the terminal.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use jiff::tz::TimeZone;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::Failure;
+use super::remote::Stop;
+use crate::client::{Message, Reply};
+use crate::model::{Time, Value, WriteRecord};
+use crate::text;
 
 /// Writes to standard output. A reader that has left, as `head` does, is no error.
 pub fn print(text: &str) -> Result<ExitCode, Failure> {
+    offer(text).map(|_| ExitCode::SUCCESS)
+}
+
+/// Writes to standard output, and tells whether anybody still reads it.
+pub fn offer(text: &str) -> Result<bool, Failure> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
+        written => Ok(written.is_ok()),
     }
+}
+
+/// Writes to standard error. If that is closed, there is nobody left to tell.
+pub fn aside(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+pub fn note(message: &str) {
+    aside(&format!("note: {}\n", text::plain(message)));
+}
+
+pub fn complain(message: &str) {
+    for line in message.lines() {
+        aside(&format!("error: {}\n", text::plain(line)));
+    }
+}
+
+/// Prints a JSON text, with the escapes that JSON allows but does not demand.
+pub fn print_json(json: &str) -> Result<ExitCode, Failure> {
+    print(&(escaped(json.trim_end()) + "\n"))
+}
+
+pub fn print_as_json(document: &impl Serialize) -> Result<ExitCode, Failure> {
+    print_json(&serde_json::to_string(document)?)
+}
+
+/// Prints a reply that is an array, as it came or through `render`. Returns its length.
+pub fn print_rows<T: DeserializeOwned>(reply: &Reply, json: bool, render: fn(&[T]) -> String) -> Result<usize, Stop> {
+    let rows: Vec<T> = reply.parse()?;
+    if json { print_json(&reply.body) } else { print(&render(&rows)) }?;
+    Ok(rows.len())
+}
+
+pub fn event_as_json(Message { name, data }: &Message) -> String {
+    escaped(&format!("{{\"event\":{},\"data\":{}}}\n", serde_json::json!(name), data.replace('\n', " ")))
+}
+
+fn escaped(json: &str) -> String {
+    let mut safe = String::with_capacity(json.len());
+    for c in json.chars() {
+        match c {
+            // Within a string these are escaped already, so here they only lay the text out.
+            '\n' => safe.push(c),
+            '\r' | '\t' => safe.push(' '),
+            _ if text::steers(c) => safe += &format!("\\u{:04x}", u32::from(c)),
+            _ => safe.push(c),
+        }
+    }
+    safe
+}
+
+/// On standard error, and only if that is a terminal. It clears itself when dropped.
+pub fn progress_bar(doing: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {elapsed} {wide_msg}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let bar = ProgressBar::new(0).with_style(style).with_prefix(doing).with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(500));
+    bar
+}
+
+/// `23.4 °C`, or `-` for no value.
+pub fn amount(value: Option<&Value>, unit: Option<&str>) -> String {
+    match (value, unit) {
+        (Some(value), Some(unit)) => format!("{value} {unit}"),
+        (Some(value), None) => value.to_string(),
+        (None, _) => "-".to_owned(),
+    }
+}
+
+/// `1 write`, `2 writes`.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// In this machine's time zone, to the second.
+pub fn date_and_time(time: Time) -> String {
+    time.timestamp().to_zoned_datetime(TimeZone::system()).strftime("%F %T").to_string()
+}
+
+/// In this machine's time zone, to the millisecond.
+pub fn time_of_day(time: Time) -> String {
+    time.timestamp().to_zoned_datetime(TimeZone::system()).strftime("%T%.3f").to_string()
+}
+
+/// `write 17 confirmed: oven setpoint = 180 (was 175)`.
+pub fn outcome(record: &WriteRecord) -> String {
+    let WriteRecord { id, state, device, tag, .. } = record;
+    let value = amount(record.value.as_ref(), None);
+    let was = record.previous.as_ref().map(|previous| format!(" (was {previous})")).unwrap_or_default();
+    let detail = record.detail.as_ref().map(|detail| format!("; {detail}")).unwrap_or_default();
+    text::plain(&format!("write {id} {state}: {device} {tag} = {value}{was}{detail}"))
 }
 
 /// Aligned columns. Control characters in a cell cannot reach the terminal.
@@ -19,7 +125,7 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = 
     // One long cell should not push every other row's columns apart.
     const WIDEST: usize = 48;
     let rows = [heading.map(str::to_uppercase)].into_iter().chain(rows);
-    let rows: Vec<_> = rows.map(|row| row.map(|cell| cell.replace(char::is_control, " "))).collect();
+    let rows: Vec<_> = rows.map(|row| row.map(|cell| text::plain(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).filter(|width| *width <= WIDEST).max().unwrap_or(0)
     });
@@ -28,4 +134,23 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = 
         format!("{}\n", cells.trim_end())
     };
     rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOSTILE: &str = "a\u{1b}[2Jb\u{9b}c\u{7f}\r\nd\u{202e}é";
+
+    #[test]
+    fn a_cell_cannot_steer_the_terminal() {
+        assert_eq!(table(["Name"], [[HOSTILE.to_owned()]]), "NAME\na [2Jb c   d é\n");
+    }
+
+    #[test]
+    fn json_keeps_its_meaning_without_steering() {
+        let safe = escaped(&serde_json::json!([HOSTILE]).to_string());
+        assert!(!safe.contains(text::steers), "{safe:?}");
+        assert_eq!(serde_json::from_str::<[String; 1]>(&safe).unwrap(), [HOSTILE]);
+    }
 }

@@ -194,10 +194,20 @@ pub struct TagInfo {
     /// This command makes the settings permanent.
     #[serde(default, skip_serializing_if = "is_false")]
     pub saves: bool,
-    /// The tags that set this one's scale or limits, or whose change resets it: write those first. Two tags that limit
-    /// each other name each other. Given for every tag that the instrument lets be written.
+    /// It belongs in a backup of the settings: the instrument lets it be written, whatever `writable` says, and it is
+    /// not a command, hazardous, volatile or another tag's second name.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub backup: bool,
+    /// It is read only around a write, so a refresh passes it by.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub on_demand: bool,
+    /// The tags that set this one's scale or limits: write those first. Two tags that limit each other name each
+    /// other. Given for every tag that the instrument lets be written.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub depends_on: Vec<String>,
+    /// The tags that the instrument may change when this one is written.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub resets: Vec<String>,
 }
 
 fn is_false(flag: &bool) -> bool {

@@ -1,0 +1,215 @@
+//! The settings file: TOML with one line for each setting.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::Tags;
+use crate::http::api::{DeviceInfo, TagInfo};
+use crate::model::{Time, Value, ValueType};
+use crate::source::{Mistake, Source};
+use crate::text;
+
+/// More would only hide the first.
+const MOST_MISTAKES: usize = 20;
+
+#[derive(Debug)]
+pub struct Backup {
+    source: Source,
+    profile: Spanned<String>,
+    /// Each value with the offset of its line.
+    settings: BTreeMap<String, (Value, usize)>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Outline {
+    profile: Spanned<String>,
+    #[serde(rename = "device")]
+    _device: Option<IgnoredAny>,
+    #[serde(rename = "exported")]
+    _exported: Option<IgnoredAny>,
+    #[serde(rename = "settings")]
+    _settings: BTreeMap<String, IgnoredAny>,
+}
+
+impl Backup {
+    pub fn parse(source: Source) -> Result<Self, Mistake> {
+        let Outline { profile, .. } = source.parse_toml()?;
+        let document = DeTable::parse(&source.text).map_err(|error| source.mistake(0, error.message()))?;
+        let mut settings = BTreeMap::new();
+        if let Some(table) = document.get_ref().get("settings").and_then(|value| value.get_ref().as_table()) {
+            flatten(&source, "", table, &mut settings)?;
+        }
+        if settings.is_empty() {
+            let cause = "holds no setting; tagwire settings export makes such a file".to_owned();
+            return Err(Mistake { file: source.name, line: None, cause });
+        }
+        Ok(Self { source, profile, settings })
+    }
+
+    pub fn value(&self, tag: &str) -> Option<&Value> {
+        self.settings.get(tag).map(|(value, _)| value)
+    }
+
+    pub fn len(&self) -> usize {
+        self.settings.len()
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        self.settings.retain(|tag, _| keep(tag));
+    }
+
+    /// Checks the file against a device, and spells its values as the device does. Returns the tags that it drops
+    /// because no backup may hold them.
+    pub fn fit(&mut self, device: &DeviceInfo, tags: &Tags) -> Result<Vec<String>, Vec<Mistake>> {
+        let (id, profile) = (&device.id, self.profile.get_ref());
+        if !profile.trim().eq_ignore_ascii_case(&device.profile) {
+            let cause = format!(
+                "these settings are for the profile {profile}, but {id} has {}; choose another device, or change this \
+                 line if the two mean the same by their tags",
+                device.profile
+            );
+            return Err(vec![self.source.mistake(self.profile.span().start, cause)]);
+        }
+        let dropped = self.settings.extract_if(.., |name, _| tags.get(name).is_some_and(|tag| !tag.backup));
+        let dropped = dropped.map(|(name, _)| name).collect();
+        let mut faults = Vec::new();
+        for (name, (value, _)) in &mut self.settings {
+            match tags.get(name).map(|tag| spelled(tag, value)) {
+                Some(Ok(proper)) => *value = proper,
+                Some(Err(wanted)) => {
+                    faults.push((name.clone(), format!("{name} takes {wanted}, not {}", literal(value))));
+                }
+                None if faults.len() > MOST_MISTAKES => faults.push((name.clone(), String::new())),
+                None => {
+                    let mend = match text::did_you_mean(name, tags.iter().map(|tag| tag.tag.as_str())) {
+                        suggestion if suggestion.is_empty() => "; check its options, or use --exclude".to_owned(),
+                        suggestion => suggestion,
+                    };
+                    faults.push((name.clone(), format!("{id} has no tag {name}{mend}")));
+                }
+            }
+        }
+        if faults.is_empty() { Ok(dropped) } else { Err(self.mistakes(faults)) }
+    }
+
+    /// Puts each cause at the line of its tag.
+    pub fn mistakes(&self, faults: Vec<(String, String)>) -> Vec<Mistake> {
+        let unplaced = |cause| Mistake { file: self.source.name.clone(), line: None, cause };
+        let more = faults.len().saturating_sub(MOST_MISTAKES);
+        let placed = faults.into_iter().take(MOST_MISTAKES).map(|(tag, cause)| match self.settings.get(&tag) {
+            Some((_, offset)) => self.source.mistake(*offset, cause),
+            None => unplaced(cause),
+        });
+        let mut mistakes: Vec<_> = placed.collect();
+        mistakes.sort_by_key(|mistake| mistake.line);
+        mistakes.extend((more > 0).then(|| unplaced(format!("and {more} more"))));
+        mistakes
+    }
+}
+
+/// A name whose quotes were left off arrives as nested tables, and means the same.
+fn flatten(
+    source: &Source,
+    group: &str,
+    table: &DeTable,
+    settings: &mut BTreeMap<String, (Value, usize)>,
+) -> Result<(), Mistake> {
+    for (key, value) in table {
+        let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
+        let value = match value.get_ref() {
+            DeValue::Table(inner) => {
+                flatten(source, &format!("{name}."), inner, settings)?;
+                continue;
+            }
+            DeValue::Boolean(state) => Some(Value::Bool(*state)),
+            DeValue::String(text) => Some(Value::text(text.trim())),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix()).ok().map(Value::integer),
+            DeValue::Float(number) => Value::parse_number(number.as_str()),
+            DeValue::Datetime(_) | DeValue::Array(_) => None,
+        };
+        let unfit =
+            || source.mistake(offset, format!("{name} must be a finite number, true, false or a name in quotes"));
+        if settings.insert(name.clone(), (value.ok_or_else(unfit)?, offset)).is_some() {
+            return Err(source.mistake(offset, format!("{name} is given twice; remove one of the lines")));
+        }
+    }
+    Ok(())
+}
+
+/// `value` as the tag would show it, or what the tag takes instead.
+fn spelled(tag: &TagInfo, value: &Value) -> Result<Value, String> {
+    let given = value.to_string();
+    match tag.value_type {
+        ValueType::Boolean => given.to_lowercase().parse().map(Value::Bool).map_err(|_| "true or false".to_owned()),
+        ValueType::Choice => match tag.choices.iter().find(|choice| choice.eq_ignore_ascii_case(&given)) {
+            Some(choice) => Ok(Value::text(choice)),
+            None => Err(format!("one of {}", text::list(&tag.choices))),
+        },
+        ValueType::Number if value.as_f64().is_some() => Ok(value.clone()),
+        ValueType::Number => Value::parse_number(&given)
+            .or_else(|| tag.special.get(&given.to_lowercase()).cloned())
+            .ok_or_else(|| "a number".to_owned()),
+        ValueType::Text => Ok(value.clone()),
+    }
+}
+
+/// The file for `settings`. One with no value becomes a comment that says why.
+pub fn render(device: &DeviceInfo, settings: &[&TagInfo], now: Time) -> String {
+    let instrument = format!("{} {}", device.maker, device.model);
+    let title = [device.name.as_str(), instrument.trim()].into_iter().filter(|part| !part.is_empty());
+    let mut file = format!(
+        "# Settings of {}\n# Compare with `tagwire settings diff`, restore with `tagwire settings apply`.\n\n\
+         profile = {}\ndevice = {}\nexported = {now}\n\n[settings]\n",
+        text::plain(&text::list(title)),
+        quoted(&device.profile),
+        quoted(&device.id),
+    );
+    let assignment = |tag: &&TagInfo| match &tag.value {
+        Some(value) => format!("{} = {}", quoted(&tag.tag), literal(value)),
+        None => format!("# {} is {}", quoted(&tag.tag), tag.quality),
+    };
+    for group in settings.chunk_by(|a, b| group_of(a) == group_of(b)) {
+        let assignments: Vec<_> = group.iter().map(assignment).collect();
+        // To a tab stop, so that a changed value seldom moves its neighbours' comments.
+        let width = assignments.iter().map(String::len).max().unwrap_or(0).next_multiple_of(8);
+        if !file.ends_with("[settings]\n") {
+            file.push('\n');
+        }
+        for (tag, assignment) in group.iter().zip(assignments) {
+            let remark = text::plain(&remark(tag));
+            let line = if remark.is_empty() { assignment } else { format!("{assignment:width$}  # {remark}") };
+            file.extend([line.as_str(), "\n"]);
+        }
+    }
+    file
+}
+
+fn group_of(tag: &TagInfo) -> &str {
+    tag.tag.rsplit_once('.').map_or("", |(group, _)| group)
+}
+
+fn remark(tag: &TagInfo) -> String {
+    let special = tag.special.iter().find(|(_, number)| Some(*number) == tag.value.as_ref());
+    let unit = special.map(|(meaning, _)| meaning).or(tag.unit.as_ref());
+    let parts = [unit, tag.label.as_ref(), Some(&tag.description)];
+    parts.into_iter().flatten().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join("; ")
+}
+
+fn literal(value: &Value) -> String {
+    match value {
+        Value::Text(text) => quoted(text),
+        // Other TOML readers stop at 64 signed bits.
+        Value::Uint(number) => quoted(&number.to_string()),
+        Value::Float(number) => format!("{number:?}"),
+        Value::Bool(_) | Value::Int(_) => value.to_string(),
+    }
+}
+
+fn quoted(text: &str) -> String {
+    toml::Value::from(text::plain(text)).to_string()
+}

@@ -1,0 +1,99 @@
+//! What to write, and what stands in its way. No I/O.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeSet, HashMap};
+
+use serde::Serialize;
+
+use super::{Backup, Tags, compare, order};
+use crate::http::api::TagInfo;
+use crate::model::{Quality, Value};
+
+pub struct Plan {
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Step {
+    pub tag: String,
+    pub from: Option<Value>,
+    pub to: Value,
+    /// It only makes room, and the tag is written again later.
+    pub interim: bool,
+    /// The settings that this write may reset, rescale or give other limits.
+    pub affects: BTreeSet<String>,
+}
+
+impl Plan {
+    pub fn new(backup: &Backup, tags: &Tags) -> Self {
+        let mut affected = affected_by_each(tags);
+        let steps = compare(backup, tags).into_iter().map(|difference| Step {
+            affects: affected.remove(difference.tag.as_str()).unwrap_or_default(),
+            tag: difference.tag,
+            from: difference.device,
+            to: difference.file,
+            interim: false,
+        });
+        let mut steps: Vec<_> = steps.collect();
+        steps.sort_by_key(|step| step.affects.is_empty());
+        Self { steps: order::sorted(steps, tags) }
+    }
+
+    /// The settings that some step may change in passing.
+    pub fn affected(&self) -> BTreeSet<&str> {
+        self.steps.iter().flat_map(|step| &step.affects).map(String::as_str).collect()
+    }
+
+    /// What is sure to keep the plan from succeeding, as pairs of tag and cause.
+    pub fn obstacles(&self, backup: &Backup, tags: &Tags) -> Vec<(String, String)> {
+        let written: BTreeSet<_> = self.steps.iter().map(|step| step.tag.as_str()).collect();
+        let affected = self.affected();
+        let obstacle = |tag: &TagInfo| {
+            let (name, wanted) = (tag.tag.as_str(), backup.value(&tag.tag)?);
+            let (differs, may_change) = (written.contains(name), affected.contains(name));
+            let limits_stay = !may_change && !tag.depends_on.iter().any(|other| written.contains(other.as_str()));
+            let unwritable = "add it to the device's writable, or use --exclude";
+            Some(match tag.quality {
+                _ if !differs && !may_change => return None,
+                _ if !tag.writable && differs => format!("{name} differs, but may not be written; {unwritable}"),
+                _ if !tag.writable => {
+                    format!("{name} may be reset on the way, and could not be put back; {unwritable}")
+                }
+                _ if tag.on_demand => {
+                    format!("{name} is not polled; set the device's option for that, or use --exclude")
+                }
+                Quality::Good | Quality::Invalid if limits_stay && !is_in_range(tag, wanted) => {
+                    let [min, max] =
+                        [&tag.min, &tag.max].map(|end| end.as_ref().map_or("any".into(), Value::to_string));
+                    format!("{wanted} is out of range for {name}, which takes {min} to {max}; mend this line")
+                }
+                Quality::Good | Quality::Invalid => return None,
+                _ if may_change => return None,
+                quality => format!("{name} is {quality} on this device; check the instrument, or use --exclude"),
+            })
+        };
+        tags.iter().filter_map(|tag| Some((tag.tag.clone(), obstacle(tag)?))).collect()
+    }
+}
+
+fn is_in_range(tag: &TagInfo, value: &Value) -> bool {
+    let beyond = |limit: &Option<Value>, side| limit.as_ref().is_some_and(|limit| value.compare(limit) == Some(side));
+    tag.special.values().any(|special| special == value)
+        || !beyond(&tag.min, Ordering::Less) && !beyond(&tag.max, Ordering::Greater)
+}
+
+/// For each tag, the settings that it resets, and those that depend on it while it does not depend on them.
+fn affected_by_each(tags: &Tags) -> HashMap<&str, BTreeSet<String>> {
+    let mut affected: HashMap<_, BTreeSet<_>> = HashMap::new();
+    let settings =
+        |names| Iterator::filter_map(<[String]>::iter(names), |name| tags.get(name)).filter(|tag| tag.backup);
+    for tag in tags.iter().filter(|tag| tag.backup) {
+        for input in settings(&tag.depends_on).filter(|input| !input.depends_on.contains(&tag.tag)) {
+            affected.entry(input.tag.as_str()).or_default().insert(tag.tag.clone());
+        }
+        for reset in settings(&tag.resets).filter(|reset| reset.tag != tag.tag) {
+            affected.entry(tag.tag.as_str()).or_default().insert(reset.tag.clone());
+        }
+    }
+    affected
+}
