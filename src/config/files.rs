@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use rustls::crypto::ring::sign::any_supported_type;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -82,10 +83,11 @@ impl Files {
         let chain = self.certificates(section, "cert_file");
         let key = self.pem(section, "key_file", "unencrypted key", |pem| PrivateKeyDer::from_pem_slice(pem).ok());
         let ((cert_file, chain), (key_file, key)) = (chain?, key?);
-        let pair = CertifiedKey::from_der(chain, key, &rustls::crypto::ring::default_provider()).map_err(|error| {
-            format!("cert_file and key_file cannot be used ({error}); give an X.509 v3 certificate and its own key")
-        });
-        section.accept("key_file", pair).map(|_| Identity { cert_file, key_file })
+        let pair =
+            any_supported_type(&key).and_then(|key| CertifiedKey::new(chain, key).keys_match()).map_err(|error| {
+                format!("cert_file and key_file cannot be used ({error}); give an X.509 v3 certificate and its own key")
+            });
+        section.accept("key_file", pair).map(|()| Identity { cert_file, key_file })
     }
 
     fn pem<T>(&self, section: &Section, key: &str, what: &str, parse: fn(&[u8]) -> Option<T>) -> Option<(PathBuf, T)> {

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod harness;
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
 mod sim;
