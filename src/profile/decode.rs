@@ -38,10 +38,13 @@ pub(super) struct Setup<'a> {
     pub step: Option<Decimal>,
     pub special: &'a [(Arc<str>, Value)],
     pub rules: &'a [Rule],
+    pub except: &'a [Value],
     /// What keeps a raw from being understood.
     pub meaning_unknown: Option<Missing>,
     /// What keeps a write from being checked.
     pub limits_unknown: Option<Missing>,
+    /// Whatever is still unknown bears on the unit alone.
+    pub range_known: bool,
 }
 
 impl Condition {
@@ -94,8 +97,10 @@ impl Tag {
             step: None,
             special: &[],
             rules: &[],
+            except: &[],
             meaning_unknown: None,
             limits_unknown: None,
+            range_known: true,
         };
         for case in &self.cases {
             match case.when.test(None, values) {
@@ -103,6 +108,7 @@ impl Tag {
                 Ok(false) => continue,
                 Err(missing) => {
                     setup.limits_unknown = Some(missing);
+                    setup.range_known &= !case.moves_range();
                     setup.meaning_unknown = setup.meaning_unknown.or(case.converts().then_some(missing));
                     continue;
                 }
@@ -119,13 +125,17 @@ impl Tag {
                 setup.step = limits.step.or(setup.step);
                 setup.special = limits.special.as_deref().unwrap_or(setup.special);
                 setup.rules = limits.rules.as_deref().unwrap_or(setup.rules);
+                setup.except = limits.except.as_deref().unwrap_or(setup.except);
             }
         }
         match self.wire().and_then(|wire| wire.divisor) {
             Some(Operand::Fixed(divisor)) => setup.divisor = divisor,
             Some(Operand::Tag(tag)) => match decimal(values, tag) {
                 Ok(divisor) => setup.divisor = divisor,
-                Err(missing) => (setup.meaning_unknown, setup.limits_unknown) = (Some(missing), Some(missing)),
+                Err(missing) => {
+                    (setup.meaning_unknown, setup.limits_unknown) = (Some(missing), Some(missing));
+                    setup.range_known = false;
+                }
             },
             None => {}
         }
@@ -277,7 +287,11 @@ impl Profile {
         if setup.meaning_unknown.is_none() && setup.unit.is_some() {
             form.unit = setup.unit.filter(|unit| !unit.is_empty()).cloned();
         }
-        if tag.value_type != ValueType::Number || !form.settled {
+        let target_has_range = |target: TagIndex| {
+            let setup = self.tag(target).setup(values);
+            setup.range_known && setup.range(self.tag(target), values).is_ok()
+        };
+        if tag.value_type != ValueType::Number || !setup.range_known || !setup.target.is_none_or(target_has_range) {
             return form;
         }
         let Ok([min, max]) = setup.range(tag, values) else { return Form { settled: false, ..form } };

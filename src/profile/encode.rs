@@ -1,6 +1,7 @@
 //! From a value that someone asks for to a raw, or to the reason why not. Nothing is rounded or clamped.
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
@@ -45,8 +46,14 @@ impl Profile {
         if setup.locked {
             return Err(Forbidden.because(format!("{name} is read-only as the instrument is set up now")));
         }
-        if let Err(quality @ (Quality::Absent | Quality::NotApplicable)) = values.get(index) {
+        if let Some(quality) = self.out_of_use(index, values)? {
             return Err(Invalid.because(format!("{name} is {quality} as the instrument is fitted and set up now")));
+        }
+        if setup.except.contains(value) {
+            let causes = tag.cases.iter().flat_map(|case| case.when.subjects()).map(|subject| &self.tag(subject).name);
+            let causes = text::list(causes.collect::<BTreeSet<_>>());
+            let mend = if causes.is_empty() { String::new() } else { format!("; see {causes}") };
+            return Err(Invalid.because(format!("{name} cannot be {value} as the instrument is set up now{mend}")));
         }
         if tag.value_type == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
             self.check_number(tag, &setup, value, values, unit.trim_end())?;
@@ -58,6 +65,20 @@ impl Profile {
         let wire = tag.wire().ok_or_else(unfit)?;
         let raw = raw(tag, wire, &setup, value).ok_or_else(unfit)?;
         Ok(Encoded { tag: index, raw, value: tag.convert(wire, raw, values).map_err(|_| unfit())? })
+    }
+
+    /// Asks the quality rules too, since the tag's own reading says nothing of them while it is unread.
+    fn out_of_use(&self, index: TagIndex, values: &dyn Values) -> Result<Option<Quality>, Refusal> {
+        let tag = self.tag(index);
+        for rule in &tag.quality {
+            match (rule.quality, rule.when.test(None, values)) {
+                (Quality::Absent | Quality::NotApplicable, Ok(true)) => return Ok(Some(rule.quality)),
+                // Its address may mean something else now, with other limits.
+                (Quality::NotApplicable, Err(missing)) => return Err(self.not_yet(tag, missing)),
+                _ => {}
+            }
+        }
+        Ok(values.get(index).err().filter(|quality| matches!(quality, Quality::Absent | Quality::NotApplicable)))
     }
 
     fn check_number(

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::file::{ProfileFile, RepeatSpec, Stride, TagSpec, When};
 use super::options::{self, Options};
-use super::{AlarmLimit, Flaw, TagFit};
+use super::{AlarmLimit, Flaw, MOST_FLAWS, TagFit};
 use crate::model::Value;
 use crate::source::Source;
 use crate::text;
@@ -68,15 +68,15 @@ impl Draft {
             .ok_or_else(|| format!("the name must hold {{{repeat}}}, a repeat of numbers up to 255"))
     }
 
-    /// How far the repeats move this tag from the first one's address.
-    pub fn shift(&self) -> Result<u32, String> {
+    /// How far the repeats move this tag from the first one's address. Without a stride, each step is its `width`.
+    pub fn shift(&self, width: u16) -> Result<u32, String> {
         let stride = |binding: &Binding| match &self.spec.stride {
             Some(Stride::Each(strides)) => Ok(strides.get(&*binding.repeat).copied().unwrap_or(0)),
             Some(Stride::Every(_)) | None if self.bindings.len() > 1 => {
                 Err("with several repeats, stride is a table with a figure for each")
             }
             Some(Stride::Every(stride)) => Ok(*stride),
-            None => Ok(1),
+            None => Ok(width),
         };
         self.bindings.iter().try_fold(0, |shift: u32, binding| {
             Ok(shift.saturating_add(u32::from(binding.position) * u32::from(stride(binding)?)))
@@ -109,6 +109,9 @@ pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<
     let mut run = (0, None);
     for written in &file.tag {
         let offset = written.span().start;
+        if flaws.len() >= MOST_FLAWS {
+            break;
+        }
         match expand_one(file, options, written.get_ref(), offset, MOST_TAGS - drafts.len()) {
             Ok(made) => {
                 // Neighbours with the same first repeat are listed together: all of ch1, then all of ch2.
@@ -172,6 +175,7 @@ fn expand_one(
 fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize) -> Result<TagSpec, String> {
     const DEEPEST: usize = 4;
     const WIDEST: usize = 8;
+    const LONGEST_LIST: usize = 100;
     let names = written.like.as_ref().map_or(&[][..], |like| like.as_slice());
     if names.len() > WIDEST || !names.is_empty() && depth == DEEPEST {
         return Err(format!("like takes at most {WIDEST} shapes, nested at most {DEEPEST} deep"));
@@ -184,6 +188,10 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize) -> Result<Ta
             .get(name)
             .ok_or_else(|| format!("there is no [shape.{name}]{}", text::did_you_mean(name, known())))?;
         spec.inherit(&with_shapes(file, shape, depth + 1)?);
+    }
+    let lists = [spec.quality.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
+    if lists.iter().any(|length| *length > LONGEST_LIST) {
+        return Err(format!("quality, case, resets, send and cancels each take at most {LONGEST_LIST} entries"));
     }
     Ok(spec)
 }

@@ -1,6 +1,7 @@
 //! A profile as it is written. `docs/profiles.md` explains every key.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
@@ -45,6 +46,17 @@ pub enum ProtocolName {
     Modbus,
     Mect,
     Fdl,
+}
+
+impl ProtocolName {
+    /// The addresses that a device on a serial line can have.
+    pub const fn addresses(self) -> RangeInclusive<u8> {
+        match self {
+            Self::Modbus => 1..=255,
+            Self::Mect => 1..=99,
+            Self::Fdl => 0..=126,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -278,6 +290,7 @@ pub struct CaseSpec {
     pub step: Option<Value>,
     pub special: Option<BTreeMap<String, Value>>,
     pub rules: Option<Vec<RuleSpec>>,
+    pub except: Option<Vec<String>>,
 }
 
 /// Declares [`TagSpec`] along with the merging of a shape into it, so that no key can be forgotten there.
@@ -382,6 +395,7 @@ impl TagSpec {
             step: step.clone(),
             special: special.clone(),
             rules: rules.clone(),
+            except: None,
         }
     }
 

@@ -44,6 +44,9 @@ const BUILT_IN: [(&str, &str); 6] = [
     ("mlc9000", include_str!("../../config/profiles/mlc9000.toml")),
 ];
 
+/// The search for a profile's mistakes stops after so many.
+const MOST_FLAWS: usize = 50;
+
 pub fn built_in_names() -> impl Iterator<Item = &'static str> {
     BUILT_IN.iter().map(|(name, _)| *name)
 }

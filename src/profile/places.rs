@@ -62,7 +62,8 @@ impl ReadRules {
 /// A place as written, with what the tag's repeats and keys add.
 pub struct Placing<'a> {
     pub spec: &'a PlaceSpec,
-    pub shift: u32,
+    /// How far its repeats move it, given how many addresses it takes.
+    pub shift: &'a dyn Fn(u16) -> Result<u32, String>,
     pub module: u8,
     pub page: Option<u8>,
     pub order: Order,
@@ -82,7 +83,7 @@ impl Placing<'_> {
             Space::Code { .. } => wire_type.is_text(),
             Space::Status => wire_type == WireType::U8,
             Space::Coil | Space::Discrete => wire_type == WireType::U16,
-            _ => !wire_type.is_text() && wire_type.bytes() % space.width() == 0,
+            _ => !wire_type.is_text() && wire_type.bytes().is_multiple_of(space.width()),
         };
         if !suits {
             return Err(format!("the type {wire_type:?} does not suit this place").to_lowercase());
@@ -111,7 +112,8 @@ impl Placing<'_> {
                     .filter(|_| space.is_bits())
                     .map_or(wire_type.bytes() / space.width(), |(_, bits)| bits.into());
                 let address = self.spec.address.ok_or("it needs an address")?;
-                numbered(space, address.saturating_add(self.shift), count as u16, file.registers.first)?
+                let address = address.saturating_add((self.shift)(count as u16)?);
+                numbered(space, address, count as u16, file.registers.first)?
             }
         };
         if !rules.allow(span) {

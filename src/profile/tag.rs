@@ -133,6 +133,8 @@ pub struct Limits {
     pub step: Option<Decimal>,
     pub special: Option<Vec<(Arc<str>, Value)>>,
     pub rules: Option<Vec<Rule>>,
+    /// Choices that may not be written.
+    pub except: Option<Vec<Value>>,
 }
 
 #[derive(Clone, Debug)]
@@ -257,6 +259,21 @@ impl Case {
     /// Whether it bears on what a value read means, and not only on what may be written.
     pub fn converts(&self) -> bool {
         self.scale.is_some() || self.offset.is_some() || self.unit.is_some() || self.target.is_some()
+    }
+
+    /// Whether it sets more than the unit.
+    pub fn moves_range(&self) -> bool {
+        self.scale.is_some() || self.offset.is_some() || self.target.is_some() || self.limits.is_some()
+    }
+}
+
+impl Limits {
+    pub fn is_empty(&self) -> bool {
+        let Self { locked, decimals, min, max, step, special, rules, except } = self;
+        matches!(
+            (locked, decimals, min, max, step, special, rules, except),
+            (None, None, None, None, None, None, None, None)
+        )
     }
 }
 

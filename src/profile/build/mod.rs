@@ -1,8 +1,9 @@
 //! Putting a profile together from its file.
 
 mod resolve;
+mod sense;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::file::{ProfileFile, ProtocolName};
 use super::graph::Graph;
 use super::options::Options;
 use super::places::{ReadRules, mect_code};
-use super::{Flaw, Profile, Site, driver, fit};
+use super::{Flaw, MOST_FLAWS, Profile, Site, driver, fit};
 use crate::model::{Form, Quality, Reading, TagIndex};
 use crate::protocol::Protocol;
 use crate::source::Source;
@@ -19,6 +20,8 @@ use resolve::Resolver;
 
 /// Long enough for any real name, and short enough for every consumer's topics and ids.
 const LONGEST_NAME: usize = 100;
+/// Modbus reserves those above it.
+const LAST_USUAL_ADDRESS: u8 = 247;
 
 impl Profile {
     /// The spans in `file` point into `source`.
@@ -26,6 +29,7 @@ impl Profile {
         let at = |offset: usize, cause: String| Flaw::InProfile(source.mistake(offset, cause));
         let in_section =
             |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
+        sense::header_holds(&file.profile).map_err(|cause| in_section("profile", cause))?;
         let options = Options::resolve(&file.option, &site.options)?;
         let reads = ReadRules::new(file).map_err(|cause| in_section("registers", cause))?;
         let protocol = protocol(file, &options).map_err(|cause| in_section("registers", cause))?;
@@ -36,19 +40,26 @@ impl Profile {
         }
         let mut flaws = fit::fit(&mut drafts, site);
         flaws.extend(driver::prepare(file.profile.driver, &mut drafts, &options));
-        let index = index(&drafts, |offset, cause| flaws.push(at(offset, cause)));
+        // Every repeat of a tag has the same mistake; the first stands for all.
+        let mut faulty = HashSet::new();
+        let index = index(&drafts, |offset, cause| {
+            if faulty.len() < MOST_FLAWS && faulty.insert(offset) {
+                flaws.push(at(offset, cause));
+            }
+        });
 
         let mut resolver = Resolver::new(file, &options, &reads, &index, &drafts);
         let mut tags = Vec::with_capacity(drafts.len());
-        let mut reported = std::collections::HashSet::new();
         for draft in &drafts {
+            if faulty.len() >= MOST_FLAWS || faulty.contains(&draft.offset) {
+                continue;
+            }
             match resolver.tag(draft) {
                 Ok(tag) => tags.push(tag),
-                // Every repeat of a tag has the same mistake; the first stands for all.
-                Err(cause) if reported.insert(draft.offset) => {
-                    flaws.push(at(draft.offset, format!("{}: {cause}", draft.name)))
+                Err(cause) => {
+                    faulty.insert(draft.offset);
+                    flaws.push(at(draft.offset, format!("{}: {cause}", draft.name)));
                 }
-                Err(_) => {}
             }
         }
         let mut hints = Vec::new();
@@ -63,7 +74,8 @@ impl Profile {
         }
 
         let header = &file.profile;
-        let [lowest, highest] = header.addresses.unwrap_or([1, 247]);
+        let (first, last) = header.protocol.addresses().into_inner();
+        let [lowest, highest] = header.addresses.unwrap_or([first, last.min(LAST_USUAL_ADDRESS)]);
         let mut hasher = DefaultHasher::new();
         (&source.text, format!("{site:?}{:?}", file.registers)).hash(&mut hasher);
         let mut profile = Self {

@@ -1,10 +1,12 @@
 //! From a draft to a tag: names become indices, and every key is checked.
 
-use std::collections::{BTreeMap, HashMap};
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use rust_decimal::Decimal;
 
+use super::sense::{keys_agree, values_fit};
 use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, parse_duration};
 use crate::profile::coding::Coding;
 use crate::profile::expand::Draft;
@@ -19,6 +21,9 @@ use crate::text;
 
 type Choices = Arc<[(Arc<str>, i64)]>;
 
+/// How many names all patterns together may be tried against. A full MLC 9000+ rack needs under a million.
+const MOST_SEARCHED: usize = 10_000_000;
+
 pub struct Resolver<'a> {
     file: &'a ProfileFile,
     options: &'a Options,
@@ -28,6 +33,7 @@ pub struct Resolver<'a> {
     /// By the offset of the tag as written, so that its repeats share them.
     choices: BTreeMap<usize, Choices>,
     no_choices: Choices,
+    searched: Cell<usize>,
 }
 
 impl<'a> Resolver<'a> {
@@ -38,17 +44,15 @@ impl<'a> Resolver<'a> {
         index: &'a HashMap<Arc<str>, TagIndex>,
         drafts: &'a [Draft],
     ) -> Self {
-        Self { file, options, reads, index, drafts, choices: BTreeMap::new(), no_choices: Arc::new([]) }
+        let (choices, searched) = Default::default();
+        Self { file, options, reads, index, drafts, choices, no_choices: Arc::new([]), searched }
     }
 
     pub fn tag(&mut self, draft: &Draft) -> Result<Tag, String> {
         let spec = &*draft.spec;
         let kind = spec.kind.unwrap_or(Kind::Live);
         let value_type = spec.value_type();
-        let alarm = spec.alarm == Some(true);
-        if alarm && value_type != ValueType::Boolean {
-            return Err("only a boolean can be an alarm".to_owned());
-        }
+        keys_agree(spec, self.file)?;
         let base = spec.base_case();
         let cases = [&base].into_iter().chain(&spec.case).filter_map(|case| self.case(draft, case).transpose());
         let cases: Box<[Case]> = cases.collect::<Result<_, _>>()?;
@@ -60,7 +64,7 @@ impl<'a> Resolver<'a> {
             quality.extend(self.condition(draft, &rule.when)?.map(|when| QualityRule { when, quality: rule.is }));
         }
         let origin = self.origin(draft, kind, &cases)?;
-        Ok(Tag {
+        let tag = Tag {
             name: self
                 .index
                 .get_key_value(draft.name.as_str())
@@ -71,7 +75,7 @@ impl<'a> Resolver<'a> {
             value_type,
             choices: self.choices(draft)?,
             primary: spec.primary == Some(true),
-            alarm,
+            alarm: spec.alarm == Some(true),
             cause: spec.cause.as_ref().map(|cause| self.find(draft, cause)).transpose()?,
             measure: spec.measure.unwrap_or(Measure::Level),
             volatile: spec.volatile == Some(true),
@@ -81,7 +85,9 @@ impl<'a> Resolver<'a> {
             origin,
             cases,
             quality: quality.into(),
-        })
+        };
+        values_fit(&tag)?;
+        Ok(tag)
     }
 
     fn find(&self, draft: &Draft, name: &str) -> Result<TagIndex, String> {
@@ -103,12 +109,25 @@ impl<'a> Resolver<'a> {
         Ok([self.find_number(draft, a)?, self.find_number(draft, b)?])
     }
 
-    fn matching(&self, draft: &Draft, patterns: &[String]) -> Vec<TagIndex> {
-        let patterns: Vec<_> = patterns.iter().map(|pattern| draft.fill(pattern)).collect();
-        let candidates = if patterns.is_empty() { 0..0 } else { 0..self.drafts.len() };
-        candidates
-            .filter(|index| patterns.iter().any(|pattern| text::matches(pattern, &self.drafts[*index].name)))
-            .collect()
+    fn matching(&self, draft: &Draft, patterns: &[String]) -> Result<Vec<TagIndex>, String> {
+        let mut found = BTreeSet::new();
+        for pattern in patterns {
+            if !pattern.contains('*') {
+                found.insert(self.find(draft, pattern)?);
+                continue;
+            }
+            let pattern = draft.fill(pattern);
+            let searched = self.searched.get() + self.drafts.len();
+            if searched > MOST_SEARCHED {
+                return Err("too many tags have a * in resets or cancels; name the tags in full".to_owned());
+            }
+            self.searched.set(searched);
+            let all = 0..self.drafts.len();
+            let mut matches = all.filter(|index| text::matches(&pattern, &self.drafts[*index].name)).peekable();
+            matches.peek().ok_or_else(|| format!("{pattern} matches no tag"))?;
+            found.extend(matches);
+        }
+        Ok(found.into_iter().collect())
     }
 
     /// `None` if the options rule it out.
@@ -205,11 +224,9 @@ impl<'a> Resolver<'a> {
                 .as_ref()
                 .map(|rules| rules.iter().map(|rule| self.rule(draft, rule)).collect())
                 .transpose()?,
+            except: spec.except.as_ref().map(|names| names.iter().map(|name| Value::text(name)).collect()),
         };
-        let says_nothing = matches!(
-            limits,
-            Limits { locked: None, decimals: None, min: None, max: None, step: None, special: None, rules: None }
-        );
+        let says_nothing = limits.is_empty();
         Ok(Some(Case {
             when,
             scale: spec.scale.as_ref().map(|scale| factor("scale", scale)).transpose()?,
@@ -255,7 +272,7 @@ impl<'a> Resolver<'a> {
             return Err("page needs page_code under [registers]".to_owned());
         }
         let filled = PlaceSpec { code: place.code.as_deref().map(|code| draft.fill(code)), ..place.clone() };
-        let shift = if place.address.is_some() { draft.shift()? } else { 0 };
+        let shift = &|width| draft.shift(width);
         Placing { spec: &filled, shift, module, page, order: spec.order.unwrap_or_default(), bits }
             .resolve(self.file, self.reads)
     }
@@ -320,8 +337,8 @@ impl<'a> Resolver<'a> {
             route,
             site_min: draft.fit.min.clone(),
             site_max: draft.fit.max.clone(),
-            resets: self.matching(draft, &spec.resets),
-            cancels: self.matching(draft, &spec.cancels),
+            resets: self.matching(draft, &spec.resets)?,
+            cancels: self.matching(draft, &spec.cancels)?,
             saves: spec.saves == Some(true),
         }))
     }

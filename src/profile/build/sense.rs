@@ -1,0 +1,99 @@
+//! Mistakes that would otherwise pass in silence: keys without effect, and values that their tag cannot hold.
+
+use std::cmp::Ordering;
+
+use crate::model::{Kind, Value, ValueType};
+use crate::profile::file::{Access, DriverName, Header, ProfileFile, ProtocolName, Stride, TagSpec};
+use crate::profile::{Bound, Limits, Tag};
+use crate::text;
+
+pub fn header_holds(header: &Header) -> Result<(), String> {
+    const FORMATS: [&str; 6] = ["8N1", "8E1", "8O1", "8N2", "8E2", "8O2"];
+    if let Some(format) = header.formats.iter().find(|format| !FORMATS.contains(&format.as_str())) {
+        return Err(format!("formats takes {}, not {format:?}", text::list(FORMATS)));
+    }
+    let possible = header.protocol.addresses();
+    match header.addresses {
+        Some([lowest, highest]) if lowest > highest || !possible.contains(&lowest) || !possible.contains(&highest) => {
+            let (first, last) = possible.into_inner();
+            Err(format!("addresses gives the lowest and then the highest, within {first} to {last} for this protocol"))
+        }
+        _ if header.modules > 0 && header.protocol != ProtocolName::Modbus => {
+            Err("only a Modbus instrument can have modules".to_owned())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether each of a tag's keys has an effect, given the others.
+pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
+    let value_type = spec.value_type();
+    let is_command = spec.kind == Some(Kind::Command);
+    let scaled = spec.case.iter().any(|case| case.scale.is_some() || case.offset.is_some())
+        || spec.scale.is_some()
+        || spec.offset.is_some()
+        || spec.zero.is_some()
+        || spec.divide_by.is_some();
+    let limited = spec.min.is_some() || spec.max.is_some() || spec.between.is_some() || spec.rules.is_some();
+    let writable = is_command || spec.access.is_some();
+    let mistakes = [
+        (spec.alarm == Some(true) && value_type != ValueType::Boolean, "only a boolean can be an alarm"),
+        (spec.invert == Some(true) && value_type != ValueType::Boolean, "only a boolean can be inverted"),
+        (scaled && value_type != ValueType::Number, "only a number has a scale, offset, zero or divide_by"),
+        (limited && value_type != ValueType::Number, "only a number has min, max, between or rules"),
+        (spec.bit.is_some() && spec.bits.is_some(), "give bit or bits, not both"),
+        (spec.hazardous == Some(true) && !writable, "only a tag that is written can be hazardous; add access = \"rw\""),
+        (spec.write.is_some() && spec.access != Some(Access::ReadWrite), "write needs access = \"rw\""),
+        (!spec.send.is_empty() && !is_command, "send needs kind = \"command\""),
+        (
+            spec.derived == Some(true) && !matches!(file.profile.driver, Some(DriverName::TripLog)),
+            "only the driver trip_log derives tags",
+        ),
+    ];
+    if let Some((_, cause)) = mistakes.iter().find(|(made, _)| *made) {
+        return Err((*cause).to_owned());
+    }
+    if let Some(Stride::Each(strides)) = &spec.stride
+        && let Some(name) = strides.keys().find(|name| !file.repeat.contains_key(*name))
+    {
+        let hint = text::did_you_mean(name, file.repeat.keys().map(String::as_str));
+        return Err(format!("stride names {name}, which [repeat] does not have{hint}"));
+    }
+    Ok(())
+}
+
+/// Whether the tag can hold every value that its keys name.
+pub fn values_fit(tag: &Tag) -> Result<(), String> {
+    if let Some((lowest, highest)) = tag.wire().and_then(|wire| wire.coding.counts(0))
+        && let Some((name, code)) = tag.choices.iter().find(|(_, code)| !(lowest..=highest).contains(&(*code).into()))
+    {
+        return Err(format!("the choice {name} is {code}, but this place holds only {lowest} to {highest}"));
+    }
+    let can_be = |value: &Value| match (tag.value_type, value) {
+        (ValueType::Choice, Value::Text(name)) => tag.choices.iter().any(|(choice, _)| choice == name),
+        (ValueType::Boolean, Value::Bool(_)) => true,
+        (value_type, value) => value_type == ValueType::Number && value.as_f64().is_some(),
+    };
+    let limits = || tag.cases.iter().filter_map(|case| case.limits.as_deref());
+    let special = limits().flat_map(|limits| limits.special.iter().flatten()).map(|(_, value)| value);
+    let except = limits().flat_map(|limits| limits.except.iter().flatten());
+    let stop = tag.writing.iter().flat_map(|writing| &writing.stop_value);
+    if let Some(value) = special.chain(except).chain(stop).find(|value| !can_be(value)) {
+        return Err(format!("it is never {value}"));
+    }
+    limits().try_for_each(range_is_open)
+}
+
+fn range_is_open(limits: &Limits) -> Result<(), String> {
+    fn fixed(bounds: &Option<Vec<Bound>>) -> impl Iterator<Item = &Value> {
+        bounds.iter().flatten().filter_map(|bound| if let Bound::Fixed(value) = bound { Some(value) } else { None })
+    }
+    if limits.step.is_some_and(|step| step.is_sign_negative()) {
+        return Err("step must be above 0".to_owned());
+    }
+    let order = |a: &&Value, b: &&Value| a.compare(b).unwrap_or(Ordering::Equal);
+    match (fixed(&limits.min).max_by(order), fixed(&limits.max).min_by(order)) {
+        (Some(min), Some(max)) if order(&min, &max).is_gt() => Err(format!("min {min} lies above max {max}")),
+        _ => Ok(()),
+    }
+}
