@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod harness;
+mod profiles;
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
 mod sim;
