@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use super::Failure;
 use super::output::{print, print_as_json};
 use crate::client::random_hex;
+use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,9 +28,8 @@ pub struct Args {
 }
 
 fn name(text: &str) -> Result<String, &'static str> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.".contains(c);
-    let is_sound = (1..=64).contains(&text.len()) && text.chars().all(is_plain);
-    is_sound.then(|| text.to_owned()).ok_or("use up to 64 letters, digits, _, - and .")
+    let is_sound = (1..=64).contains(&text.chars().count()) && !text.contains(text::steers);
+    is_sound.then(|| text.to_owned()).ok_or("a name takes 1 to 64 characters, on one line")
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {

@@ -10,11 +10,8 @@ use toml::de::{DeTable, DeValue};
 use super::Tags;
 use crate::http::api::{DeviceInfo, TagInfo};
 use crate::model::{Time, Value, ValueType};
-use crate::source::{Mistake, Source};
+use crate::source::{MOST_MISTAKES, Mistake, Source};
 use crate::text;
-
-/// More would only hide the first.
-const MOST_MISTAKES: usize = 20;
 
 #[derive(Debug)]
 pub struct Backup {
@@ -39,7 +36,7 @@ struct Outline {
 impl Backup {
     pub fn parse(source: Source) -> Result<Self, Mistake> {
         let Outline { profile, .. } = source.parse_toml()?;
-        let document = DeTable::parse(&source.text).map_err(|error| source.mistake(0, error.message()))?;
+        let document = DeTable::parse(&source.text).map_err(|error| source.toml_mistake(&error))?;
         let mut settings = BTreeMap::new();
         if let Some(table) = document.get_ref().get("settings").and_then(|value| value.get_ref().as_table()) {
             flatten(&source, "", table, &mut settings)?;

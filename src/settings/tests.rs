@@ -27,7 +27,7 @@ fn device() -> DeviceInfo {
 }
 
 fn parse(text: &str, tags: &Tags) -> Result<Backup, String> {
-    let source = Source { name: "oven.toml".to_owned(), text: text.to_owned() };
+    let source = Source::new("oven.toml", text);
     let mut backup = Backup::parse(source).map_err(|mistake| mistake.to_string())?;
     backup.fit(&device(), tags).map_err(crate::text::list)?;
     Ok(backup)
