@@ -2,7 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod backfill;
+mod discovery;
 mod harness;
+mod mqtt;
 mod profiles;
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
