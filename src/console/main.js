@@ -60,7 +60,7 @@ async function runSession() {
   const nextView = newestOnly(signal);
   const show = () => {
     const route = currentRoute();
-    const view = VIEWS.get(route.view) ?? overview;
+    const view = (route.view === "device" && !route.id ? null : VIEWS.get(route.view)) ?? overview;
     fill(main, ...view({ plant, route, signal: nextView() }));
     scrollTo(0, 0);
     main.focus({ preventScroll: true });

@@ -38,6 +38,7 @@ export class Plant extends EventTarget {
   #overtaken = new WeakSet();
   #clockOffset = 0;
   #paintTimer = 0;
+  #tickedAt = Date.now();
   #signal;
   #nextStream;
   #nextAlarms;
@@ -56,7 +57,7 @@ export class Plant extends EventTarget {
     this.#nextAlarms = newestOnly(signal);
     document.addEventListener("visibilitychange", () => this.#connect(), { signal });
     repeat(HEARTBEAT_PAUSE, signal, () => this.#heartbeat());
-    repeat(1000, signal, () => this.#changed());
+    repeat(1000, signal, () => this.#tick());
   }
 
   /** The gateway's time in milliseconds, whatever the browser's clock says. */
@@ -128,8 +129,17 @@ export class Plant extends EventTarget {
     if (document.hidden) return;
     follow("stream", this.#filter, signal, {
       onMessage: (message) => this.#take(message),
-      onLoss: (error) => this.#lose(error),
+      // The gateway is there, but the view's device is not.
+      onLoss: (error) =>
+        error.status === 404 ? this.#take({ name: "ready", data: { devices: [] } }) : this.#lose(error),
     });
+  }
+
+  #tick() {
+    // A computer that wakes from sleep has heard nothing meanwhile, although no timer ran out.
+    if (Date.now() - this.#tickedAt > HEARTBEAT_PATIENCE && this.link === "live") this.#connect();
+    this.#tickedAt = Date.now();
+    this.#changed();
   }
 
   /** Finds a frozen gateway sooner than the stream's silence would. */

@@ -33,6 +33,7 @@
  * @property {LastError | null} last_error
  * @property {number | null} achieved_interval_ms
  * @property {number} tag_count
+ * @property {boolean} has_log
  */
 
 /**

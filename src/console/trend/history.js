@@ -40,7 +40,7 @@ export async function loadPoints(tag, bounds, signal) {
  */
 export async function exportCsv(names, bounds, signal) {
   const save = async (/** @type {number | null} */ points) => {
-    const query = { tags: names.join(","), ...bounds, points, format: "csv" };
+    const query = { match: names.join(","), ...bounds, points, format: "csv" };
     const file = await requestFile("history", { signal, query, patience: 120_000 });
     download(`trend-${dateAndTime(bounds.from).replace(" ", "-").replaceAll(":", "")}.csv`, file);
   };

@@ -1,19 +1,18 @@
 // One device: its health, and its tags in groups.
 
-/** @import { DeviceInfo, Tag } from "../api/types.js" */
+/** @import { Tag } from "../api/types.js" */
 /** @import { Plant } from "../plant.js" */
 /** @import { View } from "./view.js" */
 
-import { messageOf, request } from "../api/client.js";
-import { button, h, problemLine, select, setText } from "../lib/dom.js";
-import { counted, dateAndTime, words } from "../lib/format.js";
+import { h, select, setText } from "../lib/dom.js";
+import { counted } from "../lib/format.js";
 import { keyedList } from "../lib/keyed.js";
-import { link, remember } from "../lib/route.js";
+import { remember } from "../lib/route.js";
 import { repeat, sleep } from "../lib/tasks.js";
 import { alarmList } from "../parts/alarms.js";
-import { badge, isFaulty, setBadge, setStatus } from "../parts/badge.js";
+import { badge, isFaulty, setBadge } from "../parts/badge.js";
+import { deviceHeading } from "../parts/device-heading.js";
 import { groupTags, matcher } from "../parts/groups.js";
-import { faultsText, modelText, outageText } from "../parts/health.js";
 import { tagTable } from "../parts/tag-table.js";
 import { setTitle } from "./view.js";
 
@@ -43,7 +42,7 @@ export function device({ plant, route: { id, query }, signal }) {
   const search = h("input", { type: "search", placeholder: "Search tags", "aria-label": "Search tags" });
   search.value = query.get("search") ?? "";
   const [count, none] = [h("span", { class: "note", role: "status" }), h("p", { class: "empty" })];
-  const [head, alarms, groups] = [heading(id, signal), alarmList(MOST_ALARMS), h("div", { class: "groups" })];
+  const [head, alarms, groups] = [deviceHeading(id, signal), alarmList(MOST_ALARMS), h("div", { class: "groups" })];
   // A new search makes new groups, so that what it finds starts open.
   const showGroups = keyedList(
     groups,
@@ -142,51 +141,6 @@ function groupPart(group, plant, signal) {
       setBadge(alarms, alarming > 0 ? counted(alarming, "alarm") : "", "alarm");
       setBadge(faults, faulty > 0 ? `${faulty} not good` : "", "doubt");
       showRows();
-    },
-  };
-}
-
-/**
- * @param {string} id
- * @param {AbortSignal} signal
- */
-function heading(id, signal) {
-  const [name, status, outage] = [h("h1", {}, id), badge("current"), problemLine()];
-  const [facts, health] = [h("p", { class: "note" }), h("p", { class: "note" })];
-  const answer = h("span", { class: "note", role: "status" });
-  const trace = h("a", { class: "button" }, "Trace");
-  const reread = async () => {
-    try {
-      await request(`devices/${id}/refresh`, { signal, method: "POST" });
-      answer.textContent = "Asked. The ages show each setting as it is read.";
-    } catch (error) {
-      answer.textContent = messageOf(error);
-    }
-  };
-  const actions = h(
-    "div",
-    { class: "row" },
-    h("a", { class: "button", href: link("events", { device: id }) }, "Events"),
-    trace,
-    button("Read settings again", reread),
-    answer,
-  );
-  const text = h("div", {}, h("div", { class: "heading" }, name, status), facts, health);
-  return {
-    element: h("div", { class: "stack" }, h("div", { class: "row spread" }, text, actions), outage),
-    /** @param {DeviceInfo} info */
-    show(info) {
-      const identity = Object.entries(info.identity).map(([key, value]) => `${words(key)} ${value}`);
-      const { achieved_interval_ms: interval, last_error: error, counters } = info;
-      const polled = interval !== null && `Polled every ${(interval / 1000).toFixed(1)} s`;
-      const last = error && info.status !== "offline" && `last at ${dateAndTime(error.time)}: ${error.message}`;
-      const work = [polled, counted(counters.requests, "request"), `errors: ${faultsText(counters)}`, last];
-      setText(name, info.name);
-      setStatus(status, info.status);
-      setText(facts, [id, modelText(info), ...identity, `${info.bus}, address ${info.address}`].join(" · "));
-      setText(health, work.filter(Boolean).join(" · "));
-      setText(outage, outageText(info));
-      trace.href = link(`trace/${info.bus}`, { device: id });
     },
   };
 }

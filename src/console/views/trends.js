@@ -1,7 +1,9 @@
 // The history of several tags over one period.
 
 /** @import { Tag } from "../api/types.js" */
+/** @import { Actions } from "../trend/lane.js" */
 /** @import { Period } from "../trend/period.js" */
+/** @import { Point } from "../trend/series.js" */
 /** @import { View } from "./view.js" */
 
 import { messageOf, request, statusOf } from "../api/client.js";
@@ -46,7 +48,7 @@ export function trends({ plant, route: { query }, signal }) {
     picker.show();
     go(shown);
   };
-  /** @type {import("../trend/lane.js").Actions} */
+  /** @type {Actions} */
   const actions = {
     zoom: ({ from, to }) => go(period(to - from, to, plant.now())),
     remove: (tag) => choose(names.filter((name) => name !== nameOf(tag))),
@@ -70,8 +72,10 @@ export function trends({ plant, route: { query }, signal }) {
     controls.show(shown, names.length > 0);
     try {
       const tags = (await Promise.all(names.map((name) => describe(name, remark, signal)))).flat();
-      const points = await Promise.all(tags.map((tag) => loadPoints(tag, range, signal)));
-      const byName = new Map(tags.map((tag, index) => [nameOf(tag), points[index]]));
+      /** @type {Map<string, Point[]>} */
+      const byName = new Map();
+      // One at a time: the browser's few connections must not all be taken when the heartbeat needs one.
+      for (const tag of tags) byName.set(nameOf(tag), await loadPoints(tag, range, signal));
       layOut(tags);
       for (const each of lanes)
         each.show(

@@ -13,8 +13,8 @@
 
 /** @typedef {(context: Context) => Child[]} View */
 
-/** The stream's filter for a view that shows no live value: no tag has this name. */
-export const NO_TAGS = { match: "_" };
+/** The stream's filter for a view that shows no live value: no command is primary. Events and writes still pass. */
+export const NO_TAGS = { kind: "command", primary: "true" };
 
 /**
  * @param {string} title
