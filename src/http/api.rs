@@ -20,6 +20,11 @@ pub struct Problem {
     pub detail: String,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    pub status: String,
+}
+
 /// The gateway itself, and who is asking.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct GatewayInfo {
@@ -221,6 +226,14 @@ pub struct LastGood {
     pub time: Time,
 }
 
+/// The body of a write.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(untagged)]
+pub enum WriteBody {
+    Bare(Value),
+    Object { value: Value },
+}
+
 /// An alarm that is active.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Alarm {
@@ -289,7 +302,7 @@ pub struct Program {
     /// The unit of the temperatures. If it is given, a `PUT` to a device that works in another is refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unit: Option<String>,
-    /// From step 1 on. A `PUT` gives the instrument's remaining steps a duration of 0.
+    /// From step 1 on. A `PUT` gives the instrument's remaining steps a duration of 0 and the last temperature.
     #[schema(min_items = 1)]
     pub steps: Vec<ProgramStep>,
 }
