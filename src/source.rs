@@ -140,6 +140,6 @@ fn abridge(cause: String) -> String {
 impl fmt::Display for Mistake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
-        f.write_str(&format!("{}{line}: {}", self.file, self.cause).replace(char::is_control, " "))
+        f.write_str(&text::plain(&format!("{}{line}: {}", self.file, self.cause)))
     }
 }

@@ -1,9 +1,33 @@
 //! `tagwire check`: every mistake in a configuration, or what it will do on each line.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::Failure;
-use crate::config::{self, Config};
+use super::output::{count, print, table, warn};
+use crate::bus::{self, Forecast, PlannedRead};
+use crate::config::{self, BusConfig, Config, DeviceConfig, Endpoint};
+use crate::model::format_duration;
+use crate::profile::Poll;
+use crate::text;
+
+/// A device with more reads of one kind has them summed up in one row.
+const MOST_ROWS: usize = 12;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// List every read, however many a device has
+    #[arg(long)]
+    all: bool,
+    /// Print only mistakes and warnings
+    #[arg(long, short, conflicts_with = "all")]
+    quiet: bool,
+}
 
 /// The `--config` option.
 #[derive(clap::Args)]
@@ -18,4 +42,96 @@ impl ConfigArg {
     pub fn load(&self) -> Result<Config, Failure> {
         config::load(&self.path).map_err(|mistakes| Failure::mistakes(&mistakes))
     }
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Failure> {
+    let config = args.config.load()?;
+    let mut by_bus: HashMap<&str, Vec<Arc<DeviceConfig>>> = HashMap::new();
+    for device in &config.devices {
+        by_bus.entry(&device.bus).or_default().push(device.clone());
+    }
+    let mut report = String::new();
+    let mut warnings: Vec<_> = config.warnings.iter().map(ToString::to_string).collect();
+    for bus in &config.buses {
+        let Some(devices) = by_bus.get(&*bus.id) else {
+            warnings.push(format!("bus {} has no device", bus.id));
+            continue;
+        };
+        let forecast = bus::forecast(bus, devices);
+        report += &bus_heading(bus, &forecast);
+        for (device, reads) in devices.iter().zip(&forecast.devices) {
+            report += &device_plan(device, reads, args.all);
+        }
+        warnings.extend(forecast.overloaded.then(|| overload(bus, &forecast)));
+    }
+    let tags = config.devices.iter().map(|device| device.profile.tags().len()).sum();
+    let totals = format!("{} with {}", count(config.devices.len(), "device"), count(tags, "tag"));
+    report += &format!("{} is valid: {totals}.\n", args.config.path.display());
+
+    let code = print(if args.quiet { "" } else { &report })?;
+    warnings.iter().for_each(|warning| warn(warning));
+    Ok(code)
+}
+
+fn bus_heading(bus: &BusConfig, forecast: &Forecast) -> String {
+    let kind = match &bus.endpoint {
+        Endpoint::Serial(path) if !path.exists() => " (not there now)",
+        Endpoint::Serial(_) => "",
+        Endpoint::Tcp(_) => " (Modbus TCP)",
+        Endpoint::SerialServer(_) => " (serial server)",
+    };
+    let line = bus.line.map(|line| format!(", {} {}", line.baud, line.format())).unwrap_or_default();
+    format!("Bus {}: {}{kind}{line}, load {:.0}%\n\n", bus.id, bus.endpoint, 100.0 * forecast.load)
+}
+
+fn device_plan(device: &DeviceConfig, reads: &[PlannedRead], every_read: bool) -> String {
+    let tags = device.profile.tags();
+    let writable = || (0..tags.len()).filter(|index| device.may_write(*index)).map(|index| &tags[index]);
+    let mut lines = vec![format!(
+        "Device {}: {} at address {}, {}, {} writable",
+        device.id,
+        device.profile_name,
+        device.address,
+        count(tags.len(), "tag"),
+        writable().count()
+    )];
+    let kinds = [(Poll::Fast, "live"), (Poll::Slow, "live, slow"), (Poll::Settings, "settings")];
+    let rows = kinds.into_iter().flat_map(|(poll, kind)| {
+        rows(&reads.iter().filter(|read| read.poll == poll).collect::<Vec<_>>(), kind, every_read)
+    });
+    lines.extend(table(["Read", "Kind", "Tags", "Age at most"], rows).lines().map(|row| format!("  {row}")));
+    let hazardous = text::list(writable().filter(|tag| tag.hazardous()).map(|tag| &tag.name));
+    let notes = (!hazardous.is_empty()).then(|| format!("these writable tags are hazardous: {hazardous}"));
+    lines.extend(notes.into_iter().chain(device.profile.driver.advice()).map(|note| format!("  Note: {note}")));
+    lines.iter().map(|line| format!("  {}\n", text::plain(line))).collect::<String>() + "\n"
+}
+
+fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]> {
+    let row = |what: String, tags: usize, age: Duration| [what, kind.to_owned(), tags.to_string(), rounded(age)];
+    if every_read || reads.len() <= MOST_ROWS {
+        return reads.iter().map(|read| row(read.span.to_string(), read.tags, read.age)).collect();
+    }
+    let oldest = reads.iter().map(|read| read.age).max().unwrap_or_default();
+    vec![row(format!("{} reads", reads.len()), reads.iter().map(|read| read.tags).sum(), oldest)]
+}
+
+fn overload(bus: &BusConfig, forecast: &Forecast) -> String {
+    let live = forecast.devices.iter().flatten().filter(|read| read.poll == Poll::Fast);
+    let oldest = rounded(live.map(|read| read.age).max().unwrap_or_default());
+    let faster = if bus.line.is_some() { "raise the baud rate, " } else { "" };
+    format!(
+        "bus {} cannot keep up, so live tags will be up to {oldest} old; \
+         lengthen the intervals, exclude tags, {faster}or move devices to another bus",
+        bus.id
+    )
+}
+
+/// Upwards, to no more digits than a forecast can vouch for.
+fn rounded(age: Duration) -> String {
+    let step = match age.as_millis() {
+        ..1000 => 10,
+        1000..10_000 => 100,
+        _ => 1000,
+    };
+    format_duration(Duration::from_millis(age.as_millis().next_multiple_of(step) as u64))
 }

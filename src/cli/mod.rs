@@ -33,6 +33,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Name every mistake in a configuration, or show each device's reads and each line's load
+    Check(check::Args),
     /// List the built-in profiles, or show one profile's tags
     Profiles(profiles::Args),
     /// Serve one simulated instrument on a pty or a loopback port
@@ -84,6 +86,7 @@ impl<E: std::error::Error> From<E> for Failure {
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Check(args) => check::run(args),
         Command::Profiles(args) => profiles::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Get(args) => remote::finish(get::run(args)),

@@ -38,6 +38,10 @@ pub fn note(message: &str) {
     aside(&format!("note: {}\n", text::plain(message)));
 }
 
+pub fn warn(message: &str) {
+    aside(&format!("warning: {}\n", text::plain(message)));
+}
+
 pub fn complain(message: &str) {
     for line in message.lines() {
         aside(&format!("error: {}\n", text::plain(line)));

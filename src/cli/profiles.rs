@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::Failure;
-use super::output::{print, table};
+use super::output::{print, table, warn};
 use crate::model::{Form, Kind, ValueType};
 use crate::profile::{self, Flaw, Profile, Site, Tag, register_map};
 use crate::source::Source;
@@ -52,7 +52,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         false => Profile::from_toml(&source, &site),
     };
     let profile = profile.map_err(failure)?;
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    warnings.iter().for_each(|warning| warn(&warning.to_string()));
     let rows = profile.tags().iter().enumerate().map(|(index, tag)| row(tag, profile.first_form(index)));
     let heading = ["Tag", "Kind", "Access", "Unit", "Values", "Description"];
     print(&if args.markdown { markdown(heading, rows) } else { table(heading, rows) })

@@ -10,6 +10,8 @@ mod mqtt;
 mod section;
 mod site;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod types;
 
 use std::path::Path;

@@ -17,14 +17,14 @@ pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Op
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
         return (String::new(), fatal(0, "this is a workbook or a document; save it as CSV or plain text".to_owned()));
     }
-    let known = unicode(bytes).or(code_page);
+    let known = unicode(bytes).or(code_page).or_else(|| is_mostly_utf8(bytes).then_some(UTF_8));
     let (text, encoding, is_damaged) = known.unwrap_or(WINDOWS_1252).decode(bytes);
     let text = tidy(&text);
-    let doubt = if text.contains('\0') {
-        fatal(0, "this is not text in UTF-8, UTF-16 or a Windows code page; save it as UTF-8".to_owned())
+    let doubt = if let Some(offset) = text.find('\0') {
+        fatal(offset, "this line holds a zero byte, which is not text; remove it, or save the file as UTF-8".to_owned())
     } else if is_damaged {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
-        fatal(offset, format!("this line is not valid {}; {MEND}", encoding.name()))
+        fatal(offset, format!("this line is not valid {}; type it again, or {MEND}", encoding.name()))
     } else if known.is_none() {
         judge_western(&text)
     } else {
@@ -43,6 +43,12 @@ fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
         None if is_zero_at(0) => Some(UTF_16BE),
         None => str::from_utf8(bytes).is_ok().then_some(UTF_8),
     }
+}
+
+/// UTF-8 with a stray byte would turn into nonsense throughout if it were read in a code page.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let sound: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
+    sound >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
 }
 
 /// Also drops a doubled byte-order mark and DOS's end-of-file mark.

@@ -3,10 +3,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod backfill;
+mod configuration;
 mod discovery;
 mod harness;
 mod mqtt;
 mod profiles;
+mod reading;
+mod register_maps;
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
 mod sim;

@@ -4,6 +4,8 @@ mod address;
 mod number;
 mod row;
 mod sheet;
+#[cfg(test)]
+mod tests;
 mod words;
 
 use std::collections::{BTreeMap, HashMap};
@@ -51,6 +53,10 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<Mistake>) -> Result
 
     let sheet = Sheet::read(source, warnings).map_err(|mistake| vec![Flaw::InProfile(mistake)])?;
     let tag = tags(source, &sheet, numbering)?;
+    if let Some(offset) = row_of_totals(&tag) {
+        warnings
+            .push(source.mistake(offset, "this address is the sum of those above; if the row is no tag, remove it"));
+    }
     let profile = Header {
         model: Path::new(&source.name).file_stem().unwrap_or_default().to_string_lossy().into_owned(),
         description: "Modbus device".to_owned(),
@@ -99,4 +105,13 @@ fn tags(source: &Source, sheet: &Sheet, numbering: Option<Numbering>) -> Result<
         tags.push(Spanned::new(row.offset..row.offset, spec));
     }
     if flaws.is_empty() { Ok(tags) } else { Err(flaws) }
+}
+
+/// Where the last row starts, if it looks like a spreadsheet's sum.
+fn row_of_totals(tags: &[Spanned<TagSpec>]) -> Option<usize> {
+    let (last, others) = tags.split_last()?;
+    let address = |tag: &Spanned<TagSpec>| u64::from(tag.get_ref().address.unwrap_or_default());
+    let is_named_so = matches!(last.get_ref().name.as_deref(), Some("total" | "totals" | "sum"));
+    (is_named_so && others.len() > 2 && address(last) == others.iter().map(address).sum::<u64>())
+        .then(|| last.span().start)
 }
