@@ -9,6 +9,7 @@ mod output;
 mod profiles;
 mod program;
 mod remote;
+mod run;
 mod set;
 mod settings;
 mod simulate;
@@ -33,6 +34,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the gateway
+    Run(run::Args),
     /// Name every mistake in a configuration, or show each device's reads and each line's load
     Check(check::Args),
     /// List the built-in profiles, or show one profile's tags
@@ -86,6 +89,7 @@ impl<E: std::error::Error> From<E> for Failure {
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Profiles(args) => profiles::run(args),
         Command::Simulate(args) => simulate::run(args),

@@ -70,6 +70,11 @@ impl Cell {
     pub fn reading(&self) -> Result<&Value, Quality> {
         self.value().ok_or(self.quality)
     }
+
+    /// The last good value, unless that is from before a restart.
+    pub fn last_read(&self) -> Option<&Value> {
+        self.last_good.as_ref().filter(|_| self.seen).map(|(value, _)| value)
+    }
 }
 
 /// What a line has learnt about a device's tags from one exchange.
@@ -133,17 +138,21 @@ impl Device {
         self.state.lock()
     }
 
-    /// Takes in what a line has read, and announces what changed. Leaves `report` empty for reuse.
-    pub fn apply(self: &Arc<Self>, plant: &Plant, report: &mut Report, now: Moment) {
+    /// Takes in what a line has read, and announces what changed.
+    pub fn apply(self: &Arc<Self>, plant: &Plant, report: Report, now: Moment) {
         let mut changes = Vec::with_capacity(report.sightings.len());
         let mut events = Vec::new();
-        let reshaped = !report.forms.is_empty();
+        let mut reshaped = false;
         let mut state = self.state();
-        for (tag, form) in report.forms.drain(..) {
-            state.cells[tag].form = form;
+        for (tag, form) in report.forms {
+            let known = &mut state.cells[tag].form;
+            // Limits that are being read again stand until the new ones are known.
+            if *known != form && (form.settled || !known.settled || form.unit != known.unit) {
+                (*known, reshaped) = (form, true);
+            }
         }
         let mut alarms = Vec::new();
-        for sighting in report.sightings.drain(..) {
+        for sighting in report.sightings {
             for &limit in self.profile().alarm_limits(sighting.tag) {
                 let reading = state.alarms.judge(self.profile(), limit, &sighting.reading, now.instant);
                 alarms.push(Sighting { tag: limit, reading, ..sighting });

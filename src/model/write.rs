@@ -90,6 +90,11 @@ impl RefusalKind {
         Refusal { kind: self, detail: detail.into() }
     }
 
+    pub fn of_http_status(status: u16) -> Self {
+        let kinds = [Self::NoSuchTag, Self::Forbidden, Self::Invalid, Self::QueueFull];
+        kinds.into_iter().find(|kind| kind.http_status() == status).unwrap_or(Self::Unavailable)
+    }
+
     /// Kept with a rejected record, so that a repeated request gets the same answer.
     pub const fn http_status(self) -> u16 {
         match self {

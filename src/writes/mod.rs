@@ -1,25 +1,29 @@
-//! Writes: admission, the queue on disk, and the job that a line carries out.
+//! Writes: `admission`, the `queue` on disk, and the `job` that a line carries out.
 
+mod admission;
+mod boot;
+pub mod job;
+mod queue;
+mod request;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::{Refusal, Value, WriteId, WriteRecord};
-use crate::store::StoreError;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
 
-/// A write as it arrives, unchecked.
-#[derive(Clone, Debug)]
-pub struct WriteRequest {
-    pub device: String,
-    pub tag: String,
-    /// `http:<token name>`, `http` or `mqtt`.
-    pub source: String,
-    /// A bare value, or `{"value": …}` with an optional `"ttl"`.
-    pub body: Vec<u8>,
-    /// As the caller wrote it; it outranks the body's.
-    pub ttl: Option<String>,
-    pub idempotency_key: Option<String>,
-    /// A refusal that the caller has already settled on, such as for a token that may only read. It is recorded too.
-    pub barred: Option<Refusal>,
-}
+pub use request::WriteRequest;
+
+use self::job::Progress;
+use self::queue::{Message, Queue};
+use crate::bus::Lines;
+use crate::live::Plant;
+use crate::model::{Refusal, RefusalKind, Value, WriteId, WriteRecord};
+use crate::store::{Store, StoreError};
+
+/// A caller that finds so many requests ahead of it waits.
+const BACKLOG: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CancelError {
@@ -31,33 +35,82 @@ pub enum CancelError {
     Store(#[from] StoreError),
 }
 
+/// The records whose final state is not yet on disk, as they stand.
+type Watches = Arc<Mutex<BTreeMap<WriteId, watch::Sender<WriteRecord>>>>;
+
 /// The way in to the queue. Every final record, `rejected` included, is also announced as a `Notice::Write`.
 #[derive(Clone)]
-pub struct Writes {}
+pub struct Writes {
+    messages: mpsc::Sender<Message>,
+    watches: Watches,
+    plant: Arc<Plant>,
+    store: Arc<Store>,
+}
 
-#[allow(unused_variables)]
 impl Writes {
+    /// Takes up the writes that an earlier run left unfinished, and starts the queue's task.
+    pub async fn start(
+        plant: Arc<Plant>,
+        store: Arc<Store>,
+        lines: Lines,
+        progress: mpsc::UnboundedReceiver<Progress>,
+    ) -> Result<Self, StoreError> {
+        let (messages, inbox) = mpsc::channel(BACKLOG);
+        let watches = Watches::default();
+        let mut queue = Queue::new(plant.clone(), store.clone(), lines, watches.clone());
+        queue.recover().await?;
+        tokio::spawn(queue.run(inbox, progress));
+        Ok(Self { messages, watches, plant, store })
+    }
+
     /// Returns once the record is on disk. Dropping the future does not withdraw the write.
     pub async fn submit(&self, request: WriteRequest) -> Result<WriteRecord, Refusal> {
-        unimplemented!()
+        let answer = self.ask(|reply| Message::Submit(Box::new(request), reply)).await;
+        answer.unwrap_or_else(|| Err(RefusalKind::Unavailable.because("the gateway is stopping")))
     }
 
     /// The record once it is final, or as it stands after `wait`.
     pub async fn outcome(&self, record: WriteRecord, wait: Duration) -> WriteRecord {
-        unimplemented!()
+        if record.state.is_final() || wait.is_zero() {
+            return record;
+        }
+        let watch = self.watches.lock().get(&record.id).map(watch::Sender::subscribe);
+        let Some(mut watch) = watch else {
+            return self.store.write(record.id).await.ok().flatten().map_or(record, |stored| stored.record);
+        };
+        let _ = tokio::time::timeout(wait, watch.wait_for(|record| record.state.is_final())).await;
+        watch.borrow().clone()
     }
 
     pub async fn cancel(&self, id: WriteId, source: &str) -> Result<WriteRecord, CancelError> {
-        unimplemented!()
+        let answer = self.ask(|reply| Message::Cancel(id, source.to_owned(), reply)).await;
+        answer.unwrap_or_else(|| Err(StoreError("the gateway is stopping".to_owned()).into()))
     }
 
     /// Whether `submit` would admit this value now. Records nothing.
     pub fn check(&self, device: &str, tag: &str, value: &Value) -> Result<(), Refusal> {
-        unimplemented!()
+        let (device, tag) = admission::writable(&self.plant, device, tag)?;
+        admission::admit(device, tag, &request::Wish { value: value.clone(), ttl: None }).map(drop)
     }
 
     /// How many writes are `queued` or `sent`.
     pub fn pending(&self) -> usize {
-        0
+        self.watches.lock().values().filter(|record| !record.borrow().state.is_final()).count()
+    }
+
+    /// Checks the queued writes against a new configuration.
+    pub async fn reloaded(&self) {
+        self.ask(Message::Reloaded).await;
+    }
+
+    /// Call it once the lines have stopped. Values stay queued for the next run.
+    pub async fn close(&self) {
+        self.ask(Message::Close).await;
+    }
+
+    async fn ask<T>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.messages.send(message(reply)).await.ok()?;
+        answer.await.ok()
     }
 }

@@ -1,0 +1,202 @@
+//! An open port or connection: it sends one request, and finds that request's reply.
+
+mod open;
+mod serial;
+mod tcp;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout_at;
+use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
+
+pub use open::{Resolver, system_resolver};
+
+use crate::config::{BusConfig, Endpoint, LineSettings};
+use crate::model::FaultKind;
+use crate::protocol::{Denial, Reply, Request, modbus};
+
+/// Room for an echo, a late reply and the right one. More than this is babble.
+const MOST_RECEIVED: usize = 2048;
+/// A request fits any send buffer, so a write that waits this long will never finish.
+const SEND_PATIENCE: Duration = Duration::from_secs(1);
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+pub struct Link {
+    stream: Box<dyn Stream>,
+    /// `None` on Modbus TCP.
+    line: Option<LineSettings>,
+    over_network: bool,
+    echo_configured: bool,
+    /// The last read came back to us.
+    echo_heard: bool,
+    transaction: u16,
+    sent: Vec<u8>,
+    sent_at: Instant,
+    /// What has come and is not yet accounted for.
+    received: Vec<u8>,
+    quiet_at: Instant,
+    /// The last request that got no reply.
+    overdue: Option<Request>,
+}
+
+/// How one request fared.
+#[derive(Debug)]
+pub struct Exchange {
+    pub outcome: Result<Reply, FaultKind>,
+    /// The reply, or else whatever came in its place.
+    pub bytes: Vec<u8>,
+    /// What else came.
+    pub strays: Vec<Stray>,
+    /// The latest instant at which the request can have begun to reach the device.
+    pub sent_by: Instant,
+    /// The start of the next frame can no longer be found, so the link must be opened again.
+    pub spoilt: bool,
+}
+
+impl Exchange {
+    /// The link failed, and the request may or may not have left.
+    pub fn broken(now: Instant) -> Self {
+        Self { outcome: Err(FaultKind::Link), bytes: Vec::new(), strays: Vec::new(), sent_by: now, spoilt: true }
+    }
+}
+
+/// Bytes that are not the reply being waited for.
+#[derive(Debug)]
+pub struct Stray {
+    pub kind: FaultKind,
+    pub bytes: Vec<u8>,
+    /// For a late reply, its request.
+    pub answers: Option<Request>,
+}
+
+impl Link {
+    /// The error says what went wrong and what to check.
+    pub async fn open(config: &BusConfig, resolver: &Resolver) -> Result<Self, String> {
+        Ok(Self::over(open::stream(config, resolver).await?, config))
+    }
+
+    pub fn over(stream: Box<dyn Stream>, config: &BusConfig) -> Self {
+        let now = Instant::now();
+        Self {
+            stream,
+            line: config.line,
+            over_network: !matches!(config.endpoint, Endpoint::Serial(_)),
+            echo_configured: config.echo,
+            echo_heard: false,
+            transaction: 0,
+            sent: Vec::new(),
+            sent_at: now,
+            received: Vec::new(),
+            // A port keeps the bytes from before it was opened, and they take a moment to show.
+            quiet_at: now + config.line.map_or(Duration::ZERO, serial::burst_gap),
+            overdue: None,
+        }
+    }
+
+    /// Closing a port waits for its driver, so it is kept off the thread that times the lines.
+    pub async fn close(self) {
+        if !self.over_network {
+            let _ = tokio::task::spawn_blocking(move || drop(self)).await;
+        }
+    }
+
+    /// When the line will have been silent for long enough to carry a request.
+    pub fn quiet_at(&self) -> Instant {
+        self.quiet_at
+    }
+
+    /// Waits for bytes that nobody asked for. Safe to cancel.
+    pub async fn overhear(&mut self) -> io::Result<()> {
+        if self.received.len() > MOST_RECEIVED {
+            if self.line.is_none() {
+                return Err(io::Error::other("the peer sends data that nobody asked for"));
+            }
+            self.received.clear();
+        }
+        self.read().await?;
+        self.quiet_at = Instant::now() + self.line.map_or(Duration::ZERO, serial::burst_gap);
+        Ok(())
+    }
+
+    /// Drops what was overheard, and says what it was. Call it once the line is quiet, before each request.
+    pub fn take_strays(&mut self) -> Vec<Stray> {
+        if self.line.is_none() {
+            return self.take_late_tcp_frames();
+        }
+        let bytes = std::mem::take(&mut self.received);
+        self.name_stray(bytes).into_iter().collect()
+    }
+
+    /// Returns the bytes sent.
+    pub async fn send(&mut self, request: &Request) -> io::Result<&[u8]> {
+        self.transaction = self.transaction.wrapping_add(1);
+        self.sent = if self.line.is_some() { request.frame() } else { modbus::tcp_frame(request, self.transaction) };
+        // No `flush`: on a serial port it would block the thread until the last bit has left.
+        tokio::time::timeout(SEND_PATIENCE, self.stream.write_all(&self.sent)).await??;
+        self.sent_at = Instant::now();
+        self.quiet_at = self.sent_at + self.wire_time(self.sent.len()) + self.silence();
+        Ok(&self.sent)
+    }
+
+    /// Waits for the reply to the request just sent. `timeout` runs to its first byte, wire time apart.
+    pub async fn receive(&mut self, request: &Request, timeout: Duration) -> io::Result<Exchange> {
+        let mut exchange = match self.line {
+            Some(line) => self.receive_serial(request, line, timeout).await?,
+            None => self.receive_tcp(request, timeout).await?,
+        };
+        let now = Instant::now();
+        self.quiet_at = self.quiet_at.max(now + self.silence());
+        if exchange.outcome.is_err() {
+            self.overdue = Some(request.clone());
+        } else if self.over_network {
+            // The network may have held the request back; only the reply shows by when it had arrived.
+            let on_the_wire = self.wire_time(self.sent.len() + exchange.bytes.len());
+            exchange.sent_by = now.checked_sub(on_the_wire).map_or(self.sent_at, |by| by.max(self.sent_at));
+        }
+        if let Ok(Reply::Refused(Denial::Exception(GatewayPathUnavailable | GatewayTargetDevice))) = exchange.outcome {
+            // The gateway has answered, to say that the device has not.
+            exchange.outcome = Err(FaultKind::Gateway);
+        }
+        Ok(exchange)
+    }
+
+    /// The silence between two frames.
+    pub fn silence(&self) -> Duration {
+        self.line.map_or(Duration::ZERO, silence)
+    }
+
+    fn wire_time(&self, bytes: usize) -> Duration {
+        self.line.map_or(Duration::ZERO, |line| line.wire_time(bytes))
+    }
+
+    fn ending(&self, outcome: Result<Reply, FaultKind>, bytes: Vec<u8>, strays: Vec<Stray>) -> Exchange {
+        Exchange { outcome, bytes, strays, sent_by: self.sent_at, spoilt: false }
+    }
+
+    async fn read(&mut self) -> io::Result<()> {
+        self.received.reserve(272);
+        match self.stream.read_buf(&mut self.received).await? {
+            0 if self.over_network => Err(io::Error::other("the peer closed the connection")),
+            0 => Err(io::Error::other("the port has gone; is the adapter unplugged?")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether more came in time.
+    async fn read_until(&mut self, deadline: Instant) -> io::Result<bool> {
+        if self.received.len() > MOST_RECEIVED {
+            return Ok(false);
+        }
+        timeout_at(deadline.into(), self.read()).await.map_or(Ok(false), |read| read.map(|()| true))
+    }
+}
+
+/// Modbus's three and a half characters, fixed at 1.75 ms on fast lines. It is enough for Mect and FDL too.
+pub fn silence(line: LineSettings) -> Duration {
+    (line.wire_time(7) / 2).max(Duration::from_micros(1750))
+}

@@ -1,0 +1,136 @@
+//! Addresses that a device refuses or is silent on: a failing block is split until the bad address stands alone.
+
+use std::time::{Duration, Instant};
+
+use tokio_modbus::ExceptionCode;
+
+use super::agenda::{Agenda, Entry, Lineage, Record};
+use crate::model::{FaultKind, Quality, TagIndex};
+use crate::profile::Profile;
+use crate::protocol::Denial;
+
+/// A tag is stale after so many failed reads in a row.
+const MOST_FAILURES: u8 = 3;
+/// A setting whose read failed does not wait a whole `settings_interval`.
+const RETRY: Duration = Duration::from_secs(1);
+/// A refused address is tried again after this long, then twice as long, three times, up to twenty.
+const REFUSED_RETRY: Duration = Duration::from_secs(30);
+
+/// Why a read brought no data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    /// Some address in it is not there.
+    BadAddress,
+    /// No address of it can be read.
+    BadFunction,
+    /// A refusal that may pass, as Mect's NAK of a damaged request does.
+    Doubted,
+    /// Silence or a failure, which is how some devices treat an address that they lack.
+    Ignored,
+    /// It says nothing about the addresses.
+    Mishap,
+}
+
+impl From<Denial> for Miss {
+    fn from(denial: Denial) -> Self {
+        use ExceptionCode::*;
+        match denial {
+            Denial::Exception(IllegalDataAddress | IllegalDataValue | Custom(7)) | Denial::Negative => Self::BadAddress,
+            Denial::Exception(IllegalFunction) => Self::BadFunction,
+            Denial::Exception(ServerDeviceBusy | Acknowledge) => Self::Mishap,
+            Denial::Exception(_) => Self::Ignored,
+            Denial::Nak => Self::Doubted,
+        }
+    }
+}
+
+impl From<FaultKind> for Miss {
+    fn from(fault: FaultKind) -> Self {
+        if matches!(fault, FaultKind::Timeout | FaultKind::Gateway) { Self::Ignored } else { Self::Mishap }
+    }
+}
+
+/// Tags that a failed read has cost their values.
+pub struct Loss {
+    pub tags: Vec<TagIndex>,
+    pub quality: Quality,
+    /// No smaller read is left to try.
+    pub settled: bool,
+}
+
+impl Agenda {
+    pub fn missed(&mut self, index: usize, miss: Miss, profile: &Profile, now: Instant) -> Option<Loss> {
+        let entry = &mut self.entries[index];
+        entry.failures = entry.failures.saturating_add(1);
+        entry.polled = None;
+        let span = entry.block.span;
+        let spent = entry.failures >= MOST_FAILURES;
+        let on_trial = entry.record == Record::OnTrial
+            || entry.record == Record::Untried && matches!(entry.lineage, Lineage::Rejoined(_));
+        let documented = profile.reads.readable.iter().any(|zone| zone.module == span.module && zone.covers(span));
+        let loss = |entry: &Entry, quality, settled| Loss { tags: entry.block.tags.clone(), quality, settled };
+
+        let parts = match miss {
+            Miss::BadAddress => Some(Record::Untried),
+            Miss::Ignored if (spent || on_trial) && !documented && span.module == 0 => Some(Record::OnTrial),
+            _ => None,
+        };
+        if let Some((record, halves)) = parts.and_then(|record| Some((record, entry.block.halves(profile)?))) {
+            let lost = (spent && record == Record::OnTrial).then(|| loss(entry, Quality::Stale, false));
+            let lineage = match entry.lineage {
+                Lineage::Planned => Lineage::Part(span.start),
+                Lineage::Part(family) => Lineage::Part(family),
+                Lineage::Rejoined(family) if entry.record == Record::Answered => Lineage::Part(family),
+                Lineage::Rejoined(_) | Lineage::KeptApart => Lineage::KeptApart,
+            };
+            let parts = halves.map(|block| {
+                let mut part = Entry::new(block, record, lineage);
+                part.wake(profile, now);
+                part
+            });
+            self.entries.splice(index..=index, parts);
+            return lost;
+        }
+
+        if matches!(miss, Miss::BadAddress | Miss::BadFunction) || miss == Miss::Doubted && spent {
+            entry.record = Record::Refused;
+            entry.due = entry.due.map(|_| now + REFUSED_RETRY * u32::from(entry.failures.min(20)));
+            return Some(loss(entry, Quality::Refused, true));
+        }
+        entry.due = entry.due.map(|due| due.min(now + RETRY));
+        if spent && miss == Miss::Ignored {
+            entry.record = Record::Silent;
+        }
+        spent.then(|| loss(entry, Quality::Stale, true))
+    }
+
+    /// Notes that a block brought data, and joins it to its neighbours again if a split parted them for nothing.
+    pub fn answered(&mut self, index: usize) {
+        let entry = &mut self.entries[index];
+        (entry.record, entry.failures) = (Record::Answered, 0);
+        if !self.rejoin(index) && index > 0 {
+            self.rejoin(index - 1);
+        }
+    }
+
+    fn rejoin(&mut self, index: usize) -> bool {
+        let family = |entry: &Entry| match (entry.record, entry.lineage) {
+            (Record::Answered, Lineage::Part(family) | Lineage::Rejoined(family)) => {
+                Some((entry.block.span.module, entry.block.span.space, family))
+            }
+            _ => None,
+        };
+        let [first, second, ..] = &self.entries[index..] else { return false };
+        let touching = first.block.span.end() >= second.block.span.start.into();
+        let Some((.., start)) = family(first).filter(|kin| touching && Some(*kin) == family(second)) else {
+            return false;
+        };
+        let second = self.entries.remove(index + 1);
+        let first = &mut self.entries[index];
+        first.block.absorb(second.block);
+        first.due = first.due.into_iter().chain(second.due).min();
+        (first.rank, first.record, first.lineage) =
+            (first.rank.min(second.rank), Record::Untried, Lineage::Rejoined(start));
+        true
+    }
+}

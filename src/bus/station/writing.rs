@@ -1,0 +1,196 @@
+//! A station's write jobs: when each gets a frame, and what a write does to the tags around it.
+
+use std::time::{Duration, Instant};
+
+use super::agenda::lane;
+use super::slots::Standing;
+use super::{Class, Intent, Offer, Outcome, Station};
+use crate::model::{Moment, Quality, TagIndex, WriteId};
+use crate::profile::Poll;
+use crate::protocol::{Reply, Space, Span};
+use crate::writes::job::{Action, Assemblies, Job, Order, Progress, Reads, Step, Surroundings};
+
+/// Writes go first, but leave every third frame to the polls.
+const MOST_FRAMES_IN_A_ROW: u8 = 2;
+/// How long a device's next frame is kept for a write whose record is being stored.
+const HOLD: Duration = Duration::from_millis(200);
+
+pub struct Desk {
+    /// Each with its next step, if it has one just now.
+    jobs: Vec<(Job, Option<Step>)>,
+    pub reads: Reads,
+    assemblies: Assemblies,
+    /// By lane, the frames in a row that served writes.
+    pub streaks: [u8; 2],
+    pub held_until: Instant,
+}
+
+impl Desk {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            jobs: Vec::new(),
+            reads: Reads::default(),
+            assemblies: Assemblies::default(),
+            streaks: [0; 2],
+            held_until: now,
+        }
+    }
+
+    /// `poll` is that of the block that the frame was about. A job's read of live tags is as good as their poll.
+    pub fn note_frame(&mut self, lane: usize, for_job: bool, is_read: bool, poll: Option<Poll>) {
+        let polled = !for_job || is_read && poll == Some(Poll::Fast);
+        self.streaks[lane] = if polled { 0 } else { self.streaks[lane].saturating_add(1) };
+        self.reads.frame_passed();
+    }
+
+    pub fn wants(&self, span: Span) -> bool {
+        self.jobs.iter().any(|(_, step)| step.as_ref().is_some_and(|step| step.span == span))
+    }
+
+    fn find(&mut self, id: WriteId) -> Option<&mut (Job, Option<Step>)> {
+        self.jobs.iter_mut().find(|(job, _)| job.order.id == id)
+    }
+}
+
+impl Station {
+    pub fn has_jobs(&self) -> bool {
+        !self.desk.jobs.is_empty()
+    }
+
+    pub fn take_order(&mut self, order: Order, now: Instant) {
+        self.desk.jobs.push((Job::new(order, self.device.profile(), now), None));
+    }
+
+    /// The write's record says `sent`, so its frame may leave.
+    pub fn clear_to_send(&mut self, id: WriteId, now: Instant) {
+        if let Some((job, _)) = self.desk.find(id) {
+            job.clear_to_send();
+            self.desk.held_until = self.desk.held_until.min(now);
+        }
+    }
+
+    /// The queue withdraws only what it has not cleared.
+    pub fn withdraw(&mut self, id: WriteId) {
+        self.desk.jobs.retain(|(job, _)| job.order.id != id);
+    }
+
+    pub fn allow_assembly_writes(&mut self) {
+        self.desk.assemblies = Assemblies::default();
+    }
+
+    /// The station is closing.
+    pub fn abandon_jobs(&mut self, progress: &mut Vec<Progress>) {
+        progress.extend(self.desk.jobs.drain(..).map(|(job, _)| job.abandon()));
+    }
+
+    /// Works out each job's next step, and reports those that have ended.
+    pub fn review_jobs(&mut self, now: Moment, progress: &mut Vec<Progress>) {
+        let Desk { jobs, reads, assemblies, .. } = &mut self.desk;
+        if jobs.is_empty() {
+            return;
+        }
+        jobs.retain_mut(|(job, step)| {
+            let module = self.device.profile().tag(job.order.tag).module();
+            let mut surroundings = Surroundings {
+                config: &self.device.config,
+                status: self.contact.status,
+                module_absent: !matches!(self.slots.standing(module), Standing::Right | Standing::Unchecked),
+                module_ready: self.slots.is_ready(module),
+                values: self.image.readings(),
+                reads,
+                assemblies,
+                now,
+            };
+            match job.next(&mut surroundings) {
+                Ok(next) => *step = next,
+                Err(ending) => {
+                    progress.push(Progress::Ended(job.order.id, ending));
+                    return false;
+                }
+            }
+            true
+        });
+        if jobs.is_empty() {
+            self.image.end_claim();
+        }
+    }
+
+    /// The most urgent job's next frame, unless one of these `polls` has the right to that frame.
+    pub(super) fn job_offer(&self, now: Instant, polls: [Option<Offer>; 2]) -> Option<Offer> {
+        let steps = self.desk.jobs.iter().filter_map(|(job, step)| Some((job, step.as_ref()?)));
+        let (job, step) =
+            steps.min_by_key(|(job, step)| (!step.pinned, !job.order.urgent, job.has_begun(), job.order.id))?;
+        let at = self.gates.open_at(step.span).max(self.desk.held_until).max(step.not_before).max(now);
+        let paged = matches!(step.span.space, Space::Code { page: Some(_), .. });
+        let frames = 1 + u8::from(step.leads_pair || paged && !matches!(step.action, Action::Ask { .. }));
+        let lane = lane(step.span);
+        let poll_first = polls[lane].is_some_and(|poll| poll.at <= at)
+            && self.desk.streaks[lane].saturating_add(frames) > MOST_FRAMES_IN_A_ROW;
+        let class = match (step.pinned, job.order.urgent) {
+            (true, _) => Class::Pinned,
+            _ if poll_first => return None,
+            (false, true) => Class::Command,
+            (false, false) => Class::Write,
+        };
+        Some(Offer { class, at, since: job.order.since.max(self.last_frame), intent: Intent::Job(job.order.id) })
+    }
+
+    /// The span, data and rest of the job's next frame. `None` if the job must first ask the queue.
+    pub(super) fn job_frame(
+        &mut self,
+        id: WriteId,
+        now: Instant,
+        progress: &mut Vec<Progress>,
+    ) -> Option<(Span, Option<Vec<u8>>, Duration)> {
+        let (job, step) = self.desk.find(id)?;
+        let Step { span, action, .. } = step.clone()?;
+        match action {
+            Action::Read => {
+                Some((self.agenda.covering(span).map_or(span, |entry| entry.block.span), None, Duration::ZERO))
+            }
+            Action::Write { data, rest, .. } => Some((span, Some(data), rest)),
+            Action::Ask { previous } => {
+                job.asked();
+                *step = None;
+                progress.push(Progress::Ready(id, previous));
+                self.desk.held_until = now + HOLD;
+                None
+            }
+        }
+    }
+
+    pub(super) fn settle_write(&mut self, id: WriteId, span: Span, outcome: &Outcome, now: Moment) {
+        self.desk.reads.clear();
+        let Some((job, step)) = self.desk.find(id) else { return };
+        let Some(Step { action: Action::Write { tag, .. }, .. }) = step.take() else { return };
+        job.wrote(outcome, now.instant);
+        let asked = job.order.tag;
+        if !matches!(outcome, Ok(Reply::Refused(_))) {
+            self.expect_changes(asked, tag);
+        }
+        if outcome.is_err() {
+            self.doubt_module(span.module, now);
+        }
+    }
+
+    /// Whatever else the write may have changed is read again, and makes no `setting_changed` event.
+    fn expect_changes(&mut self, asked: TagIndex, written: TagIndex) {
+        let profile = self.device.config.profile.clone();
+        let place = profile.tag(written).wire().map(|wire| wire.place);
+        let shares_place = |tag: &TagIndex| {
+            let both = profile.tag(*tag).wire().map(|wire| wire.place).zip(place);
+            both.is_some_and(|(own, place)| own.module == place.module && own.overlaps(place))
+        };
+        let resets = profile.tag(written).writing.iter().flat_map(|writing| &writing.resets).copied();
+        let resets: Vec<_> = resets.filter(|tag| !shares_place(tag)).collect();
+        let mut changed: Vec<_> = (0..profile.all_tags().len()).filter(shares_place).collect();
+        changed.extend(resets.iter().chain([&asked]));
+        self.image.claim(changed.clone());
+        self.image.forget(resets.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()), Quality::Unread);
+        // The job reads its own block back.
+        if let Some(own) = place.and_then(|place| self.agenda.covering(place)) {
+            changed.retain(|tag| !own.block.tags.contains(tag));
+        }
+        self.image.wanted.extend(changed);
+    }
+}

@@ -1,0 +1,67 @@
+//! The log, on standard error. A reader that has stalled costs log lines, and never a poll.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, fmt};
+
+/// Lines beyond these are dropped.
+const BACKLOG: usize = 2048;
+
+enum Entry {
+    Line(Vec<u8>),
+    /// Answered, by dropping it, once all before it is written.
+    Flush(mpsc::Sender<()>),
+}
+
+/// Dropping one that [`start`] returned waits a moment for the last lines.
+pub struct Log(SyncSender<Entry>);
+
+#[derive(Clone)]
+struct Writer(SyncSender<Entry>);
+
+impl Write for Writer {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let _ = self.0.try_send(Entry::Line(line.to_vec()));
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// `TAGWIRE_LOG` sets the level: `error`, `warn`, `info` (the default) or `debug`.
+pub fn start() -> Log {
+    let (entries, inbox) = mpsc::sync_channel(BACKLOG);
+    std::thread::spawn(move || {
+        for entry in inbox {
+            match entry {
+                Entry::Line(line) => drop(io::stderr().write_all(&line)),
+                Entry::Flush(done) => drop(done),
+            }
+        }
+    });
+    let level = std::env::var("TAGWIRE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
+    let writer = Writer(entries.clone());
+    let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let lines = fmt::layer().with_target(false).with_ansi(colours).with_writer(move || writer.clone());
+    // The journal stamps each line itself.
+    let lines = if std::env::var_os("JOURNAL_STREAM").is_some() { lines.without_time().boxed() } else { lines.boxed() };
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let _ = tracing_subscriber::registry().with(lines).with(ours).try_init();
+    Log(entries)
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        let (done, written) = mpsc::channel();
+        if self.0.try_send(Entry::Flush(done)).is_ok() {
+            let _ = written.recv_timeout(Duration::from_secs(1));
+        }
+    }
+}
