@@ -1,9 +1,10 @@
 //! `tagwire log`: the samples that an instrument has recorded by itself.
 
-use super::output::{amount, date_and_time, print_rows, table};
+use super::output::{amount, date_and_time, print, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::client::Call;
 use crate::http::api::LogRow;
+use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,8 +21,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Exit, Stop> {
-    let reply = args.connection.client()?.send(Call::get(&["devices", &args.device, "log"]).patient())?;
-    print_rows(&reply, args.json, if args.csv { log_csv } else { log_table })?;
+    let call = Call::get(&["devices", &args.device, "log"]).query("format", args.csv.then_some("csv")).patient();
+    let reply = args.connection.client()?.send(call)?;
+    if args.csv {
+        print(&reply.text()?.lines().map(|line| text::plain(line) + "\r\n").collect::<String>())?;
+    } else {
+        print_rows(&reply, args.json, log_table)?;
+    }
     Ok(Exit::Done)
 }
 
@@ -31,14 +37,4 @@ fn log_table(rows: &[LogRow]) -> String {
         [time, amount(row.value.as_ref(), None), row.quality.to_string()]
     };
     table(["Time", "Value", "Quality"], rows.iter().map(row))
-}
-
-/// No cell holds free text, so none needs quotes.
-fn log_csv(rows: &[LogRow]) -> String {
-    let line = |row: &LogRow| {
-        let time = row.time.map(|time| time.to_string()).unwrap_or_default();
-        let number = row.value.as_ref().filter(|value| value.as_f64().is_some()).map(ToString::to_string);
-        format!("{time},{},{}\n", number.unwrap_or_default(), row.quality)
-    };
-    "time,value,quality\n".to_owned() + &rows.iter().map(line).collect::<String>()
 }

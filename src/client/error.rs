@@ -3,8 +3,9 @@
 use std::io::ErrorKind;
 
 use rustls::CertificateError;
-use serde::Deserialize;
 use ureq::Timeout;
+
+use crate::http::api::Problem;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -40,17 +41,12 @@ impl Error {
     }
 
     pub(super) fn of_reply(url: &str, status: u16, body: &str) -> Self {
-        #[derive(Deserialize)]
-        struct Problem {
-            detail: String,
-        }
-
         match serde_json::from_str(body) {
             Ok(Problem { .. }) if status == 401 => {
                 let detail = "the gateway needs one of its tokens; give the secret in TAGWIRE_TOKEN or --token-file";
                 Self::Problem { status, detail: detail.to_owned() }
             }
-            Ok(Problem { detail }) => Self::Problem { status, detail },
+            Ok(Problem { detail, .. }) => Self::Problem { status, detail },
             Err(_) => Self::Foreign { url: url.to_owned(), cause: format!("HTTP status {status}") },
         }
     }

@@ -79,6 +79,11 @@ impl Call {
 }
 
 impl Reply {
+    /// The body of an answer that is not JSON.
+    pub fn text(&self) -> Result<&str, Error> {
+        if self.status == 200 { Ok(&self.body) } else { Err(Error::of_reply(&self.url, self.status, &self.body)) }
+    }
+
     /// The document, whatever the status: a write that failed answers 502 with its record.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_json::from_str(&self.body).map_err(|error| match self.status {
