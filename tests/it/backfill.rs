@@ -44,11 +44,14 @@ fn it_survives_a_restart_and_a_kill_without_ever_having_seen_the_broker() {
     site.gateway.restart();
     (3..=4).for_each(|value| site.step(value));
     // A kill may cost what has not been flushed.
-    let stored = || site.gateway.api("gateway")["history"]["samples_stored"].as_u64().unwrap();
+    let stored = || {
+        let metrics = site.gateway.get("/metrics").body;
+        metrics.lines().find(|line| line.starts_with("tagwire_history_samples_total")).unwrap().to_owned()
+    };
     for value in [100, 101] {
         let before = stored();
         site.step(value);
-        wait_until("a flush", || stored() > before);
+        wait_until("a flush", || stored() != before);
     }
     site.gateway.kill();
     site.gateway.run();
