@@ -2,6 +2,7 @@
 
 mod check;
 mod completions;
+mod demo;
 mod get;
 mod log;
 mod man;
@@ -40,6 +41,8 @@ enum Command {
     Check(check::Args),
     /// List the built-in profiles, or show one profile's tags
     Profiles(profiles::Args),
+    /// Run the gateway against a simulated factory; it needs no configuration or hardware
+    Demo(demo::Args),
     /// Serve one simulated instrument on a pty or a loopback port
     Simulate(simulate::Args),
     /// Show a running gateway's devices, buses, alarms or tags
@@ -92,6 +95,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Profiles(args) => profiles::run(args),
+        Command::Demo(args) => demo::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Get(args) => remote::finish(get::run(args)),
         Command::Set(args) => remote::finish(set::run(args)),
