@@ -1,103 +1,63 @@
 //! SQLite: tags with their last values, history, writes and events.
+//!
+//! A change goes from a line into its device's [`recorder`], from there to the journal with each [`flush`], and later
+//! into its tag's chunks by [`compact`]. Queries [`scan`] all three. `docs/storage.md` describes the file.
+
+mod attach;
+mod backfill;
+mod buckets;
+mod buffer;
+mod compact;
+mod database;
+mod events;
+mod file;
+mod flush;
+mod format;
+mod history;
+mod last_values;
+mod load;
+mod notes;
+mod recorder;
+mod scan;
+mod sql;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod upkeep;
+mod writes;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+pub use backfill::{Cursor, Missed};
+pub use buckets::Bucket;
+pub use events::EventFilter;
+pub use history::{HistoryError, Sample};
+pub use writes::{StoredWrite, WriteFilter};
+
+use self::buffer::Buffer;
+use self::database::Database;
+use self::timeline::Tick;
 use crate::config::HistoryConfig;
-use crate::live::{Device, Listener, Notice};
-use crate::model::{Event, EventKind, Quality, Reading, Time, Value, WriteId, WriteRecord, WriteState};
+use crate::live::{Listener, Notice};
+use crate::model::Moment;
+
+/// A stop spends about this long on compaction, which leaves a small file and makes the next start quick.
+const COMPACTION_AT_STOP: Duration = Duration::from_millis(1500);
+/// And it gives back up to so many pages that the journal had.
+const PAGES_GIVEN_BACK_AT_STOP: i64 = 16_384;
 
 /// Says what is wrong and what to do.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct StoreError(pub String);
-
-pub struct Store {}
-
-/// Keeps updates as history and events as rows, without ever making the line wait.
-impl Listener for Store {
-    fn notify(&self, _notice: &Notice) {}
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Sample {
-    pub time: Time,
-    pub reading: Reading,
-}
-
-/// One step of history. Numbers and booleans (as 0 and 1) are averaged over the time in which they were good; for text,
-/// `value` is the last good one. `quality` is good if any of the step was.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Bucket {
-    pub time: Time,
-    pub quality: Quality,
-    pub value: Option<Value>,
-    pub min: Option<Value>,
-    pub max: Option<Value>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum HistoryError {
-    #[error("more than {0} samples")]
-    TooMany(usize),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-/// What changed on one device at one time, for backfill. Live tags only.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Missed {
-    pub device: Arc<str>,
-    pub time: Time,
-    pub changes: Vec<(Arc<str>, Reading)>,
-}
-
-/// A position in the order in which history was recorded. A stepped wall clock does not disturb it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cursor(pub i64);
-
-/// A write's record with what the queue needs to resume it after a restart.
-#[derive(Clone, Debug, PartialEq)]
-pub struct StoredWrite {
-    pub record: WriteRecord,
-    pub idempotency_key: Option<String>,
-    /// The HTTP status of its refusal, if it was rejected.
-    pub refusal_status: Option<u16>,
-    /// A command or a hazardous value: sent at most once.
-    pub urgent: bool,
-    /// How often it has been marked as sent.
-    pub attempts: u8,
-    /// The kernel's id of the boot in which it was accepted.
-    pub boot_id: String,
-    /// When its ttl runs out, in milliseconds since that boot.
-    pub deadline_ms: i64,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct WriteFilter {
-    pub device: Option<String>,
-    pub tag: Option<String>,
-    pub state: Option<WriteState>,
-    pub source: Option<String>,
-    pub from: Option<Time>,
-    pub to: Option<Time>,
-    /// Only records with a lower id.
-    pub before: Option<WriteId>,
-    pub limit: usize,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct EventFilter {
-    pub device: Option<String>,
-    pub tag: Option<String>,
-    pub kind: Option<EventKind>,
-    pub from: Option<Time>,
-    pub to: Option<Time>,
-    /// Only events with a lower id.
-    pub before: Option<i64>,
-    pub limit: usize,
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct StoreHealth {
@@ -108,103 +68,139 @@ pub struct StoreHealth {
     pub samples_dropped: u64,
 }
 
-#[allow(unused_variables)]
+type Clock = Box<dyn Fn() -> Moment + Send + Sync>;
+
+pub struct Store {
+    database: Database,
+    /// Whoever needs both locks a device's state first, and this second.
+    buffer: Mutex<Buffer>,
+    clock: Clock,
+    /// Of this run.
+    first_tick: Tick,
+    flushing: tokio::sync::Mutex<()>,
+    /// Kept from one call of [`Self::missed`] to the next.
+    backfill: Mutex<Option<backfill::Window>>,
+    size: AtomicU64,
+    wake: Wake,
+    closing: AtomicBool,
+    tasks: Mutex<Vec<JoinHandle<()>>>,
+}
+
+#[derive(Default)]
+struct Wake {
+    flush: Notify,
+    events: Notify,
+    upkeep: Notify,
+    closing: Notify,
+}
+
+/// Keeps updates as history and events as rows, without ever making the line wait.
+impl Listener for Store {
+    fn notify(&self, notice: &Notice) {
+        match notice {
+            Notice::Update(update) => {
+                if self.buffer.lock().record(update, self.now()) {
+                    self.wake.flush.notify_one();
+                }
+            }
+            Notice::Event(event) => {
+                let tick = self.tick();
+                self.buffer.lock().events.push(tick, event);
+                self.wake.events.notify_one();
+            }
+            Notice::Status(_) | Notice::Forms(_) | Notice::Write(_) | Notice::Layout => {}
+        }
+    }
+}
+
 impl Store {
     /// Locks the data folder, and opens or creates its database.
     pub async fn open(data_dir: &Path, history: HistoryConfig) -> Result<Arc<Self>, StoreError> {
-        Ok(Arc::new(Self {}))
+        // A file size limit must fail the write, not end the process. The handler outlives its stream.
+        let _ = signal(SignalKind::from_raw(nix::libc::SIGXFSZ));
+        let store = Self::open_idle(data_dir, history, Box::new(Moment::now)).await?;
+        *store.tasks.lock() =
+            vec![tokio::spawn(store.clone().keep_flushing()), tokio::spawn(store.clone().keep_tidy())];
+        Ok(store)
     }
 
-    /// Registers new devices before they are polled, and restores their last values, active alarms and `offline_since`.
-    /// A device whose id is already attached replaces that one.
-    pub async fn attach(&self, devices: &[Arc<Device>]) {}
+    /// Nothing is flushed or compacted unless the caller does it.
+    async fn open_idle(data_dir: &Path, history: HistoryConfig, clock: Clock) -> Result<Arc<Self>, StoreError> {
+        let database = Database::open(data_dir).await?;
+        let mut db = database.reader().await?;
+        let loaded = load::buffer(&mut db, history, clock()).await;
+        drop(db);
+        let mut buffer = match loaded {
+            Ok(buffer) => buffer,
+            Err(error) => {
+                database.close().await;
+                return Err(sql::explain(&file::path(data_dir), &error));
+            }
+        };
+        let store = Self {
+            size: database.size().into(),
+            database,
+            first_tick: buffer.timeline.advance(clock()),
+            buffer: Mutex::new(buffer),
+            clock,
+            flushing: tokio::sync::Mutex::default(),
+            backfill: Mutex::default(),
+            wake: Wake::default(),
+            closing: AtomicBool::new(false),
+            tasks: Mutex::default(),
+        };
+        // If this fails, the store starts with its fault known.
+        let _ = store.flush().await;
+        Ok(Arc::new(store))
+    }
 
-    /// These devices are no longer polled: their history has a gap from now on.
-    pub async fn detach(&self, devices: &[Arc<Device>]) {}
+    pub fn reconfigure(&self, history: HistoryConfig) {
+        self.buffer.lock().config = history;
+        self.wake.flush.notify_one();
+    }
 
-    pub fn reconfigure(&self, history: HistoryConfig) {}
-
-    /// Stores what is pending.
-    pub async fn close(&self) {}
+    /// Stores what is pending. Afterwards nothing more can be stored.
+    pub async fn close(&self) {
+        self.closing.store(true, Ordering::Relaxed);
+        for wake in [&self.wake.flush, &self.wake.upkeep, &self.wake.closing] {
+            wake.notify_one();
+        }
+        let tasks = std::mem::take(&mut *self.tasks.lock());
+        for task in tasks {
+            let _ = task.await;
+        }
+        let devices = self.buffer.lock().attached();
+        self.detach(&devices).await;
+        match self.flush().await {
+            Ok(()) => {
+                let _ = self.compact(Some(Instant::now() + COMPACTION_AT_STOP)).await;
+                let _ = self.give_back(PAGES_GIVEN_BACK_AT_STOP).await;
+            }
+            Err(error) => tracing::error!("the latest history and events are lost: {error}"),
+        }
+        self.database.close().await;
+    }
 
     pub fn health(&self) -> StoreHealth {
-        StoreHealth::default()
+        let fault = self.database.fault().map(|fault| fault.0);
+        let buffer = self.buffer.lock();
+        StoreHealth {
+            fault,
+            size_bytes: self.size.load(Ordering::Relaxed),
+            samples_stored: buffer.samples_stored,
+            samples_dropped: buffer.samples_dropped,
+        }
     }
 
-    /// Oldest first, starting with the sample in force at `from`; samples not yet flushed are included.
-    pub async fn history(
-        &self,
-        device: &str,
-        tag: &str,
-        from: Time,
-        to: Time,
-        most: usize,
-    ) -> Result<Vec<Sample>, HistoryError> {
-        unimplemented!()
+    fn now(&self) -> Moment {
+        (self.clock)()
     }
 
-    /// One bucket for each `step` from `from` on.
-    pub async fn buckets(
-        &self,
-        device: &str,
-        tag: &str,
-        from: Time,
-        to: Time,
-        step: Duration,
-    ) -> Result<Vec<Bucket>, StoreError> {
-        unimplemented!()
+    fn tick(&self) -> Tick {
+        self.buffer.lock().timeline.advance(self.now())
     }
 
-    /// Newest first, each with its id.
-    pub async fn events(&self, filter: &EventFilter) -> Result<Vec<(i64, Event)>, StoreError> {
-        unimplemented!()
-    }
-
-    /// Inserts `write` (its `id` is ignored, and the new one returned) and updates `replaced`, in one synced transaction.
-    pub async fn insert_write(&self, write: &StoredWrite, replaced: &[StoredWrite]) -> Result<WriteId, StoreError> {
-        unimplemented!()
-    }
-
-    /// Stores `state`, `previous`, `finished`, `detail` and `attempts` of each, in one synced transaction.
-    pub async fn update_writes(&self, writes: &[StoredWrite]) -> Result<(), StoreError> {
-        unimplemented!()
-    }
-
-    pub async fn write(&self, id: WriteId) -> Result<Option<StoredWrite>, StoreError> {
-        unimplemented!()
-    }
-
-    /// Newest first.
-    pub async fn writes(&self, filter: &WriteFilter) -> Result<Vec<WriteRecord>, StoreError> {
-        unimplemented!()
-    }
-
-    /// The newest write with this key from this source, created at or after `since`.
-    pub async fn write_by_key(&self, source: &str, key: &str, since: Time) -> Result<Option<StoredWrite>, StoreError> {
-        unimplemented!()
-    }
-
-    /// Those that are `queued` or `sent`, oldest first.
-    pub async fn unfinished_writes(&self) -> Result<Vec<StoredWrite>, StoreError> {
-        Ok(Vec::new())
-    }
-
-    /// Everything recorded so far lies before this. Cheap.
-    pub fn cursor(&self) -> Cursor {
-        unimplemented!()
-    }
-
-    /// The next few changes from `from` up to `until`, oldest first, and the cursor to go on from. Its memory is bounded.
-    pub async fn missed(&self, from: Cursor, until: Cursor) -> Result<(Vec<Missed>, Cursor), StoreError> {
-        unimplemented!()
-    }
-
-    /// A small text that another module keeps across restarts.
-    pub async fn note(&self, key: &str) -> Result<Option<String>, StoreError> {
-        unimplemented!()
-    }
-
-    pub async fn set_note(&self, key: &str, text: &str) -> Result<(), StoreError> {
-        unimplemented!()
+    fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::Relaxed)
     }
 }

@@ -45,7 +45,7 @@ impl Scene {
     fn measure(&self, pv: i64) {
         let tag = self.oven.profile().find("pv").unwrap();
         let sighting = Sighting { tag, reading: Ok(Value::Int(pv)), answered: true, ours: false };
-        self.oven.apply(&self.plant, &mut Report { sightings: vec![sighting], forms: Vec::new() }, Moment::now());
+        self.oven.apply(&self.plant, Report { sightings: vec![sighting], forms: Vec::new() }, Moment::now());
     }
 
     async fn block(&mut self) -> String {

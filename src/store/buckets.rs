@@ -1,0 +1,137 @@
+//! One tag's history, step by step.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::format::chunk::Chunk;
+use super::format::{Point, Tally};
+use super::history::Query;
+use super::timeline::{Stretch, Tick, ticks};
+use super::{Store, StoreError};
+use crate::model::{Quality, Time, Value};
+
+/// Guards memory. Callers set their own, lower limits.
+const MOST_BUCKETS: u64 = 1_000_000;
+
+/// One step of history. Numbers and booleans (as 0 and 1) are averaged over the time in which they were good; for text,
+/// `value` is the last good one. `quality` is good if any of the step was, and otherwise the last one in it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bucket {
+    pub time: Time,
+    pub quality: Quality,
+    pub value: Option<Value>,
+    pub min: Option<Value>,
+    pub max: Option<Value>,
+}
+
+impl Store {
+    /// One bucket for each `step` from `from` on. The last one ends at `to`.
+    pub async fn buckets(
+        &self,
+        device: &str,
+        tag: &str,
+        from: Time,
+        to: Time,
+        step: Duration,
+    ) -> Result<Vec<Bucket>, StoreError> {
+        let step = ticks(step).max(1);
+        let times = from.0..to.0.max(from.0.saturating_add(1));
+        let count = times.end.abs_diff(times.start).div_ceil(step.cast_unsigned());
+        if count > MOST_BUCKETS {
+            return Err(StoreError(format!("{count} steps are more than {MOST_BUCKETS}; ask for a longer step")));
+        }
+        let query = self.run_query(device, tag, |eras, horizon| {
+            let stretches = eras.stretches(times, horizon);
+            let pieces = stretches.iter().flat_map(|stretch| pieces(stretch, from, step)).collect();
+            Steps { pieces, passed: 0, totals: vec![Total::default(); count as usize] }
+        });
+        let totals = query.await?.totals;
+        Ok(totals.into_iter().zip(0..).map(|(total, index)| total.bucket(Time(from.0 + index * step))).collect())
+    }
+}
+
+/// The ticks of one era that fall into one step.
+struct Piece {
+    ticks: Range<Tick>,
+    step: usize,
+}
+
+fn pieces(stretch: &Stretch, from: Time, step: i64) -> impl Iterator<Item = Piece> {
+    let origin = from.0 - stretch.offset;
+    let Range { start, end } = stretch.ticks;
+    ((start - origin) / step..=(end - 1 - origin) / step).map(move |index| {
+        let step_start = origin + index * step;
+        Piece { ticks: step_start.max(start)..step_start.saturating_add(step).min(end), step: index as usize }
+    })
+}
+
+#[derive(Clone, Default)]
+struct Total {
+    numbers: Option<Tally>,
+    text: Option<Arc<str>>,
+    trouble: Option<Quality>,
+}
+
+impl Total {
+    fn add(&mut self, point: Point, millis: i64) {
+        match Tally::of(point, millis) {
+            Some(tally) => tally.add_to(&mut self.numbers),
+            None => match point.reading() {
+                Ok(Value::Text(text)) => self.text = Some(text),
+                reading => self.trouble = reading.err(),
+            },
+        }
+    }
+
+    fn bucket(self, time: Time) -> Bucket {
+        let empty = Bucket { time, quality: Quality::Good, value: None, min: None, max: None };
+        match (self.numbers, self.text) {
+            (Some(numbers), _) => Bucket { value: numbers.mean(), min: numbers.min(), max: numbers.max(), ..empty },
+            (None, Some(text)) => Bucket { value: Some(Value::Text(text)), ..empty },
+            (None, None) => Bucket { quality: self.trouble.unwrap_or(Quality::Unread), ..empty },
+        }
+    }
+}
+
+struct Steps {
+    /// In the order of their ticks.
+    pieces: Vec<Piece>,
+    /// So many pieces lie before the samples to come.
+    passed: usize,
+    totals: Vec<Total>,
+}
+
+impl Steps {
+    fn pass(&mut self, tick: Tick) {
+        while self.pieces.get(self.passed).is_some_and(|piece| piece.ticks.end <= tick) {
+            self.passed += 1;
+        }
+    }
+}
+
+impl Query for Steps {
+    fn ticks(&self) -> Range<Tick> {
+        self.pieces.first().zip(self.pieces.last()).map_or(0..0, |(first, last)| first.ticks.start..last.ticks.end)
+    }
+
+    fn take(&mut self, in_force: Range<Tick>, point: Point) {
+        self.pass(in_force.start);
+        for piece in self.pieces[self.passed..].iter().take_while(|piece| piece.ticks.start < in_force.end) {
+            let millis = piece.ticks.end.min(in_force.end) - piece.ticks.start.max(in_force.start);
+            if millis > 0 {
+                self.totals[piece.step].add(point, millis);
+            }
+        }
+    }
+
+    fn take_summary(&mut self, chunk: &Chunk) -> bool {
+        self.pass(chunk.ticks.start);
+        let Some(piece) = self.pieces.get(self.passed).filter(|piece| piece.ticks.start < chunk.ticks.end) else {
+            return true;
+        };
+        let within = piece.ticks.start <= chunk.ticks.start && chunk.ticks.end <= piece.ticks.end;
+        let summary = chunk.summary.filter(|_| within);
+        summary.inspect(|summary| summary.add_to(&mut self.totals[piece.step].numbers)).is_some()
+    }
+}

@@ -1,0 +1,160 @@
+//! The running gateway's two connections to its database, and how they come back from a fault.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use sqlx::{ConnectOptions, SqliteConnection};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
+
+use super::StoreError;
+use super::file::{self, close};
+use super::sql::{explain, is_damage};
+
+/// A connection that nobody else can use meanwhile.
+pub type Held<'a> = MappedMutexGuard<'a, SqliteConnection>;
+
+/// History is read on a connection of its own, so that no query holds up a write's record.
+pub struct Database {
+    path: PathBuf,
+    /// Each is opened when it is needed.
+    writer: Mutex<Option<SqliteConnection>>,
+    reader: Mutex<Option<SqliteConnection>>,
+    writer_is_open: AtomicBool,
+    writer_failed: AtomicBool,
+    fault: parking_lot::Mutex<Option<StoreError>>,
+    /// Set for good once the file is damaged or the store is closed.
+    barred: OnceLock<StoreError>,
+    folder_lock: File,
+}
+
+impl Database {
+    /// Succeeds for an existing database that cannot be written just now.
+    pub async fn open(data_dir: &Path) -> Result<Self, StoreError> {
+        let database = Self {
+            folder_lock: lock(data_dir)?,
+            path: file::path(data_dir),
+            writer: Mutex::default(),
+            reader: Mutex::default(),
+            writer_is_open: AtomicBool::new(false),
+            writer_failed: AtomicBool::new(false),
+            fault: parking_lot::Mutex::default(),
+            barred: OnceLock::new(),
+        };
+        file::prepare(&database.path).await?;
+        Ok(database)
+    }
+
+    /// Of the file and its write-ahead log, in bytes.
+    pub fn size(&self) -> u64 {
+        file::size(&self.path)
+    }
+
+    pub fn fault(&self) -> Option<StoreError> {
+        self.barred.get().cloned().or_else(|| self.fault.lock().clone())
+    }
+
+    pub fn clear_fault(&self) {
+        if self.fault.lock().take().is_some() {
+            tracing::info!("the database can be written again");
+        }
+    }
+
+    /// Hand it back to [`Self::settle`] with the outcome of its work.
+    pub async fn writer(&self) -> Result<Held<'_>, StoreError> {
+        let mut slot = self.writer.lock().await;
+        if let Some(barred) = self.barred.get() {
+            return Err(barred.clone());
+        }
+        let connection = match slot.take() {
+            Some(connection) if !self.writer_failed.swap(false, Ordering::Relaxed) => connection,
+            failed => {
+                // SQLite decides once whether it can write a file, for all connections. So all start afresh.
+                let mut reader = self.reader.lock().await;
+                close(reader.take()).await;
+                close(failed).await;
+                let opened = file::writing(&self.path).connect().await;
+                self.writer_is_open.store(opened.is_ok(), Ordering::Relaxed);
+                opened.map_err(|error| self.note_fault(&error))?
+            }
+        };
+        Ok(MutexGuard::map(slot, |slot| slot.insert(connection)))
+    }
+
+    /// Explains the outcome of writing. A failure is the store's fault until a flush succeeds.
+    pub fn settle<T>(&self, _writer: Held, outcome: sqlx::Result<T>) -> Result<T, StoreError> {
+        outcome.map_err(|error| {
+            self.writer_failed.store(true, Ordering::Relaxed);
+            self.note_fault(&error)
+        })
+    }
+
+    pub async fn reader(&self) -> Result<Held<'_>, StoreError> {
+        let mut slot = self.reader.lock().await;
+        let connection = match slot.take() {
+            Some(connection) => connection,
+            None if self.writer_is_open.load(Ordering::Relaxed) => {
+                self.read(file::reading(&self.path).connect().await)?
+            }
+            None => self.read(file::connect_reader(&self.path).await)?,
+        };
+        Ok(MutexGuard::map(slot, |slot| slot.insert(connection)))
+    }
+
+    /// For a short query that must not wait for a long one.
+    pub async fn quick_reader(&self) -> Result<Held<'_>, StoreError> {
+        if let Ok(writer) = MutexGuard::try_map(self.writer.lock().await, Option::as_mut) {
+            return Ok(writer);
+        }
+        self.reader().await
+    }
+
+    /// Explains the outcome of reading. Damage stops all writing, so that it cannot spread.
+    pub fn read<T>(&self, outcome: sqlx::Result<T>) -> Result<T, StoreError> {
+        outcome.map_err(|error| {
+            let explained = explain(&self.path, &error);
+            if is_damage(&error) && self.barred.set(explained.clone()).is_ok() {
+                tracing::error!("{explained}");
+            }
+            explained
+        })
+    }
+
+    fn note_fault(&self, error: &sqlx::Error) -> StoreError {
+        let explained = explain(&self.path, error);
+        let is_news = self.fault.lock().replace(explained.clone()).is_none();
+        if is_damage(error) && self.barred.set(explained.clone()).is_ok() || is_news {
+            tracing::error!("{explained}");
+        }
+        explained
+    }
+
+    pub async fn close(&self) {
+        let _ = self.barred.set(StoreError("the gateway is stopping; try again once it has started".to_owned()));
+        let mut writer = self.writer.lock().await;
+        // The writer goes last, since it folds the write-ahead log into the file.
+        let mut reader = self.reader.lock().await;
+        close(reader.take()).await;
+        close(writer.take()).await;
+        self.writer_is_open.store(false, Ordering::Relaxed);
+        let _ = self.folder_lock.unlock();
+    }
+}
+
+/// The lock is on the folder itself, so it can be had on a full or read-only disk, and ends with the process.
+fn lock(data_dir: &Path) -> Result<File, StoreError> {
+    let shown = data_dir.display();
+    let unusable = |error| {
+        StoreError(format!("cannot use the data folder {shown}: {error}; set data_dir to a folder that can be written"))
+    };
+    let folder = fs::create_dir_all(data_dir).and_then(|()| File::open(data_dir)).map_err(unusable)?;
+    match folder.try_lock() {
+        Ok(()) => Ok(folder),
+        Err(TryLockError::Error(error)) => Err(unusable(error)),
+        Err(TryLockError::WouldBlock) => Err(StoreError(format!(
+            "the data folder {shown} is in use by another tagwire that is already running; stop that one, or give \
+             this one a data_dir of its own"
+        ))),
+    }
+}

@@ -1,0 +1,161 @@
+//! The database file: how to connect to it, and whether this release may touch it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sqlx::migrate::Migrator;
+use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
+
+use super::StoreError;
+use super::sql::{damaged, explain};
+
+pub const PAGE: u64 = 4096;
+/// "tgwr", set by the first migration.
+const APPLICATION_ID: i64 = 0x7467_7772;
+/// A file up to this size is checked for damage at every start. A larger one would hold up polling.
+const CHECKED_AT_START: u64 = 32 << 20;
+
+static MIGRATIONS: Migrator = sqlx::migrate!();
+
+pub fn path(data_dir: &Path) -> PathBuf {
+    data_dir.join("tagwire.db")
+}
+
+/// With its write-ahead log, in bytes.
+pub fn size(path: &Path) -> u64 {
+    length(path) + log_length(path)
+}
+
+fn length(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |file| file.len())
+}
+
+fn log_length(path: &Path) -> u64 {
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    length(log.as_ref())
+}
+
+fn options(path: &Path) -> SqliteConnectOptions {
+    SqliteConnectOptions::new()
+        .filename(path)
+        .busy_timeout(Duration::from_secs(2))
+        // In KiB. The kernel caches the file anyway.
+        .pragma("cache_size", "-192")
+        .statement_cache_capacity(24)
+        .thread_name(|_| "sqlite".to_owned())
+        .disable_statement_logging()
+}
+
+pub fn writing(path: &Path) -> SqliteConnectOptions {
+    options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full)
+}
+
+pub fn reading(path: &Path) -> SqliteConnectOptions {
+    options(path).read_only(true)
+}
+
+/// Reads without a lock and without creating a file. Only for when nobody writes.
+fn reading_alone(path: &Path) -> SqliteConnectOptions {
+    if log_length(path) == 0 {
+        reading(path).immutable(true)
+    } else {
+        // The log's index is then kept in memory.
+        reading(path).vfs("unix-none").pragma("locking_mode", "EXCLUSIVE")
+    }
+}
+
+/// Works on a full or read-only disk too, where an ordinary reader cannot make the log's index, and nobody can write.
+pub async fn connect_reader(path: &Path) -> sqlx::Result<SqliteConnection> {
+    match connect_and_read(reading(path)).await {
+        Err(_) => connect_and_read(reading_alone(path)).await,
+        connected => connected,
+    }
+}
+
+async fn connect_and_read(options: SqliteConnectOptions) -> sqlx::Result<SqliteConnection> {
+    let mut db = options.connect().await?;
+    if let Err(error) = sqlx::query("SELECT count(*) FROM sqlite_schema").execute(&mut db).await {
+        close(Some(db)).await;
+        return Err(error);
+    }
+    Ok(db)
+}
+
+/// Unlike dropping it, this waits until the files are let go.
+pub async fn close(connection: Option<SqliteConnection>) {
+    if let Some(connection) = connection {
+        let _ = connection.close().await;
+    }
+}
+
+/// Creates or upgrades the database. One that is damaged, foreign or too new is refused as it is.
+pub async fn prepare(path: &Path) -> Result<(), StoreError> {
+    let version = if length(path) == 0 { 0 } else { inspect(path).await? };
+    if version < newest_version() {
+        migrate(path).await.map_err(|error| explain(path, &error))?;
+    }
+    Ok(())
+}
+
+async fn inspect(path: &Path) -> Result<i64, StoreError> {
+    let connected =
+        if log_length(path) == 0 { connect_and_read(reading_alone(path)).await } else { connect_reader(path).await };
+    let mut db = connected.map_err(|error| explain(path, &error))?;
+    let mut version = version(&mut db, path).await;
+    if version.is_ok() && size(path) <= CHECKED_AT_START {
+        let verdict = sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)").fetch_one(&mut db).await;
+        match verdict {
+            Ok(verdict) if verdict == "ok" => {}
+            Ok(flaw) => version = Err(damaged(path, flaw.lines().last().unwrap_or_default())),
+            Err(error) => version = Err(explain(path, &error)),
+        }
+    }
+    close(Some(db)).await;
+    version
+}
+
+fn newest_version() -> i64 {
+    MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0)
+}
+
+/// The newest migration that it has had, if this release can use it.
+pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, StoreError> {
+    const IDENTITY: &str = "SELECT application_id, user_version, \
+        (SELECT count(*) FROM sqlite_schema WHERE tbl_name != '_sqlx_migrations') \
+        FROM pragma_application_id, pragma_user_version";
+    let identity = sqlx::query_as(IDENTITY).fetch_one(&mut *db).await;
+    let shown = path.display();
+    let version: i64 = match identity.map_err(|error| explain(path, &error))? {
+        (0_i64, 0_i64, 0_i64) => 0,
+        (APPLICATION_ID, user_version, _) => {
+            let applied = sqlx::query_scalar::<_, i64>("SELECT coalesce(max(version), 0) FROM _sqlx_migrations");
+            applied.fetch_one(db).await.map_err(|error| explain(path, &error))?.max(user_version)
+        }
+        _ => {
+            return Err(StoreError(format!(
+                "{shown} is another program's database, and was left untouched; move it away, or set another data_dir"
+            )));
+        }
+    };
+    if version > newest_version() {
+        return Err(StoreError(format!(
+            "{shown} was written by a newer release of tagwire (schema {version}; this one knows {}), and was left \
+             untouched; upgrade tagwire, or restore a backup made by this release",
+            newest_version()
+        )));
+    }
+    Ok(version)
+}
+
+async fn migrate(path: &Path) -> sqlx::Result<()> {
+    let options =
+        writing(path).create_if_missing(true).page_size(PAGE as u32).auto_vacuum(SqliteAutoVacuum::Incremental);
+    let mut db = options.connect().await?;
+    // Unlike `run`, this gives a future that is `Send`.
+    let outcome = MIGRATIONS.run_direct(None, &mut db, false).await;
+    close(Some(db)).await;
+    Ok(outcome?)
+}

@@ -1,0 +1,94 @@
+//! What a tag's numbers came to over some time.
+
+use super::bytes::{Input, put_unsigned};
+use super::{Damage, Point};
+use crate::model::Value;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tally {
+    /// For how long the tag held a number.
+    millis: i64,
+    /// Each number times the milliseconds for which it held.
+    integral: f64,
+    min: Extreme,
+    max: Extreme,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Extreme {
+    number: f64,
+    point: Point<'static>,
+}
+
+impl Extreme {
+    fn of(point: Point) -> Option<Self> {
+        Some(Self { number: point.as_f64()?, point: Point::plain(point.kind, point.number) })
+    }
+
+    fn is_below(&self, other: &Self) -> bool {
+        let exactly = || self.point.as_integer().zip(other.point.as_integer()).is_some_and(|(a, b)| a < b);
+        self.number < other.number || self.number == other.number && exactly()
+    }
+
+    fn value(&self) -> Option<Value> {
+        self.point.as_integer().map(Value::integer).or_else(|| Value::float(self.number))
+    }
+}
+
+impl Tally {
+    /// Of one number or boolean that held for `millis`. `None` for any other point.
+    pub fn of(point: Point, millis: i64) -> Option<Self> {
+        let both = Extreme::of(point)?;
+        Some(Self { millis, integral: both.number * millis as f64, min: both, max: both })
+    }
+
+    pub fn add_to(&self, total: &mut Option<Self>) {
+        let Some(total) = total else { return *total = Some(*self) };
+        total.millis = total.millis.saturating_add(self.millis);
+        total.integral += self.integral;
+        if self.min.is_below(&total.min) {
+            total.min = self.min;
+        }
+        if total.max.is_below(&self.max) {
+            total.max = self.max;
+        }
+    }
+
+    pub fn min(&self) -> Option<Value> {
+        self.min.value()
+    }
+
+    pub fn max(&self) -> Option<Value> {
+        self.max.value()
+    }
+
+    /// Weighted by time, and rounded to twelve digits so that the sum's float noise does not show.
+    pub fn mean(&self) -> Option<Value> {
+        let mean: f64 = format!("{:.11e}", self.integral / self.millis as f64).parse().ok()?;
+        if mean >= self.max.number {
+            self.max()
+        } else if mean > self.min.number {
+            Value::float(mean)
+        } else {
+            self.min()
+        }
+    }
+
+    pub fn put(tally: Option<Self>, out: &mut Vec<u8>) {
+        let Some(tally) = tally else { return out.push(0) };
+        put_unsigned(out, tally.millis.cast_unsigned());
+        put_unsigned(out, tally.integral.to_bits());
+        tally.min.point.put(out);
+        tally.max.point.put(out);
+    }
+
+    pub fn take(input: &mut Input) -> Result<Option<Self>, Damage> {
+        let millis = input.unsigned()?.cast_signed();
+        if millis == 0 {
+            return Ok(None);
+        }
+        let integral = f64::from_bits(input.unsigned()?);
+        let (min, max) = (Extreme::of(Point::take(input)?), Extreme::of(Point::take(input)?));
+        Ok(min.zip(max).map(|(min, max)| Self { millis, integral, min, max }))
+    }
+}
