@@ -4,8 +4,10 @@
 
 mod backfill;
 mod configuration;
+mod demo;
 mod discovery;
 mod harness;
+mod kill;
 mod mqtt;
 mod profiles;
 mod reading;
@@ -14,3 +16,5 @@ mod register_maps;
 #[allow(dead_code)]
 mod sim;
 mod simulators;
+mod soak;
+mod trial;
