@@ -12,6 +12,7 @@ mod mqtt;
 mod profiles;
 mod reading;
 mod register_maps;
+mod reload;
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
 mod sim;
