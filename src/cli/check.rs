@@ -52,6 +52,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     }
     let mut report = String::new();
     let mut warnings: Vec<_> = config.warnings.iter().map(ToString::to_string).collect();
+    warnings.extend(config.devices.is_empty().then(|| "there is no device to poll; add a [device.NAME]".to_owned()));
     for bus in &config.buses {
         let Some(devices) = by_bus.get(&*bus.id) else {
             warnings.push(format!("bus {} has no device", bus.id));
@@ -128,10 +129,10 @@ fn overload(bus: &BusConfig, forecast: &Forecast) -> String {
 
 /// Upwards, to no more digits than a forecast can vouch for.
 fn rounded(age: Duration) -> String {
-    let step = match age.as_millis() {
-        ..1000 => 10,
-        1000..10_000 => 100,
-        _ => 1000,
-    };
-    format_duration(Duration::from_millis(age.as_millis().next_multiple_of(step) as u64))
+    match age.as_millis() {
+        millis @ ..=990 => format!("{}ms", millis.next_multiple_of(10)),
+        millis @ ..10_000 => format!("{}s", millis.div_ceil(100) as f64 / 10.0),
+        millis @ ..600_000 => format!("{}s", millis.div_ceil(1000)),
+        millis => format_duration(Duration::from_mins(millis.div_ceil(60_000) as u64)),
+    }
 }

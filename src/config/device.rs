@@ -28,7 +28,7 @@ const KEYS: [&str; 12] = [
     "exclude",
     "tag",
 ];
-/// Twenty times the largest load that has been measured.
+/// Far above what one gateway is meant for; this bounds the memory that a file can ask for.
 const MOST_TAGS: usize = 2_000_000;
 const MILLISECOND: Duration = Duration::from_millis(1);
 const MINUTE: Duration = Duration::from_mins(1);
@@ -159,7 +159,7 @@ fn check_address(name: &str, profile: &Profile, bus: Option<&BusConfig>, address
 }
 
 fn check_writable(section: &Section, profile: &Profile, patterns: &[String]) {
-    for pattern in patterns.iter().filter(|pattern| *pattern != "*") {
+    for pattern in patterns.iter().filter(|pattern| *pattern != "*").take_while(|_| !section.is_past_reporting()) {
         let named = profile.find(pattern).map(|index| std::slice::from_ref(profile.tag(index)));
         let matched = || named.unwrap_or(profile.all_tags()).iter().filter(|tag| text::matches(pattern, &tag.name));
         let writable = || matched().filter(|tag| tag.writing.is_some());

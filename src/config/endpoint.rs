@@ -28,7 +28,11 @@ impl HostPort {
 
     /// The address, where it is known without asking anyone.
     pub fn ip(&self) -> Option<IpAddr> {
-        if self.host == "localhost" { Some(Ipv4Addr::LOCALHOST.into()) } else { self.host.parse().ok() }
+        if self.host == "localhost" {
+            Some(Ipv4Addr::LOCALHOST.into())
+        } else {
+            self.host.parse().ok().map(|ip: IpAddr| ip.to_canonical())
+        }
     }
 }
 

@@ -16,7 +16,7 @@ pub fn read(section: &Section, files: &Files) -> HttpConfig {
     section.allow(&["listen", "token", "cert_file", "key_file", "cors_origins"]);
     let listen = section.parsed("listen", listen).unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
     let entries = section.sections("token");
-    if entries.is_empty() && !listen.ip().to_canonical().is_loopback() {
+    if entries.is_empty() && !listen.ip().is_loopback() {
         let mend = "add an [[http.token]] (`tagwire token` prints one), or listen on 127.0.0.1";
         section.complain("listen", format!("listen {listen} would open the plant to anyone without a token; {mend}"));
     }

@@ -30,6 +30,10 @@ use section::{Report, Section};
 pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
     let mut warnings = Vec::new();
     let source = Source::read_as(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
+    // As a failed save leaves it. A reload must not take that for the removal of every device.
+    if source.text.trim().is_empty() {
+        return Err(vec![source.mistake(0, "the file is empty; start from the example configuration")]);
+    }
     let mut config = read(&source, &Files::beside(path), &[])?;
     config.warnings.splice(0..0, warnings);
     Ok(config)

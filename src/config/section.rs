@@ -79,7 +79,12 @@ impl<'a> Section<'a> {
 
     pub fn keys(&self) -> impl Iterator<Item = &'a str> {
         let keys = self.table.into_iter().flat_map(|table| table.keys());
-        keys.map(|key| &**key.get_ref()).take_while(|_| !self.report.is_full())
+        keys.map(|key| &**key.get_ref()).take_while(|_| !self.is_past_reporting())
+    }
+
+    /// Whether there are so many mistakes that looking for more is wasted.
+    pub fn is_past_reporting(&self) -> bool {
+        self.report.is_full()
     }
 
     fn value(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {

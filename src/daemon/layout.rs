@@ -9,6 +9,7 @@ use crate::store::Store;
 
 /// Leaves what has not changed running as it is. Returns how many devices were added, changed or removed.
 pub async fn apply(config: &Config, plant: &Plant, store: &Store, lines: &Lines) -> usize {
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let kept_bus = |id: &str| plant.bus(id).filter(|bus| config.buses.contains(&bus.config));
     let buses: Vec<_> =
         config.buses.iter().map(|bus| kept_bus(&bus.id).unwrap_or_else(|| Arc::new(Bus::new(bus.clone())))).collect();

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::expand::Draft;
 use super::file::TagSpec;
-use super::{AlarmLimit, Flaw, Site, TagFit};
+use super::{AlarmLimit, Flaw, MOST_FLAWS, Site, TagFit};
 use crate::model::{Kind, ValueType};
 use crate::text;
 
@@ -20,6 +20,9 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
         }
     };
     for fit in &site.tags {
+        if flaws.len() >= MOST_FLAWS {
+            return flaws;
+        }
         let mut chosen =
             drafts.iter_mut().filter(|draft| !draft.hidden && selects(&fit.pattern, &draft.name)).peekable();
         if chosen.peek().is_none() {
@@ -42,6 +45,9 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
         }
     }
     for pattern in &site.exclude {
+        if flaws.len() >= MOST_FLAWS {
+            return flaws;
+        }
         if !drafts.iter().any(|draft| selects(pattern, &draft.name)) {
             flaws.push(unmatched(&["exclude"], pattern, drafts));
         }

@@ -128,6 +128,9 @@ fn an_invalid_file_changes_nothing() {
 
     gateway.reload(&format!("{valid}name = \"New\"\n{}timeuot = \"1s\"", meter_table("e", 2)));
     gateway.wait_for_log("unknown key timeuot");
+    gateway.folder.write("tagwire.toml", "");
+    gateway.signal(Signal::SIGHUP);
+    gateway.wait_for_log("the file is empty");
     std::fs::remove_file(gateway.config_file()).unwrap();
     gateway.signal(Signal::SIGHUP);
     gateway.wait_for_log("cannot be read");
@@ -152,4 +155,23 @@ fn keys_that_need_a_restart_are_named_and_the_rest_is_applied() {
         wait_until(key, || gateway.log().lines().any(|line| line.contains(key) && line.contains("restart")));
     }
     assert!(!gateway.folder.path().join("elsewhere").exists());
+}
+
+#[test]
+fn a_replaced_secret_stops_working_and_a_warning_reaches_the_log() {
+    let line = Line::modbus_tcp(Bus::new().with(&meter(1))).unwrap();
+    let token = "writable = [\"level\"]\n[[http.token]]\nname = \"a\"\nsecret_file = \"secret\"";
+    let config = tcp_bus("line", &line) + &meter_table("d", 1) + token;
+    let [old, new] = ["the-old-secret-0123", "the-new-secret-0123"];
+    let mut gateway = Gateway::start_with(&config, &[("map.csv", MAP), ("secret", old)]);
+    gateway.wait_for_log("level in writable allows nothing");
+    gateway.token = Some(old.to_owned());
+    gateway.wait_for_value("d/level", 100);
+
+    gateway.folder.write("secret", new);
+    gateway.signal(Signal::SIGHUP);
+    wait_until("the old secret to be refused", || gateway.get("/api/v1/devices").status == 401);
+    gateway.token = Some(new.to_owned());
+    gateway.wait_for_value("d/level", 100);
+    assert!(!gateway.log().contains("secret-0123"));
 }

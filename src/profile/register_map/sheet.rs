@@ -9,6 +9,8 @@ use crate::text;
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How many lines of title may stand above the header.
 const LONGEST_TITLE: usize = 100;
+/// In bytes; room for a delimiter after each of a spreadsheet's 16,384 columns.
+const LONGEST_HEADER: usize = 32 << 10;
 const MOST_ROWS: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -152,8 +154,8 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
                 [Column::Name, Column::Address].iter().all(|column| positions[*column as usize].is_some())
             })
         };
-        let is_remark = line.starts_with("# ");
-        if let Some(delimiter) = DELIMITERS.into_iter().find(fits).filter(|_| !is_remark) {
+        let is_candidate = line.len() <= LONGEST_HEADER && !line.starts_with("# ");
+        if let Some(delimiter) = DELIMITERS.into_iter().filter(|_| is_candidate).find(fits) {
             return Some((start, delimiter));
         }
         start += line.len();
