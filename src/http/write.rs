@@ -148,7 +148,7 @@ pub async fn record_refusal(app: &App, device: &str, tag: &str, source: String, 
 pub async fn outcome(app: &App, record: WriteRecord, wait: Duration) -> WriteRecord {
     tokio::select! {
         record = app.gateway.writes.outcome(record.clone(), wait) => record,
-        () = app.stopping() => app.gateway.writes.outcome(record, Duration::ZERO).await,
+        () = app.stopping() => app.gateway.writes.outcome(record, Duration::from_millis(1)).await,
     }
 }
 

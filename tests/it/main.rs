@@ -2,14 +2,17 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod backfill;
 mod configuration;
 mod demo;
 mod discovery;
 mod harness;
+mod http;
 mod kill;
 mod mqtt;
 mod profiles;
+mod programs;
 mod reading;
 mod register_maps;
 mod reload;
@@ -18,4 +21,5 @@ mod reload;
 mod sim;
 mod simulators;
 mod soak;
+mod stream;
 mod trial;
