@@ -12,6 +12,7 @@ mod model;
 mod mqtt;
 mod profile;
 mod protocol;
+mod scan;
 mod settings;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;

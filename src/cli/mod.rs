@@ -11,6 +11,7 @@ mod profiles;
 mod program;
 mod remote;
 mod run;
+mod scan;
 mod set;
 mod settings;
 mod simulate;
@@ -39,6 +40,8 @@ enum Command {
     Run(run::Args),
     /// Name every mistake in a configuration, or show each device's reads and each line's load
     Check(check::Args),
+    /// Find the instruments on a port or an endpoint, and print a configuration for them
+    Scan(scan::Args),
     /// List the built-in profiles, or show one profile's tags
     Profiles(profiles::Args),
     /// Run the gateway against a simulated factory; it needs no configuration or hardware
@@ -94,6 +97,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
+        Command::Scan(args) => scan::run(args),
         Command::Profiles(args) => profiles::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Simulate(args) => simulate::run(args),

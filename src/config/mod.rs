@@ -19,6 +19,8 @@ use std::path::Path;
 use toml::de::DeTable;
 pub use types::*;
 
+pub use self::endpoint::HostPort;
+
 use crate::source::{MOST_MISTAKES, Mistake, Source};
 use files::Files;
 use library::Library;

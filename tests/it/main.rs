@@ -2,6 +2,9 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../../src/sim/mod.rs"]
+#[allow(dead_code)]
+
 mod access;
 mod backfill;
 mod configuration;
@@ -16,8 +19,7 @@ mod programs;
 mod reading;
 mod register_maps;
 mod reload;
-#[path = "../../src/sim/mod.rs"]
-#[allow(dead_code)]
+mod scan;
 mod sim;
 mod simulators;
 mod soak;
