@@ -114,11 +114,12 @@ pub fn write_hex(word: u16) -> Vec<u8> {
     format!(" >{word:04X}").into_bytes()
 }
 
-/// Reads `HH.MM`.
+/// Reads `HH.MM`, in which the panel allows up to 99 minutes. Without its point, `0130` could mean anything.
 pub fn read_minutes(data: &[u8]) -> Result<u16, Quality> {
     let number = read_decimal(data)?;
     let hundredths = 2_u32.checked_sub(number.scale()).map(|missing| number.mantissa() * 10_i128.pow(missing));
-    let hundredths = hundredths.and_then(|count| u16::try_from(count).ok()).filter(|count| count % 100 < 60);
+    let is_clear = |count: &u16| *count <= 9999 && (number.scale() > 0 || *count == 0);
+    let hundredths = hundredths.and_then(|count| u16::try_from(count).ok()).filter(is_clear);
     hundredths.map(|count| count / 100 * 60 + count % 100).ok_or(Quality::Invalid)
 }
 

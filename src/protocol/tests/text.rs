@@ -30,7 +30,7 @@ fn what_is_no_number_is_invalid() {
     for text in ["  0001", "     >", " >00G1", " >+001", ">10000"] {
         assert_eq!(mect::read_hex(text.as_bytes()), Err(Quality::Invalid), "{text:?}");
     }
-    for text in [" 01.60", "-01.30", " 1.305"] {
+    for text in ["  0030", "100.00", "-01.30", " 1.305"] {
         assert_eq!(mect::read_minutes(text.as_bytes()), Err(Quality::Invalid), "{text:?}");
     }
 }
@@ -39,6 +39,7 @@ fn what_is_no_number_is_invalid() {
 fn every_duration_travels_as_hours_and_minutes() {
     assert_eq!(mect::write_minutes(83), b" 01.23");
     assert_eq!(mect::read_minutes(b"   1.3"), Ok(90));
+    assert_eq!(mect::read_minutes(b" 99.99"), Ok(99 * 60 + 99));
     for minutes in 0..=mect::MOST_MINUTES {
         assert_eq!(mect::read_minutes(&mect::write_minutes(minutes)), Ok(minutes));
     }
