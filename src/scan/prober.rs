@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use tokio::time::timeout_at;
-use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
 
 use crate::bus::link::{Exchange, Link, Stray, system_resolver};
 use crate::config::{BusConfig, Endpoint};
 use crate::model::FaultKind;
 use crate::profile::Timing;
-use crate::protocol::{Denial, Reply, Request};
+use crate::protocol::{Reply, Request};
 
 /// A driver that turns on or off leaves up to this many bytes on a line without bias.
 const GLITCH: usize = 3;
@@ -110,9 +109,8 @@ impl Prober {
             Err(error) => return Err(self.failed(&error)),
         };
         let answer = match outcome {
-            Ok(Reply::Refused(Denial::Exception(GatewayPathUnavailable | GatewayTargetDevice))) => Answer::Silence,
             Ok(reply) => Answer::Reply(reply),
-            Err(FaultKind::Timeout) => Answer::Silence,
+            Err(FaultKind::Timeout | FaultKind::Gateway) => Answer::Silence,
             Err(FaultKind::Foreign) => {
                 self.note_latecomer();
                 Answer::Silence

@@ -1,6 +1,7 @@
 //! `tagwire scan` on simulated lines.
 
-use std::net::TcpStream;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -210,6 +211,22 @@ fn a_server_that_answers_for_every_unit_is_one_device_or_none() {
 }
 
 #[test]
+fn a_server_that_hangs_up_after_each_request_is_dialled_again() {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = server.local_addr().unwrap().to_string();
+    std::thread::spawn(move || {
+        for mut connection in server.incoming().flatten() {
+            let mut request = [0; 12];
+            if connection.read_exact(&mut request).is_ok() && request[6] == 2 {
+                connection.write_all(&[&request[..5], &[3, 2, 0x83, 2]].concat()).unwrap();
+            }
+        }
+    });
+    let text = scan(&["--tcp", &address], "--address 1-3").success();
+    assert!(text.contains("address 2: an unknown device") && text.matches("# Modbus").count() == 1, "{text}");
+}
+
+#[test]
 fn a_serial_server_gets_the_settings_that_its_instruments_allow() {
     let oven = shared(Mpt91::mect(12));
     let line = Line::serial_server(Bus::new().serial(9600, "8N1").with(&oven)).unwrap();
@@ -241,8 +258,7 @@ fn an_endpoint_that_this_machine_is_connected_to_is_refused() {
 
 #[test]
 fn a_line_with_another_master_is_left_alone() {
-    use std::io::{Read, Write};
-    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = server.local_addr().unwrap().to_string();
     let traffic = std::thread::spawn(move || {
         let (mut line, _) = server.accept().unwrap();
