@@ -17,7 +17,13 @@ impl Options {
         let mut flaws = Vec::new();
         for (name, value) in given {
             let checked = match declared.get(name) {
-                Some(spec) => check(spec, value).map_err(|wanted| format!("options.{name} takes {wanted}")),
+                Some(spec) => check(spec, value).map_err(|wanted| {
+                    let meaning = Some(&spec.description).filter(|text| !text.is_empty());
+                    format!(
+                        "options.{name} takes {wanted}{}",
+                        meaning.map(|text| format!(". {text}")).unwrap_or_default()
+                    )
+                }),
                 None if declared.is_empty() => Err(format!("unknown option {name}; this profile takes none")),
                 None => Err(match text::nearest(name, declared.keys().map(String::as_str)) {
                     Some(near) => format!("unknown option {name}; did you mean {near}?"),

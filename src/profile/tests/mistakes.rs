@@ -143,7 +143,7 @@ fn a_mistake_in_an_option_names_its_key() {
             "cards = ['tck', 'tck', 'tck', 'tck', 'tck', 'tck', 'tck']",
             "7 entries; the instrument takes at most 6",
         ),
-        ("mrs01", "master_address = 127", "from 0 up to 126"),
+        ("mrs01", "master_address = 127", "from 0 up to 126, not 127. The gateway's own address"),
         ("mlc9000", "read_assembly = ['m2.loop1.pv']", "options.read_assembly: this rack has no tag m2.loop1.pv"),
         ("mlc9000", "read_assembly = [['m1.loop1.pv']]", "is not a bit"),
         ("mlc9000", "read_assembly = ['m1.loop1.pv', 'm1.loop1.pv']", "twice"),
