@@ -1,0 +1,205 @@
+//! Write jobs on the line.
+
+use super::*;
+use crate::model::WriteState::{self, *};
+use crate::protocol::Space;
+use crate::sim::mlc9000::{Entry, setpoint};
+use crate::sim::mps3000::CONTROL;
+use crate::sim::{Mlc9000, Mm453, Mps3000, Mpt91, Target, mm453};
+
+#[track_caller]
+fn assert_ends(ending: &Ending, state: WriteState, detail: &str) {
+    assert!(ending.state == state && ending.detail.as_deref().unwrap_or("").contains(detail), "{ending:?}");
+}
+
+/// The next writes meet these fates.
+fn doom_writes(bench: &mut Bench, fates: &[Fate]) {
+    let mut fates = fates.to_vec().into_iter();
+    bench.fate = Box::new(move |request| request.write.as_ref().and_then(|_| fates.next()).unwrap_or(Fate::Normal));
+}
+
+fn writes(bench: &Bench) -> usize {
+    bench.frames.iter().filter(|(_, request)| request.write.is_some()).count()
+}
+
+#[test]
+fn a_write_that_would_change_nothing_is_skipped_only_after_a_fresh_read() {
+    let (mut bench, meters) = meters(1, &[0], "interval = \"1h\"");
+    bench.run(2.0);
+    assert_ends(&bench.write("d1/r0", "1000"), Confirmed, "nothing was written");
+    meters[0].lock().holding.insert(0, 5);
+    assert_eq!(bench.write("d1/r0", "1000"), Ending { state: Confirmed, previous: Some(Value::Int(5)), detail: None });
+    assert_eq!(meters[0].lock().common.written(Target::Register(0)), [1000.0]);
+}
+
+#[test]
+fn a_value_is_read_back_before_it_is_tried_again() {
+    use Fate::{ReplyLost, RequestLost};
+    for (fates, state, frames, arrived) in [
+        (&[ReplyLost][..], Confirmed, 1, 1),
+        (&[RequestLost, RequestLost], Confirmed, 3, 1),
+        (&[RequestLost; 3], Failed, 3, 0),
+    ] {
+        let (mut bench, meters) = meters(1, &[0], "");
+        bench.run(2.0);
+        doom_writes(&mut bench, fates);
+        assert_eq!(bench.write("d1/r0", "7").state, state);
+        assert_eq!((writes(&bench), meters[0].lock().common.writes.count()), (frames, arrived));
+        let kinds: String = bench.frames.iter().map(|(_, request)| if request.write.is_some() { 'w' } else { 'r' }).collect();
+        assert!(!kinds.contains("ww"), "{kinds}");
+    }
+}
+
+#[test]
+fn a_write_with_neither_reply_nor_read_back_is_unknown() {
+    let (mut bench, _) = meters(1, &[0], "");
+    bench.run(2.0);
+    let mut dead = false;
+    bench.fate = Box::new(move |request| {
+        dead |= request.write.is_some();
+        if dead { Fate::ReplyLost } else { Fate::Normal }
+    });
+    assert_ends(&bench.write("d1/r0", "7"), Unknown, "could not be read back");
+    assert_eq!(writes(&bench), 1);
+}
+
+#[test]
+fn nothing_is_written_to_an_offline_device_or_after_the_ttl() {
+    let (mut bench, meters) = meters(1, &[0], "");
+    meters[0].lock().common.alive = false;
+    bench.run_until(10.0, |bench| bench.status("d1") == DeviceStatus::Offline);
+    assert_eq!(bench.write("d1/r0", "7").state, Expired);
+    let id = bench.order("d1/r0", value("8"));
+    bench.run(10.0);
+    assert_eq!(writes(&bench), 0);
+    meters[0].lock().common.alive = true;
+    assert_eq!(bench.ending(id).state, Confirmed);
+    assert_eq!(meters[0].lock().common.written(Target::Register(0)), [8.0]);
+}
+
+#[test]
+fn a_value_sent_before_a_restart_is_read_back_first() {
+    // What the instrument holds, whether the ttl still runs, and what follows.
+    for (held, in_time, state, frames) in [(7, true, Confirmed, 0), (7, false, Confirmed, 0), (1000, true, Confirmed, 1), (1000, false, Failed, 0), (5, true, Failed, 0)] {
+        let (mut bench, meters) = meters(1, &[0], "");
+        meters[0].lock().holding.insert(0, held);
+        let id = bench.order_with("d1/r0", value("7"), |order| {
+            (order.attempts, order.previous) = (1, Some(Value::Int(1000)));
+            order.deadline = if in_time { order.deadline } else { order.since };
+        });
+        assert_eq!((bench.ending(id).state, writes(&bench)), (state, frames), "{held} {in_time}");
+    }
+}
+
+#[test]
+fn a_command_is_never_repeated() {
+    for fate in [Fate::ReplyLost, Fate::RequestLost, Fate::ReplyCorrupt] {
+        let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+        bench.run(10.0);
+        doom_writes(&mut bench, &[fate]);
+        assert_ends(&bench.write("it/command.reset", "true"), Unknown, "never repeated");
+        bench.run(30.0);
+        assert_eq!(writes(&bench), 1);
+        relay.lock().common.assert_no_violations();
+    }
+}
+
+#[test]
+fn a_stop_overtakes_values_and_the_setting_of_the_clock() {
+    let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+    bench.run(10.0);
+    let (setting, clock) = (bench.order("it/setting.motor_flc", value("405")), bench.order("it/command.set_clock", value("true")));
+    bench.run_until(5.0, |bench| writes(bench) == 1);
+    let asked = bench.elapsed;
+    assert_eq!(bench.write("it/command.stop", "true").state, Acknowledged);
+    assert!(bench.elapsed - asked < secs(2.2));
+    assert_eq!([clock, setting].map(|id| bench.ending(id).state), [Acknowledged, Confirmed]);
+    let targets: Vec<_> = relay.lock().common.writes.iter().map(|write| write.target).collect();
+    assert_eq!(targets, [255, CONTROL, 253, 254, 251, 252, 4].map(Target::Register));
+    assert_eq!(relay.lock().common.written(Target::Register(255)), [26.0]);
+    relay.lock().common.assert_no_violations();
+    assert_eq!(bench.events(), [""; 0]);
+}
+
+#[test]
+fn writes_leave_every_third_frame_to_the_currents() {
+    let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+    bench.run(10.0);
+    bench.frames.clear();
+    for amperes in 401..407 {
+        assert_eq!(bench.write("it/setting.motor_flc", &amperes.to_string()).state, Confirmed);
+    }
+    let is_live = |(_, request): &(Duration, Request)| request.span.space == Space::Input && request.span.start == 0;
+    assert!(bench.frames.windows(3).all(|three| three.iter().any(is_live)), "{:#?}", bench.frames);
+    relay.lock().common.assert_no_violations();
+}
+
+#[test]
+fn a_rule_is_checked_against_what_the_instrument_holds_when_its_turn_comes() {
+    let (mut bench, monitor) = alone(Mm453::new(3), "mm453", "");
+    bench.run(10.0);
+    monitor.lock().registers[mm453::AL2 + 1] = mm453::OFFSET + 95;
+    assert_ends(&bench.write("it/ch1.al1_threshold", "100"), Failed, "below ch1.al2_threshold, which is 95");
+    assert_eq!(writes(&bench), 0);
+    assert_eq!(bench.events(), ["setting_changed ch1.al2_threshold"]);
+}
+
+#[test]
+fn a_failure_says_what_was_asked_and_what_is_held() {
+    let (mut bench, meters) = meters(1, &[0], "");
+    bench.run(2.0);
+    meters[0].lock().ignores_writes = true;
+    assert_ends(&bench.write("d1/r0", "7"), Failed, "asked for 7, but the instrument holds 1000");
+    meters[0].lock().functions = vec![3];
+    assert_ends(&bench.write("d1/r0", "7"), Failed, "refused 7 with exception 1");
+    assert_eq!((writes(&bench), bench.history("d1/r0")), (2, vec!["1000".to_owned()]));
+}
+
+#[test]
+fn a_bit_is_written_straight_after_its_word_is_read() {
+    let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+    bench.run(10.0);
+    let device = bench.plant.device("it").unwrap();
+    let is_bit = |tag: &&crate::profile::Tag| tag.writing.is_some() && tag.wire().is_some_and(|wire| wire.coding.field == Some((0, 1)));
+    let tag = device.tags().iter().find(is_bit).unwrap();
+    let place = tag.wire().unwrap().place;
+    for (others, text) in [(0b1010, "true"), (0b0101, "false"), (0b1100, "true")] {
+        relay.lock().settings[usize::from(place.start) + 1] = others;
+        assert_eq!(bench.write(&format!("it/{}", tag.name), text).state, Confirmed);
+        let written = bench.frames.iter().rposition(|(_, request)| request.write.is_some()).unwrap();
+        assert!(bench.frames[written - 1].1.span.covers(place));
+        assert_eq!(relay.lock().settings[usize::from(place.start) + 1], others ^ 1);
+    }
+}
+
+#[test]
+fn a_ramp_step_s_program_is_selected_just_before_every_use() {
+    let (mut bench, oven) = alone(Mpt91::mect(1), "mpt91", "");
+    bench.run(10.0);
+    assert_eq!(writes(&bench), 0);
+    assert_eq!(bench.write("it/program2.step3.duration", "95").state, Confirmed);
+    let paged = |request: &Request| matches!(request.span.space, Space::Code { page: Some(_), .. });
+    let uses: Vec<_> = bench.frames.windows(2).filter(|pair| paged(&pair[1].1)).map(|pair| pair[0].1.to_string()).collect();
+    assert_eq!(uses, ["write \"2\" to code RX of address 1"; 3]);
+    assert_eq!(bench.shown("it/program2.step3.duration"), "95");
+    oven.lock().common.assert_no_violations();
+}
+
+#[test]
+fn a_wrong_write_assembly_is_undone_and_then_barred() {
+    let mut rack = Mlc9000::new(96, &["Z4610"]);
+    rack.write_assembly = [setpoint(1, 1), setpoint(1, 3), setpoint(1, 4)].map(Entry::Word).to_vec();
+    [(1, 1800), (2, 1800), (3, 900), (4, 1800)].into_iter().for_each(|(number, held)| rack.set_word(setpoint(1, number), held));
+    let keys = "options.write_assembly = [\"m1.loop1.setpoint\", \"m1.loop4.setpoint\", \"m1.loop2.setpoint\"]";
+    let (mut bench, rack) = alone(rack, "mlc9000", keys);
+    bench.run(10.0);
+    let held = || [1, 2, 3, 4].map(|number| rack.lock().word(setpoint(1, number)));
+    assert_eq!(bench.write("it/m1.loop1.setpoint", "100").state, Confirmed);
+    assert_ends(&bench.write("it/m1.loop4.setpoint", "100"), Failed, "nothing was written");
+    assert_ends(&bench.write("it/m1.loop2.setpoint", "100"), Failed, "the word was put back");
+    assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "mend it and reload");
+    assert_eq!(held(), [1000, 1800, 900, 1800]);
+    bench.scheduler.stations[0].allow_assembly_writes();
+    assert_eq!(bench.write("it/m1.loop1.setpoint", "110").state, Confirmed);
+    rack.lock().common.assert_no_violations();
+}
