@@ -7,6 +7,7 @@
 
 mod access;
 mod backfill;
+mod client;
 mod configuration;
 mod demo;
 mod discovery;
@@ -20,6 +21,7 @@ mod reading;
 mod register_maps;
 mod reload;
 mod scan;
+mod settings;
 mod sim;
 mod simulators;
 mod soak;
