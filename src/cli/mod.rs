@@ -2,6 +2,7 @@
 
 mod check;
 mod completions;
+mod db;
 mod demo;
 mod get;
 mod log;
@@ -64,6 +65,8 @@ enum Command {
     Program(program::Args),
     /// Download the log that an instrument keeps by itself
     Log(log::Args),
+    /// Back up or verify the database
+    Db(db::Args),
     /// Make a secret, and print the lines that put it into a configuration
     Token(token::Args),
     /// Print a shell's completion script
@@ -109,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Settings(args) => remote::finish(settings::run(args)),
         Command::Program(args) => remote::finish(program::run(args)),
         Command::Log(args) => remote::finish(log::run(args)),
+        Command::Db(args) => db::run(args),
         Command::Token(args) => token::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Man(args) => man::run(args),

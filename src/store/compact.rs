@@ -105,7 +105,7 @@ impl Store {
 
         // The devices' rows are interleaved, so deleting them device by device would rewrite each page several times.
         const DELETE: &str = "DELETE FROM journal WHERE id IN (SELECT id FROM journal WHERE id < ?1 LIMIT ?2)";
-        self.delete_in_slices(DELETE, journal.next_batch << LOW_BITS, DELETED_AT_ONCE).await?;
+        while self.delete(DELETE, journal.next_batch << LOW_BITS, DELETED_AT_ONCE).await? {}
 
         let mut buffer = self.buffer.lock();
         for (catalogue, bytes) in devices {

@@ -17,6 +17,7 @@ mod history;
 mod last_values;
 mod load;
 mod notes;
+mod offline;
 mod recorder;
 mod scan;
 mod sql;
@@ -39,7 +40,9 @@ use tokio::task::JoinHandle;
 pub use backfill::{Cursor, Missed};
 pub use buckets::Bucket;
 pub use events::EventFilter;
+pub use file::path as database_path;
 pub use history::{HistoryError, Sample};
+pub use offline::{backup, check};
 pub use writes::{StoredWrite, WriteFilter};
 
 use self::buffer::Buffer;

@@ -95,26 +95,13 @@ impl Store {
             (KEYED_WRITES, ago(config.write_retention.max(KEY_LIFETIME))),
             (ERAS, first_era),
         ] {
-            if before > 1 {
-                self.delete_in_slices(delete, before, AT_ONCE).await?;
-            }
+            while before > 1 && !self.is_closing() && self.delete(delete, before, AT_ONCE).await? {}
         }
         Ok(())
     }
 
-    /// Repeats `delete`, with `bound` as its first parameter and `at_once` as its second, until it finds nothing.
-    pub(super) async fn delete_in_slices(
-        &self,
-        delete: &'static str,
-        bound: i64,
-        at_once: i64,
-    ) -> Result<(), StoreError> {
-        while self.delete(delete, bound, at_once).await? {}
-        Ok(())
-    }
-
-    /// Whether it deleted anything.
-    async fn delete(&self, delete: &'static str, bound: i64, at_once: i64) -> Result<bool, StoreError> {
+    /// Runs `delete` with `bound` as its first parameter and `at_once` as its second. Whether it deleted anything.
+    pub(super) async fn delete(&self, delete: &'static str, bound: i64, at_once: i64) -> Result<bool, StoreError> {
         let mut db = self.database.writer().await?;
         let outcome = sqlx::query(delete).bind(bound).bind(at_once).execute(&mut *db).await;
         Ok(self.database.settle(db, outcome)?.rows_affected() > 0)

@@ -67,6 +67,10 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
 impl Store {
     /// Inserts `write` (its `id` is ignored, and the new one returned) and updates `replaced`, in one synced transaction.
     pub async fn insert_write(&self, write: &StoredWrite, replaced: &[StoredWrite]) -> Result<WriteId, StoreError> {
+        // A nearly full disk might take this record, and then not its outcome.
+        if let Some(fault) = self.database.fault() {
+            return Err(fault);
+        }
         let mut db = self.database.writer().await?;
         let outcome = async {
             let mut db = begin_writing(&mut db).await?;

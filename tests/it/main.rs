@@ -25,5 +25,6 @@ mod settings;
 mod sim;
 mod simulators;
 mod soak;
+mod storage;
 mod stream;
 mod trial;

@@ -3,6 +3,7 @@
 mod faults;
 mod history;
 mod records;
+mod released;
 mod retention;
 
 use std::path::PathBuf;
