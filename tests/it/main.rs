@@ -4,6 +4,7 @@
 
 #[path = "../../src/sim/mod.rs"]
 #[allow(dead_code)]
+mod sim;
 
 mod access;
 mod backfill;
@@ -22,7 +23,6 @@ mod register_maps;
 mod reload;
 mod scan;
 mod settings;
-mod sim;
 mod simulators;
 mod soak;
 mod storage;
