@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::bus::plan::Block;
 use crate::live::{Report, Sighting};
-use crate::model::{Quality, Reading, TagIndex};
+use crate::model::{Kind, Quality, Reading, TagIndex};
 use crate::profile::{Origin, Poll, Profile, Tag};
 use crate::protocol::Span;
 
@@ -61,7 +61,7 @@ impl Image {
             let tag = profile.tag(index);
             let Some(raw) = raw(tag, block, data, doubtful) else { continue };
             let mut flags = flags_elsewhere(&profile, tag, block.span).peekable();
-            if flags.peek().is_none() {
+            if block.poll != Poll::Fast || tag.kind != Kind::Live || flags.peek().is_none() {
                 self.set(index, raw, true);
                 continue;
             }

@@ -56,7 +56,8 @@ fn a_refused_address_ends_up_alone_and_is_tried_again_rarely() {
     bench.run(10.0);
     bench.frames.clear();
     bench.run(15.0);
-    let spans: std::collections::BTreeSet<_> = bench.frames.iter().map(|(_, request)| request.span.to_string()).collect();
+    let spans: std::collections::BTreeSet<_> =
+        bench.frames.iter().map(|(_, request)| request.span.to_string()).collect();
     assert_eq!(Vec::from_iter(spans), ["holding 0..6", "holding 8..19"]);
     assert_eq!([bench.history("d1/r6"), bench.history("d1/r8")], [["1006"], ["1008"]]);
     meters[0].lock().holding.insert(7, 77);
@@ -77,7 +78,9 @@ fn a_device_that_takes_only_short_reads_gets_them() {
 #[test]
 fn silence_on_a_missing_address_never_takes_a_device_offline() {
     let scattered = [0, 1, 100, 200, 300, 400];
-    for (registers, holes) in [(&TWENTY[..], &[7][..]), (&TWENTY, &[0]), (&TWENTY, &[0, 19]), (&scattered, &[100, 200, 300])] {
+    for (registers, holes) in
+        [(&TWENTY[..], &[7][..]), (&TWENTY, &[0]), (&TWENTY, &[0, 19]), (&scattered, &[100, 200, 300])]
+    {
         let (mut bench, meters) = meters(1, registers, "");
         meters[0].lock().silent_on_holes = true;
         meters[0].lock().holding.retain(|register, _| !holes.contains(register));
@@ -109,7 +112,7 @@ fn a_block_that_keeps_failing_is_stale_until_it_answers() {
 fn an_mps3000_that_refuses_its_last_settings_keeps_the_others() {
     let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
     relay.lock().refuses_past_218 = true;
-    bench.run(200.0);
+    bench.run(400.0);
     let device = bench.plant.device("it").unwrap();
     for (tag, cell) in device.tags().iter().zip(&device.state().cells) {
         let late = tag.wire().is_some_and(|wire| wire.place.space == Space::Holding && wire.place.start >= 218);

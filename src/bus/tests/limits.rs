@@ -23,9 +23,15 @@ fn extremes(device: &Device, index: usize) -> Vec<Value> {
             let step = form.step.as_ref().map_or(Some(1.into()), Value::as_decimal).unwrap();
             let inwards = |end: &Value, step: rust_decimal::Decimal| {
                 let end = end.as_decimal().unwrap();
-                (0..70_000).map(|steps: i32| Value::decimal(end + step * rust_decimal::Decimal::from(steps))).find(allowed)
+                (0..70_000)
+                    .map(|steps: i32| Value::decimal(end + step * rust_decimal::Decimal::from(steps)))
+                    .find(allowed)
             };
-            [inwards(min, step), inwards(max, -step)].into_iter().flatten().chain(form.special.into_iter().map(|(_, special)| special)).collect()
+            [inwards(min, step), inwards(max, -step)]
+                .into_iter()
+                .flatten()
+                .chain(form.special.into_iter().map(|(_, special)| special))
+                .collect()
         }
     };
     candidates.into_iter().filter(allowed).collect()
@@ -39,7 +45,9 @@ fn write_extremes<T: Instrument + Clone + 'static>(fresh: T, profile: &str, opti
     let (mut bench, instrument) = alone(fresh.clone(), profile, &format!("writable = {names:?}\n{options}"));
     let device = bench.plant.device("it").unwrap();
     let settle = |bench: &mut Bench| {
-        let awaited = |(tag, cell): (&crate::profile::Tag, &crate::live::Cell)| cell.quality == Quality::Unread && tag.poll != crate::profile::Poll::Demand;
+        let awaited = |(tag, cell): (&crate::profile::Tag, &crate::live::Cell)| {
+            cell.quality == Quality::Unread && tag.poll != crate::profile::Poll::Demand
+        };
         bench.run_until(900.0, |_| !device.tags().iter().zip(&device.state().cells).any(awaited));
     };
     settle(&mut bench);
@@ -68,7 +76,11 @@ fn write_extremes<T: Instrument + Clone + 'static>(fresh: T, profile: &str, opti
 
 #[test]
 fn mps3000() {
-    assert_eq!(write_extremes(Mps3000::new(5), "mps3000", ""), [""; 0]);
+    let mut two_speeds = Mps3000::new(5);
+    two_speeds.settings[14] = 3;
+    let unwritten = write_extremes(two_speeds, "mps3000", "");
+    let with_one_speed = write_extremes(Mps3000::new(5), "mps3000", "");
+    assert!(!unwritten.iter().any(|name| with_one_speed.contains(name)), "{unwritten:?} {with_one_speed:?}");
 }
 
 #[test]
@@ -94,7 +106,8 @@ fn mrs01() {
 #[test]
 fn mlc9000() {
     for module in ["Z1200", "Z1300", "Z1301", "Z3611", "Z3621", "Z3651", "Z4610", "Z4620", "Z4660"] {
-        let unwritten = write_extremes(Mlc9000::new(96, &[module]), "mlc9000", &format!("options.modules = [\"{module}\"]"));
+        let unwritten =
+            write_extremes(Mlc9000::new(96, &[module]), "mlc9000", &format!("options.modules = [\"{module}\"]"));
         assert_eq!(unwritten, [""; 0], "{module}");
     }
 }

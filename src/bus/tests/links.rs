@@ -30,7 +30,9 @@ async fn a_host_name_is_resolved_anew_for_each_connection() {
     let address: Arc<Mutex<Option<SocketAddr>>> = Arc::default();
     let resolver = {
         let address = address.clone();
-        Arc::new(move |_: &str| address.lock().map(|address| vec![address]).ok_or_else(|| std::io::Error::other("no such name")))
+        Arc::new(move |_: &str| {
+            address.lock().map(|address| vec![address]).ok_or_else(|| std::io::Error::other("no such name"))
+        })
     };
     let (lines, _progress) = Lines::new(tokio::runtime::Handle::current(), Arc::default(), resolver);
     let device = Arc::new(Device::new(config.devices[0].clone()));

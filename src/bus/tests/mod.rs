@@ -267,7 +267,8 @@ fn meters(count: u8, registers: &[u16], keys: &str) -> (Bench, Vec<sim::Shared<s
         sim::shared(meter)
     };
     let meters: Vec<_> = (1..=count).map(meter).collect();
-    let devices: String = (1..=count).map(|address| device(&format!("d{address}"), "map.csv", address) + keys).collect();
+    let devices: String =
+        (1..=count).map(|address| device(&format!("d{address}"), "map.csv", address) + keys).collect();
     (Bench::new(meters.iter().fold(sim::Bus::new(), sim::Bus::with), &configure("8N1", &devices, registers)), meters)
 }
 

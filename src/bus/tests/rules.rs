@@ -24,16 +24,30 @@ fn member(kind: u8, parity: bool, address: u8) -> Member {
             table("mps3000"),
             &[("setting.motor_flc", &["100", "405"]), ("command.reset", &["true"]), ("command.set_clock", &["true"])],
         ),
-        (0, false) => (shared(Mpt91::mect(address)), table("mpt91"), &[("setpoint", &["50", "60"]), ("program1.step2.duration", &["5", "95"])]),
-        (1, true) => (shared(Mrs01::new(address, Variant::Basic)), table("mrs01"), &[("setpoint", &["1.5", "20"]), ("command.save", &["true"])]),
+        (0, false) => (
+            shared(Mpt91::mect(address)),
+            table("mpt91"),
+            &[("setpoint", &["50", "60"]), ("program1.step2.duration", &["5", "95"])],
+        ),
+        (1, true) => (
+            shared(Mrs01::new(address, Variant::Basic)),
+            table("mrs01"),
+            &[("setpoint", &["1.5", "20"]), ("command.save", &["true"])],
+        ),
         (1, false) => (shared(Mpt91::modbus(address)), table("mpt91-modbus"), &[("setpoint", &["50", "60"])]),
-        (2, _) => (shared(Mm453::new(address)), table("mm453"), &[("ch1.al1_threshold", &["70", "80"]), ("command.reset_log", &["true"])]),
+        (2, _) => (
+            shared(Mm453::new(address)),
+            table("mm453"),
+            &[("ch1.al1_threshold", &["70", "80"]), ("command.reset_log", &["true"])],
+        ),
         (3, _) => (
             shared(Mlc9000::new(address, &["Z1200", "", "Z1301"])),
             table("mlc9000") + "options.modules = [\"Z1200\", \"\", \"Z1301\"]\n",
             &[("m3.loop1.setpoint", &["50", "60"]), ("m1.loop1.manual", &["true", "false"])],
         ),
-        _ => (shared(PlainModbus::filled(address, 200)), table("map.csv"), &[("r0", &["1", "2"]), ("r150", &["3", "4"])]),
+        _ => {
+            (shared(PlainModbus::filled(address, 200)), table("map.csv"), &[("r0", &["1", "2"]), ("r150", &["3", "4"])])
+        }
     }
 }
 
@@ -69,7 +83,10 @@ fn run(parity: bool, kinds: &[(u8, u8, u16)], seed: [u8; 32]) {
                 1 => bench.elapsed += secs(roll(30) as f64),
                 2..8 => instrument.lock().common_mut().alive = true,
                 _ if under_way.get(&address).is_some_and(|id| !bench.endings.contains_key(id)) => {}
-                _ => drop(under_way.insert(address, bench.order(&format!("d{address}/{tag}"), value(values[roll(values.len())])))),
+                _ => drop(
+                    under_way
+                        .insert(address, bench.order(&format!("d{address}/{tag}"), value(values[roll(values.len())]))),
+                ),
             }
             bench.run(roll(10_000) as f64 / 1000.0);
         }

@@ -45,7 +45,8 @@ fn a_value_is_read_back_before_it_is_tried_again() {
         doom_writes(&mut bench, fates);
         assert_eq!(bench.write("d1/r0", "7").state, state);
         assert_eq!((writes(&bench), meters[0].lock().common.writes.count()), (frames, arrived));
-        let kinds: String = bench.frames.iter().map(|(_, request)| if request.write.is_some() { 'w' } else { 'r' }).collect();
+        let kinds: String =
+            bench.frames.iter().map(|(_, request)| if request.write.is_some() { 'w' } else { 'r' }).collect();
         assert!(!kinds.contains("ww"), "{kinds}");
     }
 }
@@ -80,7 +81,13 @@ fn nothing_is_written_to_an_offline_device_or_after_the_ttl() {
 #[test]
 fn a_value_sent_before_a_restart_is_read_back_first() {
     // What the instrument holds, whether the ttl still runs, and what follows.
-    for (held, in_time, state, frames) in [(7, true, Confirmed, 0), (7, false, Confirmed, 0), (1000, true, Confirmed, 1), (1000, false, Failed, 0), (5, true, Failed, 0)] {
+    for (held, in_time, state, frames) in [
+        (7, true, Confirmed, 0),
+        (7, false, Confirmed, 0),
+        (1000, true, Confirmed, 1),
+        (1000, false, Failed, 0),
+        (5, true, Failed, 0),
+    ] {
         let (mut bench, meters) = meters(1, &[0], "");
         meters[0].lock().holding.insert(0, held);
         let id = bench.order_with("d1/r0", value("7"), |order| {
@@ -108,7 +115,8 @@ fn a_command_is_never_repeated() {
 fn a_stop_overtakes_values_and_the_setting_of_the_clock() {
     let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
     bench.run(10.0);
-    let (setting, clock) = (bench.order("it/setting.motor_flc", value("405")), bench.order("it/command.set_clock", value("true")));
+    let (setting, clock) =
+        (bench.order("it/setting.motor_flc", value("405")), bench.order("it/command.set_clock", value("true")));
     bench.run_until(5.0, |bench| writes(bench) == 1);
     let asked = bench.elapsed;
     assert_eq!(bench.write("it/command.stop", "true").state, Acknowledged);
@@ -160,15 +168,17 @@ fn a_bit_is_written_straight_after_its_word_is_read() {
     let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
     bench.run(10.0);
     let device = bench.plant.device("it").unwrap();
-    let is_bit = |tag: &&crate::profile::Tag| tag.writing.is_some() && tag.wire().is_some_and(|wire| wire.coding.field == Some((0, 1)));
+    let is_bit = |tag: &&crate::profile::Tag| {
+        tag.writing.is_some() && tag.wire().is_some_and(|wire| wire.coding.field == Some((7, 1)))
+    };
     let tag = device.tags().iter().find(is_bit).unwrap();
     let place = tag.wire().unwrap().place;
-    for (others, text) in [(0b1010, "true"), (0b0101, "false"), (0b1100, "true")] {
+    for (others, text) in [(0b0101_0000, "true"), (0b1010_1000, "false"), (0b0110_0000, "true")] {
         relay.lock().settings[usize::from(place.start) + 1] = others;
         assert_eq!(bench.write(&format!("it/{}", tag.name), text).state, Confirmed);
         let written = bench.frames.iter().rposition(|(_, request)| request.write.is_some()).unwrap();
         assert!(bench.frames[written - 1].1.span.covers(place));
-        assert_eq!(relay.lock().settings[usize::from(place.start) + 1], others ^ 1);
+        assert_eq!(relay.lock().settings[usize::from(place.start) + 1], others ^ 0x80);
     }
 }
 
@@ -179,7 +189,8 @@ fn a_ramp_step_s_program_is_selected_just_before_every_use() {
     assert_eq!(writes(&bench), 0);
     assert_eq!(bench.write("it/program2.step3.duration", "95").state, Confirmed);
     let paged = |request: &Request| matches!(request.span.space, Space::Code { page: Some(_), .. });
-    let uses: Vec<_> = bench.frames.windows(2).filter(|pair| paged(&pair[1].1)).map(|pair| pair[0].1.to_string()).collect();
+    let uses: Vec<_> =
+        bench.frames.windows(2).filter(|pair| paged(&pair[1].1)).map(|pair| pair[0].1.to_string()).collect();
     assert_eq!(uses, ["write \"2\" to code RX of address 1"; 3]);
     assert_eq!(bench.shown("it/program2.step3.duration"), "95");
     oven.lock().common.assert_no_violations();
@@ -189,7 +200,9 @@ fn a_ramp_step_s_program_is_selected_just_before_every_use() {
 fn a_wrong_write_assembly_is_undone_and_then_barred() {
     let mut rack = Mlc9000::new(96, &["Z4610"]);
     rack.write_assembly = [setpoint(1, 1), setpoint(1, 3), setpoint(1, 4)].map(Entry::Word).to_vec();
-    [(1, 1800), (2, 1800), (3, 900), (4, 1800)].into_iter().for_each(|(number, held)| rack.set_word(setpoint(1, number), held));
+    [(1, 1800), (2, 1800), (3, 900), (4, 1800)]
+        .into_iter()
+        .for_each(|(number, held)| rack.set_word(setpoint(1, number), held));
     let keys = "options.write_assembly = [\"m1.loop1.setpoint\", \"m1.loop4.setpoint\", \"m1.loop2.setpoint\"]";
     let (mut bench, rack) = alone(rack, "mlc9000", keys);
     bench.run(10.0);
