@@ -35,6 +35,7 @@ pub struct Mistake {
 }
 
 impl Source {
+    #[cfg(test)]
     pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
         Self { name: name.into(), text: text.into() }
     }

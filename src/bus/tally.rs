@@ -111,8 +111,8 @@ impl Tally {
             state.faults.add(kind);
             state.last_error = Some((now.time, message.to_owned()));
         }
-        // An echo or a broken link is the line's own, whichever device meets it.
-        let device = device.filter(|_| !matches!(kind, FaultKind::Echo | FaultKind::Link));
+        // Noise, an echo or a broken link is the line's own, whichever device meets it.
+        let device = device.filter(|_| !matches!(kind, FaultKind::Noise | FaultKind::Echo | FaultKind::Link));
         let before = self.last_seen.insert((device.map(|device| device.config.id.clone()), kind), now.instant);
         if before.is_none_or(|before| now.instant - before > FAULT_MEMORY) {
             let device = device.map(|device| tracing::field::display(device.id()));

@@ -43,6 +43,7 @@ pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
 
 /// [`load`] for a configuration in memory, whose name stands for its path. A device's `profile` is looked for by name
 /// among `profiles` before the disk.
+#[cfg(test)]
 pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
     read(source, &Files::beside(Path::new(&source.name)), profiles)
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-pub use bus::{Bus, BusState, BusStatus, Direction, TraceFrame};
+pub use bus::{Bus, BusStatus, Direction, TraceFrame};
 pub use device::{Cell, Device, DeviceState, DeviceStatus, Report, Sighting};
 
 use crate::model::{Event, Reading, TagIndex, Time, WriteRecord};

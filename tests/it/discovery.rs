@@ -100,6 +100,7 @@ fn a_monitor_has_sensors_and_just_the_controls_that_may_be_used() {
 #[test]
 fn a_loop_is_a_climate_entity_that_follows_the_instruments_limits() {
     let controller = shared(Mpt91::modbus(7));
+    controller.lock().set("SP", 100.0);
     controller.lock().set("LS", 150.0);
     let line = Line::pty(Bus::new().serial(9600, "8E1").with(&controller)).unwrap();
     let broker = Mosquitto::start();

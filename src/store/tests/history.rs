@@ -103,7 +103,8 @@ async fn compaction_that_is_cut_short_repeats_and_loses_nothing() {
     let start = site.store.cursor();
     for number in 0..300 {
         site.pass(10);
-        ["pump", "oven"].map(|device| site.read_all(device, [(0, int(number))]));
+        site.read_all("pump", [(0, int(number))]);
+        site.read_all("oven", [(0, int(number))]);
     }
     site.flush().await;
     site.store.compact(Some(Instant::now())).await.unwrap();

@@ -14,6 +14,7 @@ fn a_tag_shows_a_value_only_while_it_is_good() {
     let expected = json!({
         "device": "tank", "tag": "limit", "kind": "live", "value": 20, "unit": "%", "quality": "good", "time": null,
         "writable": true, "type": "number", "description": "", "min": 0, "max": 100, "step": 1, "backup": true,
+        "primary": true,
     });
     assert_eq!(tag, expected);
     assert_eq!(site.gateway.api("tags/tank/locked")["writable"], false);
