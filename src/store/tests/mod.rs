@@ -2,6 +2,7 @@
 
 mod faults;
 mod history;
+mod month;
 mod records;
 mod released;
 mod retention;
