@@ -172,6 +172,12 @@ for (const [colorScheme, width] of [
         [],
       );
       assert(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${view} is too wide`);
+      const cramped = await page.evaluate(() =>
+        [...document.querySelectorAll("td, .number")]
+          .filter((each) => each.getClientRects().length > 1 || each.scrollWidth > each.clientWidth + 1)
+          .map((each) => each.outerHTML),
+      );
+      assert.deepEqual(cramped, [], `${view} cuts or breaks a cell`);
     }
   });
 }
