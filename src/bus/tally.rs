@@ -89,8 +89,11 @@ impl Tally {
         // What came in place of the reply may be anything, another master's password included.
         let shown = || show(&exchange.bytes, Some(request).filter(|_| answered));
         self.trace(Direction::Rx, Some(device), fault, || (shown(), meaning()));
-        if let Some(fault) = fault {
-            self.fault(Some(device), fault, &format!("{request}: {}", meaning()), now);
+        match fault {
+            // The line reports it, with its cause.
+            Some(FaultKind::Link) => device.state().faults.add(FaultKind::Link),
+            Some(fault) => self.fault(Some(device), fault, &format!("{request}: {}", meaning()), now),
+            None => {}
         }
     }
 
@@ -111,12 +114,14 @@ impl Tally {
             state.faults.add(kind);
             state.last_error = Some((now.time, message.to_owned()));
         }
-        // Noise, an echo or a broken link is the line's own, whichever device meets it.
-        let device = device.filter(|_| !matches!(kind, FaultKind::Noise | FaultKind::Echo | FaultKind::Link));
+        // Noise or an echo is the line's own, whichever device meets it.
+        let device = device.filter(|_| !matches!(kind, FaultKind::Noise | FaultKind::Echo));
         let before = self.last_seen.insert((device.map(|device| device.config.id.clone()), kind), now.instant);
+        let device = device.map(|device| tracing::field::display(device.id()));
         if before.is_none_or(|before| now.instant - before > FAULT_MEMORY) {
-            let device = device.map(|device| tracing::field::display(device.id()));
             tracing::warn!(bus = %self.bus.config.id, device, fault = %kind, "{message}");
+        } else {
+            tracing::debug!(bus = %self.bus.config.id, device, fault = %kind, "{message}");
         }
     }
 

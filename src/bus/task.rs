@@ -121,7 +121,7 @@ impl LineTask {
                                 self.tally.fault(None, FaultKind::Link, &reason, Moment::now());
                                 continue;
                             }
-                            reason
+                            reason + advice_on_break(&config.endpoint)
                         }
                     }
                 }
@@ -136,7 +136,10 @@ impl LineTask {
         let now = Moment::now();
         self.tally.link_down(&reason, now);
         for station in &mut self.scheduler.stations {
-            station.device.state().faults.add(FaultKind::Link);
+            let mut state = station.device.state();
+            state.faults.add(FaultKind::Link);
+            state.last_error = Some((now.time, reason.clone()));
+            drop(state);
             station.cut_off(&reason, now, &self.plant);
         }
         self.outage = Some(reason);
@@ -288,5 +291,14 @@ impl LineTask {
     fn expect_pause(&mut self, until: Instant) {
         *self.back_by.lock() = until;
         self.tally.update_load(Instant::now());
+    }
+}
+
+/// For a link that broke before anything had answered on it.
+fn advice_on_break(endpoint: &Endpoint) -> &'static str {
+    match endpoint {
+        Endpoint::Serial(_) => "",
+        Endpoint::Tcp(_) => "; it may allow only one client, or be a transparent box that needs serial_server",
+        Endpoint::SerialServer(_) => "; it may allow only one client, or speak Modbus TCP and need tcp",
     }
 }

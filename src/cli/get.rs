@@ -122,7 +122,7 @@ fn bus_table(buses: &[BusInfo]) -> String {
             bus.id.clone(),
             bus.endpoint.clone() + &speed.unwrap_or_default(),
             bus.status.to_string(),
-            format!("{:.0} %{}", bus.load * 100.0, if bus.overloaded { ", overloaded" } else { "" }),
+            format!("{:.0}%{}", bus.load * 100.0, if bus.overloaded { ", overloaded" } else { "" }),
             format!("{}/{}", bus.counters.replies, bus.counters.requests),
             last_error(bus.last_error.as_ref()),
         ]

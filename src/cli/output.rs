@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use super::Failure;
 use super::remote::Stop;
 use crate::client::{Message, Reply};
-use crate::model::{Time, Value, WriteRecord};
+use crate::model::{Time, Value, WriteRecord, WriteState};
 use crate::text;
 
 /// Writes to standard output. A reader that has left, as `head` does, is no error.
@@ -119,7 +119,8 @@ pub fn time_of_day(time: Time) -> String {
 pub fn outcome(record: &WriteRecord) -> String {
     let WriteRecord { id, state, device, tag, .. } = record;
     let value = amount(record.value.as_ref(), None);
-    let was = record.previous.as_ref().map(|previous| format!(" (was {previous})")).unwrap_or_default();
+    let previous = record.previous.as_ref().filter(|_| *state == WriteState::Confirmed);
+    let was = previous.map(|previous| format!(" (was {previous})")).unwrap_or_default();
     let detail = record.detail.as_ref().map(|detail| format!("; {detail}")).unwrap_or_default();
     text::plain(&format!("write {id} {state}: {device} {tag} = {value}{was}{detail}"))
 }

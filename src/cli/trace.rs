@@ -3,8 +3,8 @@
 use super::output::{event_as_json, note, offer, time_of_day};
 use super::remote::{Connection, Exit, Stop, data, follow};
 use crate::client::Call;
-use crate::http::api::{DeviceInfo, Lagged};
-use crate::live::{Direction, TraceFrame};
+use crate::http::api::{BusInfo, DeviceInfo, Lagged};
+use crate::live::{BusStatus, Direction, TraceFrame};
 use crate::text;
 
 #[derive(clap::Args)]
@@ -34,6 +34,10 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
         if bus != args.bus {
             return Err(Stop(Exit::NotFound, format!("{device} is on the bus {bus}, not on {}", args.bus)));
         }
+    }
+    let bus: BusInfo = client.fetch(Call::get(&["buses", &args.bus]))?;
+    if let Some(error) = bus.last_error.filter(|_| bus.status == BusStatus::Offline) {
+        note(&text::plain(&format!("no frame can pass while {} is offline: {}", bus.id, error.message)));
     }
     let mut shown = 0;
     follow(

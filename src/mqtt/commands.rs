@@ -8,13 +8,11 @@ use tracing::warn;
 
 use super::link::Message;
 use crate::model::RefusalKind;
-use crate::writes::{WriteRequest, Writes};
+use crate::writes::{LONGEST_BODY, WriteRequest, Writes};
 
 /// A message that a stalled network or process may have held up for longer was sent while the gateway was away.
 const OLDEST: Duration = Duration::from_secs(5);
 
-/// In bytes.
-const LARGEST: usize = 4096;
 const CAPACITY: usize = 4096;
 
 pub struct Commands {
@@ -52,8 +50,8 @@ impl Commands {
             }
             return;
         }
-        let body = message.payload.as_ref().filter(|payload| payload.len() <= LARGEST);
-        let too_large = || format!("the message is larger than {LARGEST} bytes; send only the value");
+        let body = message.payload.as_ref().filter(|payload| payload.len() <= LONGEST_BODY);
+        let too_large = || format!("the message is larger than {LONGEST_BODY} bytes; send only the value");
         let request = WriteRequest {
             device: device.to_owned(),
             tag: tag.to_owned(),

@@ -38,7 +38,7 @@ fn log_length(path: &Path) -> u64 {
     length(log.as_ref())
 }
 
-fn options(path: &Path) -> SqliteConnectOptions {
+pub fn options(path: &Path) -> SqliteConnectOptions {
     SqliteConnectOptions::new()
         .filename(path)
         .busy_timeout(Duration::from_secs(2))

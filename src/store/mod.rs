@@ -43,7 +43,7 @@ pub use events::EventFilter;
 pub use file::path as database_path;
 pub use history::{HistoryError, Sample};
 pub use offline::{backup, check};
-pub use writes::{StoredWrite, WriteFilter};
+pub use writes::{KEY_LIFETIME, StoredWrite, WriteFilter};
 
 use self::buffer::Buffer;
 use self::database::Database;

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::path::Path;
 
 use futures_util::TryStreamExt;
-use sqlx::{Connection, SqliteConnection};
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::format::chunk::Chunk;
 use super::format::journal;
 use super::sql::{LOW_MASK, cause, damaged, explain, is_damage};
 use super::{StoreError, StoredWrite, file};
+use crate::model::Time;
 
 /// What a sound database holds.
 #[derive(Debug, sqlx::FromRow)]
@@ -56,10 +57,21 @@ pub async fn backup(path: &Path, copy: &Path) -> Result<u64, StoreError> {
     let outcome = vacuum.execute(&mut db).await;
     file::close(Some(db)).await;
     outcome.map_err(|error| if is_damage(&error) { explain(path, &error) } else { unwritable(cause(&error)) })?;
+    end_unfinished_writes(partial.path()).await.map_err(|error| unwritable(cause(&error)))?;
     partial.as_file().sync_all().map_err(io)?;
     partial.persist_noclobber(&copy).map_err(|error| io(error.error))?;
     folder_file.sync_all().map_err(io)?;
     Ok(file::size(&copy))
+}
+
+/// The gateway goes on with them after the copy is made, so restoring it must not send them again.
+async fn end_unfinished_writes(copy: &Path) -> sqlx::Result<()> {
+    const END: &str = "UPDATE writes SET state = 'unknown', finished = ?, \
+        detail = 'it was under way when this backup was made' WHERE state IN ('queued', 'sent')";
+    let mut db = file::options(copy).connect().await?;
+    let outcome = sqlx::query(END).bind(Time::now().0).execute(&mut db).await;
+    file::close(Some(db)).await;
+    outcome.map(drop)
 }
 
 /// Reads every page, and decodes all history and every write.

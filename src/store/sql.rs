@@ -94,8 +94,8 @@ pub fn is_damage(error: &sqlx::Error) -> bool {
 
 pub fn damaged(path: &Path, cause: impl Display) -> StoreError {
     StoreError(format!(
-        "the database {} is damaged ({cause}), and is left as it is; stop tagwire, move that file and any -wal and \
-         -shm files beside it to another folder, then restore a backup or start with an empty database",
+        "the database {} is damaged ({cause}), and is left as it is; if it is the gateway's, stop tagwire, move \
+         it and any -wal and -shm files beside it to another folder, then restore a backup or start with an empty database",
         path.display()
     ))
 }

@@ -9,7 +9,7 @@ use sqlx::{AssertSqlSafe, SqliteConnection};
 use super::file::PAGE;
 use super::recorder::{Recording, Unsaved};
 use super::timeline::{Tick, ticks};
-use super::{Store, StoreError};
+use super::{KEY_LIFETIME, Store, StoreError};
 
 /// One statement deletes at most so many rows, and then lets a write's record through.
 const AT_ONCE: i64 = 256;
@@ -17,8 +17,6 @@ const AT_ONCE: i64 = 256;
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(600);
 /// The size limit takes events only when no chunk is left, and never the newest so many.
 const EVENTS_ALWAYS_KEPT: i64 = 10_000;
-/// An `Idempotency-Key` holds this long, whatever the retention.
-const KEY_LIFETIME: Duration = Duration::from_secs(86_400);
 /// The last values in `tags` are refreshed this often, or in a large plant at this pace.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 const REFRESH_TICKS_PER_TAG: Tick = 60;

@@ -1,5 +1,7 @@
 //! The audit trail, which is also the write queue's copy on disk.
 
+use std::time::Duration;
+
 use sqlx::sqlite::SqliteRow;
 use sqlx::{FromRow, Row, SqliteConnection};
 
@@ -7,6 +9,9 @@ use super::sql::{begin_writing, from_json, from_name, to_json};
 use super::timeline::Tick;
 use super::{Store, StoreError};
 use crate::model::{Time, WriteId, WriteRecord, WriteState};
+
+/// An `Idempotency-Key` holds this long, whatever the retention.
+pub const KEY_LIFETIME: Duration = Duration::from_hours(24);
 
 /// A write's record with what the queue needs to resume it after a restart.
 #[derive(Clone, Debug, PartialEq)]

@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub use request::WriteRequest;
+pub use request::{LONGEST_BODY, WriteRequest};
 
 use self::job::Progress;
 use self::queue::{Message, Queue};

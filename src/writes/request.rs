@@ -9,7 +9,8 @@ use serde_json::value::RawValue;
 use crate::model::RefusalKind::Invalid;
 use crate::model::{Refusal, Value, parse_duration};
 
-const LONGEST_BODY: usize = 1024;
+/// In bytes.
+pub const LONGEST_BODY: usize = 1024;
 
 /// A write as it arrives, unchecked.
 #[derive(Clone, Debug)]

@@ -150,6 +150,16 @@ fn tcp_exception(exchange: &mut Exchange, code: u8) {
 const ALL: [Wire; 5] = [Wire::Rtu, Wire::Mect, Wire::Fdl, Wire::Tcp, Wire::SerialServer];
 
 #[test]
+fn a_modbus_tcp_device_taken_for_a_serial_server() {
+    let line = Line::modbus_tcp(Bus::new().with(&shared(PlainModbus::filled(2, 2)))).unwrap();
+    let config = tcp_bus("line", &line).replace("tcp =", "serial_server =") + &device("d", "line", "map.csv", 2);
+    let gateway = Gateway::start_with(&config, &[("map.csv", MAP)]);
+    for route in ["devices/d", "buses/line"] {
+        gateway.wait_for_api(route, |it| it["last_error"]["message"].to_string().contains("speak Modbus TCP"));
+    }
+}
+
+#[test]
 fn a_lost_reply() {
     survives(&ALL, "timeout", "parity", |exchange| exchange.reply = None);
 }

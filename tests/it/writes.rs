@@ -77,6 +77,35 @@ fn a_full_queue_refuses_more_but_takes_a_replacement() {
 }
 
 #[test]
+fn a_key_that_met_a_full_queue_can_be_tried_again() {
+    let site = Site::offline();
+    let writes: Vec<_> = (1..REGISTERS).map(|at| queue(&site.gateway, &format!("d/r{at}"), "1", "1h")).collect();
+    let put = || site.gateway.request("PUT", "/api/v1/tags/d/r0?wait=0", &[("Idempotency-Key", "k")], Some("1"));
+    assert_eq!(put().status, 429);
+    assert_eq!(site.gateway.request("DELETE", &format!("/api/v1/{}", writes[0]), &[], None).status, 200);
+    let taken = put();
+    assert_eq!((taken.status, taken.json()), (202, put().json()));
+}
+
+#[test]
+fn restoring_a_backup_repeats_no_write() {
+    let mut site = Site::offline();
+    let write = queue(&site.gateway, "d/r1", "1", "1h");
+    site.gateway.tagwire(&["db", "backup", "copy.db"]).success();
+    site.line.plug_in().unwrap();
+    assert_eq!(outcome(&site.gateway, &write), "confirmed");
+    assert_eq!(site.gateway.put("/api/v1/tags/d/r1?wait=1m", "2").status, 200);
+    site.gateway.stop();
+
+    std::fs::remove_dir_all(site.gateway.data_dir()).unwrap();
+    site.gateway.folder.write("data/tagwire.db", std::fs::read(site.gateway.folder.path().join("copy.db")).unwrap());
+    site.gateway.run();
+    assert_eq!(outcome(&site.gateway, &write), "unknown");
+    assert_eq!(site.gateway.put("/api/v1/tags/d/r2?wait=1m", "3").status, 200);
+    assert_eq!(site.received(), json!(["Register(1) 1", "Register(1) 2", "Register(2) 3"]));
+}
+
+#[test]
 fn a_queued_value_outlives_a_kill_while_its_ttl_runs() {
     let mut site = Site::offline();
     let (patient, hasty) = (queue(&site.gateway, "d/r1", "1", "1h"), queue(&site.gateway, "d/r2", "2", "300ms"));

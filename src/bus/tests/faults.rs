@@ -9,7 +9,7 @@ const TWENTY: [u16; 20] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15,
 
 /// The next requests meet these fates, and later ones none.
 fn doom(bench: &mut Bench, fates: &[Fate]) {
-    let mut fates = fates.to_vec().into_iter();
+    let mut fates = Vec::from(fates).into_iter();
     bench.fate = Box::new(move |_| fates.next().unwrap_or(Fate::Normal));
 }
 

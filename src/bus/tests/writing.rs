@@ -14,7 +14,7 @@ fn assert_ends(ending: &Ending, state: WriteState, detail: &str) {
 
 /// The next writes meet these fates.
 fn doom_writes(bench: &mut Bench, fates: &[Fate]) {
-    let mut fates = fates.to_vec().into_iter();
+    let mut fates = Vec::from(fates).into_iter();
     bench.fate = Box::new(move |request| request.write.as_ref().and_then(|_| fates.next()).unwrap_or(Fate::Normal));
 }
 

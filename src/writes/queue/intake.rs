@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::{Queue, Whereabouts};
-use crate::model::RefusalKind::{Invalid, QueueFull, Unavailable};
+use crate::model::RefusalKind::{QueueFull, Unavailable};
 use crate::model::{Refusal, RefusalKind, Time, Value, WriteRecord, WriteState};
-use crate::store::{StoreError, StoredWrite};
+use crate::store::{KEY_LIFETIME, StoreError, StoredWrite};
 use crate::writes::admission::{self, Admitted};
 use crate::writes::{WriteRequest, boot};
 
@@ -13,8 +13,6 @@ const MOST_VALUES_A_DEVICE: usize = 256;
 /// Counted apart, so that no backlog of values keeps a stop out.
 const MOST_URGENT_A_DEVICE: usize = 32;
 const MOST_VALUES: usize = 4096;
-const KEY_LIFETIME: Duration = Duration::from_hours(24);
-const LONGEST_KEY: usize = 255;
 /// Of the names and texts in a refused request, so many characters are kept.
 const LONGEST_NAME: usize = 128;
 const LONGEST_DETAIL: usize = 1000;
@@ -48,13 +46,9 @@ impl Allowance {
 }
 
 impl Queue {
-    pub(super) async fn submit(&mut self, mut request: WriteRequest) -> Result<WriteRecord, Refusal> {
-        let long_key = request.idempotency_key.take_if(|key| key.len() > LONGEST_KEY);
+    pub(super) async fn submit(&mut self, request: WriteRequest) -> Result<WriteRecord, Refusal> {
         let outcome = match self.first_answer(&request).await {
             Ok(Some(answer)) => return answer,
-            Ok(None) if long_key.is_some() => {
-                Err(Invalid.because(format!("an Idempotency-Key has at most {LONGEST_KEY} bytes")))
-            }
             Ok(None) => self.accept(&request).await,
             Err(error) => Err(unstorable(error)),
         };
@@ -154,6 +148,8 @@ impl Queue {
         (record.device, record.tag) = (shortened(&record.device, LONGEST_NAME), shortened(&record.tag, LONGEST_NAME));
         record.detail = Some(shortened(&refusal.detail, LONGEST_DETAIL));
         write.refusal_status = Some(refusal.kind.http_status());
+        // These invite the caller to try again, so they must not be the key's answer for a day.
+        write.idempotency_key.take_if(|_| matches!(refusal.kind, QueueFull | Unavailable));
         if self.rejections.take(Instant::now()) {
             write.record.id = self.store.insert_write(&write, &[]).await.unwrap_or(0);
         }
