@@ -204,7 +204,17 @@ paths:
           content:
             text/event-stream:
               schema:
-                type: string
+                type: object
+                required:
+                - event
+                - data
+                properties:
+                  event:
+                    type: string
+                    description: Its name.
+                  data:
+                    type: string
+                    description: One line of JSON.
         '400':
           description: A parameter is unknown or wrong
           content:
@@ -1049,7 +1059,17 @@ paths:
           content:
             text/event-stream:
               schema:
-                type: string
+                type: object
+                required:
+                - event
+                - data
+                properties:
+                  event:
+                    type: string
+                    description: Its name.
+                  data:
+                    type: string
+                    description: One line of JSON.
         '400':
           description: A parameter is unknown or wrong
           content:

@@ -68,6 +68,11 @@ mod tests {
         for (status, description) in refusals {
             responses.entry(status.to_owned()).or_insert_with(|| Response::new(description).into());
         }
+        if let Some(RefOr::T(response)) = responses.get_mut("200")
+            && let Some(stream) = response.content.get_mut("text/event-stream")
+        {
+            *stream = Content::new(Some(server_sent_event())).into();
+        }
         for (_, response) in responses.range_mut("400".to_owned()..) {
             if let RefOr::T(response) = response
                 && response.content.is_empty()
@@ -76,6 +81,13 @@ mod tests {
                 response.content.insert(problem::MEDIA_TYPE.to_owned(), content.into());
             }
         }
+    }
+
+    /// OpenAPI 3.1 cannot describe a sequence, so tools take a stream's schema for that of each event.
+    fn server_sent_event() -> ObjectBuilder {
+        let text = |description| ObjectBuilder::new().schema_type(Type::String).description(Some(description));
+        let event = ObjectBuilder::new().property("event", text("Its name.")).required("event");
+        event.property("data", text("One line of JSON.")).required("data")
     }
 
     fn generate() -> String {

@@ -44,7 +44,7 @@ const HEARTBEAT: Duration = Duration::from_secs(5);
 ///
 /// A quiet stream carries a comment every 5 seconds.
 #[utoipa::path(get, path = "/api/v1/stream", tag = "tags", params(SelectionParams), responses(
-    (status = 200, description = "The stream", body = String, content_type = "text/event-stream"),
+    (status = 200, description = "The stream", content_type = "text/event-stream"),
     (status = 404, description = "No such device"),
     (status = 503, description = "Too many streams are open"),
 ))]
@@ -62,7 +62,7 @@ pub async fn stream_tags(
 /// Server-sent events: `frame` with a `TraceFrame`, and `lagged` with a `Lagged`. The stream ends when a reload changes
 /// the bus.
 #[utoipa::path(get, path = "/api/v1/buses/{bus}/trace", tag = "buses", responses(
-    (status = 200, description = "The stream", body = String, content_type = "text/event-stream"),
+    (status = 200, description = "The stream", content_type = "text/event-stream"),
     (status = 404, description = "No such bus"),
     (status = 503, description = "Too many streams are open"),
 ))]

@@ -81,11 +81,11 @@ def disagreements(demo, home):
         elif state in (None, "unknown", "unavailable"):
             agrees = False
         elif tag["type"] == "number":
-            agrees = tag["kind"] == "live" or tag["volatile"] or float(state) == value
+            agrees = tag["kind"] == "live" or tag.get("volatile") or float(state) == value
         elif tag["type"] == "boolean":
             agrees = tag["kind"] == "live" or state == ("on" if value else "off")
         else:
-            agrees = tag["volatile"] or state == value
+            agrees = tag.get("volatile") or state == value
         if not agrees:
             yield f"{tag['device']}/{tag['tag']} is {value} ({tag['quality']}), and shows as {state}"
 
@@ -112,7 +112,7 @@ def test_the_demo(demo, boot):
         wanted = {unique_id(tag) for tag in tags if tag["quality"] != "absent"}
         wait_for("every entity", lambda: wanted <= {e["unique_id"] for e in home.ask("entities").values()})
         enabled = {e["unique_id"] for e in home.ask("entities").values() if e["state"] is not None}
-        assert enabled == {unique_id(tag) for tag in tags if tag["primary"]}
+        assert enabled == {unique_id(tag) for tag in tags if tag.get("primary")}
         home.ask("enable_all")
 
     with boot() as home:
