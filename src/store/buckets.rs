@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::format::chunk::Chunk;
-use super::format::{Point, Tally};
+use super::format::{Point, Series, Tally};
 use super::history::Query;
 use super::timeline::{Stretch, Tick, ticks};
 use super::{Store, StoreError};
@@ -133,5 +133,15 @@ impl Query for Steps {
         let within = piece.ticks.start <= chunk.ticks.start && chunk.ticks.end <= piece.ticks.end;
         let summary = chunk.summary.filter(|_| within);
         summary.inspect(|summary| summary.add_to(&mut self.totals[piece.step].numbers)).is_some()
+    }
+
+    fn take_series(&mut self, series: &Series) -> bool {
+        let Some((places, &end)) = series.places().zip(series.ticks().last()) else { return false };
+        for piece in self.pieces[self.passed..].iter().take_while(|piece| piece.ticks.start < end) {
+            if let Some(tally) = Tally::of_decimals(series, places, &piece.ticks) {
+                tally.add_to(&mut self.totals[piece.step].numbers);
+            }
+        }
+        true
     }
 }

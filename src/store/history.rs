@@ -38,6 +38,11 @@ pub trait Query: Send + 'static {
         false
     }
 
+    /// Whether it could take all of a chunk's samples at once.
+    fn take_series(&mut self, _series: &Series) -> bool {
+        false
+    }
+
     fn is_full(&self) -> bool {
         false
     }
@@ -46,8 +51,12 @@ pub trait Query: Send + 'static {
 impl<Q: Query> ChunkSink for Q {
     fn take(&mut self, _tag: i64, blob: &[u8]) -> Result<(), Damage> {
         let chunk = Chunk::open(blob)?;
-        if !self.take_summary(&chunk) {
-            chunk.decode()?.spans(None).for_each(|(in_force, point)| Query::take(self, in_force, point));
+        if self.take_summary(&chunk) {
+            return Ok(());
+        }
+        let series = chunk.decode()?;
+        if !self.take_series(&series) {
+            series.spans(None).for_each(|(in_force, point)| Query::take(self, in_force, point));
         }
         Ok(())
     }

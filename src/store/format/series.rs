@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bytes::{Input, put_signed};
-use super::point::TEXT;
+use super::point::{MOST_PLACES, TEXT};
 use super::{Damage, Point};
 use crate::store::timeline::Tick;
 
@@ -27,6 +27,12 @@ impl Series {
             TEXT => Point { kind: TEXT, number: 0, text: &self.texts[self.numbers[index] as usize] },
             kind => Point::plain(kind, self.numbers[index]),
         }
+    }
+
+    /// The decimal places of its samples, if all are numbers with the same.
+    pub fn places(&self) -> Option<u8> {
+        let first = *self.kinds.first()?;
+        (first <= MOST_PLACES && self.kinds.iter().all(|kind| *kind == first)).then_some(first)
     }
 
     /// A gap within a gap is left out.

@@ -1,8 +1,11 @@
 //! What a tag's numbers came to over some time.
 
+use std::ops::Range;
+
 use super::bytes::{Input, put_unsigned};
-use super::{Damage, Point};
+use super::{Damage, Point, Series};
 use crate::model::Value;
+use crate::store::timeline::Tick;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tally {
@@ -40,6 +43,25 @@ impl Tally {
     pub fn of(point: Point, millis: i64) -> Option<Self> {
         let both = Extreme::of(point)?;
         Some(Self { millis, integral: both.number * millis as f64, min: both, max: both })
+    }
+
+    /// Of the part within `ticks` of a series whose samples all have so many decimal `places`. `None` if there is none.
+    pub fn of_decimals(series: &Series, places: u8, ticks: &Range<Tick>) -> Option<Self> {
+        let first = series.ticks.partition_point(|tick| *tick <= ticks.start).saturating_sub(1);
+        let end = series.ticks.partition_point(|tick| *tick < ticks.end).min(series.ticks.len().checked_sub(1)?);
+        let (mut millis, mut digits_by_millis, mut min, mut max) = (0, 0.0, i64::MAX, i64::MIN);
+        for index in first..end {
+            let held = series.ticks[index + 1].min(ticks.end) - series.ticks[index].max(ticks.start);
+            if held > 0 {
+                let digits = series.numbers[index];
+                millis += held;
+                digits_by_millis += digits as f64 * held as f64;
+                (min, max) = (min.min(digits), max.max(digits));
+            }
+        }
+        let extreme = |digits| Extreme::of(Point::plain(places, digits));
+        let integral = digits_by_millis / 10_f64.powi(places.into());
+        (millis > 0).then_some(Self { millis, integral, min: extreme(min)?, max: extreme(max)? })
     }
 
     pub fn add_to(&self, total: &mut Option<Self>) {

@@ -22,6 +22,16 @@ fn plain_steps(samples: &[(i64, Reading)], from: i64, to: i64, step: i64) -> Vec
 
 #[tokio::test]
 async fn answers_are_the_same_wherever_the_samples_lie() {
+    check_answers(50).await;
+}
+
+#[tokio::test]
+async fn answers_are_the_same_from_chunks_of_numbers_alone() {
+    check_answers(5000).await;
+}
+
+/// About one reading in `fault_odds` is not good.
+async fn check_answers(fault_odds: u32) {
     let mut random = TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]);
     let mut site = Site::new("").await;
     let first_cursor = site.store.cursor();
@@ -29,7 +39,7 @@ async fn answers_are_the_same_wherever_the_samples_lie() {
     for _ in 0..40 {
         for _ in 0..random.random_range(1..400) {
             site.pass(random.random_range(1..2000));
-            let reading = match random.random_range(0..50) {
+            let reading = match random.random_range(0..fault_odds) {
                 0 => Err(Quality::SensorOpen),
                 _ => Ok(Value::float(f64::from(random.random_range(-300..300)) / 10.0).unwrap()),
             };
