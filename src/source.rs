@@ -41,7 +41,7 @@ impl Source {
     }
 
     /// Reads a file in any Unicode encoding, with any line ends. Other text is read in `code_page`, or else in
-    /// Windows-1252 with a warning.
+    /// the likeliest one, with a warning.
     pub fn read_as(
         path: &Path,
         code_page: Option<&'static Encoding>,

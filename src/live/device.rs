@@ -237,9 +237,11 @@ impl Device {
         let mut happened = |kind, message| {
             events.push(Event { time, device: self.config.id.clone(), tag: Some(tag.name.clone()), kind, message });
         };
-        if let (true, Ok(Value::Bool(active))) = (tag.alarm, &reading) {
-            if let Some(kind) = state.alarms.set(index, *active, time) {
-                happened(kind, self.alarm_message(state, index, *active));
+        // An alarm that cannot be read stays as it was, unless it has been switched off.
+        if let (true, Ok(Value::Bool(_)) | Err(Quality::Disabled)) = (tag.alarm, &reading) {
+            let active = reading == Ok(Value::Bool(true));
+            if let Some(kind) = state.alarms.set(index, active, time) {
+                happened(kind, self.alarm_message(state, index, active));
             }
         } else if let (Kind::Setting, false, Some(before), Ok(now)) =
             (tag.kind, ours || tag.volatile, &before, &reading)
@@ -250,15 +252,17 @@ impl Device {
             );
         }
 
+        let mut is_news = requalified || before.is_some();
         if let (Some(deadband), Some(number)) = (tag.deadband, reading.as_ref().ok().and_then(Value::as_f64)) {
             let announced = state.announced.entry(index).or_insert(number);
+            let distance = (number - *announced).abs();
             // The tolerance keeps float noise from hiding a change of exactly one deadband.
-            if !requalified && (number - *announced).abs() < deadband * (1.0 - 1e-9) {
-                return;
+            is_news = requalified || distance > 0.0 && (ours || distance >= deadband * (1.0 - 1e-9));
+            if is_news {
+                *announced = number;
             }
-            *announced = number;
         }
-        if requalified || before.is_some() {
+        if is_news {
             changes.push((index, reading));
         }
     }

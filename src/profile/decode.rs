@@ -173,14 +173,21 @@ impl Setup<'_> {
         if self.is_plain(wire) {
             return Some(plain);
         }
+        let float = plain.as_f64()?;
         let exactly = || {
-            let scaled = plain.as_decimal()?.checked_sub(wire.zero.into())?.checked_mul(self.scale)?;
+            // A decimal has 28 places, too few for the digits of a tiny float.
+            let scaled = plain
+                .as_decimal()
+                .filter(|_| float == 0.0 || float.abs() >= 1e-9)?
+                .checked_sub(wire.zero.into())?
+                .checked_mul(self.scale)?;
             scaled.checked_add(self.offset)?.checked_div(self.divisor).map(Value::decimal)
         };
         // Only a float is ever too large or too small for a decimal.
         exactly().or_else(|| {
-            let scaled = (plain.as_f64()? - wire.zero as f64) * self.scale.to_f64()?;
-            Value::float((scaled + self.offset.to_f64()?) / self.divisor.to_f64()?)
+            let scaled = (float - wire.zero as f64) * self.scale.to_f64()?;
+            let noisy = (scaled + self.offset.to_f64()?) / self.divisor.to_f64()?;
+            Value::float(format!("{noisy:.14e}").parse().ok()?)
         })
     }
 

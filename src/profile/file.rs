@@ -100,6 +100,7 @@ pub struct Registers {
     pub max_gap: u16,
     pub readable: Vec<RangeSpec>,
     pub forbidden: Vec<RangeSpec>,
+    pub all_or_none: Vec<RangeSpec>,
     pub write_function: u8,
     pub page_code: Option<String>,
 }
@@ -114,6 +115,7 @@ impl Default for Registers {
             max_gap: 0,
             readable: Vec::new(),
             forbidden: Vec::new(),
+            all_or_none: Vec::new(),
             write_function: 6,
             page_code: None,
         }

@@ -15,6 +15,8 @@ pub struct ReadRules {
     /// Each may be read whole, listed or not. No read leaves one.
     pub readable: Vec<Span>,
     pub forbidden: Vec<Span>,
+    /// A device that lacks one address of such a range lacks them all.
+    pub all_or_none: Vec<Span>,
 }
 
 impl ReadRules {
@@ -37,6 +39,7 @@ impl ReadRules {
             max_gap: registers.max_gap,
             readable: registers.readable.iter().map(range).collect::<Result<_, _>>()?,
             forbidden: registers.forbidden.iter().map(range).collect::<Result<_, _>>()?,
+            all_or_none: registers.all_or_none.iter().map(range).collect::<Result<_, _>>()?,
         })
     }
 

@@ -1,5 +1,6 @@
 //! From the bytes that editors and spreadsheets save to text with `\n` line ends.
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 const MEND: &str =
@@ -18,7 +19,7 @@ pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Op
         return (String::new(), fatal(0, "this is a workbook or a document; save it as CSV or plain text".to_owned()));
     }
     let known = unicode(bytes).or(code_page).or_else(|| is_mostly_utf8(bytes).then_some(UTF_8));
-    let (text, encoding, is_damaged) = known.unwrap_or(WINDOWS_1252).decode(bytes);
+    let (text, encoding, is_damaged) = known.unwrap_or_else(|| likely_code_page(bytes)).decode(bytes);
     let text = tidy(&text);
     let doubt = if let Some(offset) = text.find('\0') {
         fatal(offset, "this line holds a zero byte, which is not text; remove it, or save the file as UTF-8".to_owned())
@@ -26,7 +27,7 @@ pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Op
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
         fatal(offset, format!("this line is not valid {}; type it again, or {MEND}", encoding.name()))
     } else if known.is_none() {
-        judge_western(&text)
+        doubt_guess(&text, encoding)
     } else {
         None
     };
@@ -57,27 +58,29 @@ fn tidy(text: &str) -> String {
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Whether Windows-1252 was a fair reading. Comments do not matter.
-fn judge_western(text: &str) -> Option<Doubt> {
-    let mut doubt = None;
+/// Windows-1252, unless that gives nonsense: on short Western text, a detector does worse than this default.
+fn likely_code_page(bytes: &[u8]) -> &'static Encoding {
+    // Western words have an accent here and there; other scripts come out as nothing but accents.
+    let is_foreign = |run: &str| run.chars().filter(|c| c.is_alphabetic()).count() >= 3;
+    if !WINDOWS_1252.decode(bytes).0.split(|c: char| c.is_ascii()).any(is_foreign) {
+        return WINDOWS_1252;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+/// A warning at the first line whose meaning depends on the code page. Comments do not matter.
+fn doubt_guess(text: &str, encoding: &'static Encoding) -> Option<Doubt> {
     let mut offset = 0;
     for line in text.split_inclusive('\n') {
-        if !line.is_ascii() && !line.trim_start().starts_with('#') {
-            // Western words have an accent here and there; other scripts come out as nothing but accents.
-            let is_foreign = |run: &str| run.chars().filter(|c| c.is_alphabetic()).count() >= 3;
-            if line.split(|c: char| c.is_ascii()).any(is_foreign) {
-                let cause = format!("the file is neither Unicode nor Western European text; {MEND}");
-                return Some(Doubt { offset, cause, is_fatal: true });
-            }
-            doubt.get_or_insert_with(|| {
-                let sample = line.chars().find(|c| !c.is_ascii()).unwrap_or_default();
-                let cause = format!(
-                    "the file is not Unicode and is read as Windows-1252, which gives {sample} here; to be sure, {MEND}"
-                );
-                Doubt { offset, cause, is_fatal: false }
-            });
+        if let Some(sample) = line.chars().find(|c| !c.is_ascii()).filter(|_| !line.trim_start().starts_with('#')) {
+            let name = encoding.name();
+            let cause =
+                format!("the file is not Unicode and is read as {name}, which gives {sample} here; to be sure, {MEND}");
+            return Some(Doubt { offset, cause, is_fatal: false });
         }
         offset += line.len();
     }
-    doubt
+    None
 }

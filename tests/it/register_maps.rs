@@ -53,9 +53,22 @@ fn a_code_page_is_named_or_warned_of() {
         folder.write("t.toml", format!("[bus.eth]\ntcp = \"192.0.2.1\"\n{}{more}", device("d", "eth", "m.csv", 1)));
         folder.tagwire(&["check", "-c", "t.toml"])
     };
-    let refusal = check("").failure();
-    assert!(refusal.contains("m.csv:3: ") && refusal.contains("options.encoding"), "{refusal}");
-    check("options.encoding = \"cp1251\"").success();
+    let warning = check("").stderr;
+    assert!(warning.contains("m.csv:3: ") && warning.contains("options.encoding"), "{warning}");
+    assert_eq!(check("options.encoding = \"cp1251\"").stderr, "");
+}
+
+#[test]
+fn a_code_page_that_is_plainly_not_western_is_recognised() {
+    for (code_page, map) in [
+        (WINDOWS_1250, "name;address;description\nČerpadlo;0;příští měření žíhání"),
+        (WINDOWS_1251, "Счётчик тепла\nname;address;unit\npower;0;кВт"),
+        (WINDOWS_1252, "name;address;unit;description\nflow;0;m³/h;Þýðing á mæli"),
+    ] {
+        let saved = list("m.csv", code_page.encode(map).0, &[]);
+        assert!(saved.stderr.contains(&format!("is read as {}", code_page.name())), "{saved:?}");
+        assert_eq!(saved.success(), list("m.csv", map, &[]).success());
+    }
 }
 
 #[test]
@@ -82,4 +95,7 @@ fn what_may_not_be_meant_is_warned_of() {
     assert!(outcome.stderr.contains("m.csv:1: these columns are ignored: gain"), "{outcome:?}");
     assert!(outcome.stderr.contains("m.csv:5: this address is the sum of those above"), "{outcome:?}");
     outcome.success();
+
+    let outcome = list("m.csv", "name,address\n# pumps\n#1 Pump,1\nb,2", &[]);
+    assert!(outcome.stderr.contains("m.csv:3: rows that start with # are left out"), "{outcome:?}");
 }

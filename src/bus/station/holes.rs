@@ -7,7 +7,7 @@ use tokio_modbus::ExceptionCode;
 use super::agenda::{Agenda, Entry, Lineage, Record};
 use crate::model::{FaultKind, Quality, TagIndex};
 use crate::profile::Profile;
-use crate::protocol::Denial;
+use crate::protocol::{Denial, Span};
 
 /// A tag is stale after so many failed reads in a row.
 const MOST_FAILURES: u8 = 3;
@@ -67,10 +67,12 @@ impl Agenda {
         let spent = entry.failures >= MOST_FAILURES;
         let on_trial = entry.record == Record::OnTrial
             || entry.record == Record::Untried && matches!(entry.lineage, Lineage::Rejoined(_));
-        let documented = profile.reads.readable.iter().any(|zone| zone.module == span.module && zone.covers(span));
+        let lies_in = |zones: &[Span]| zones.iter().any(|zone| zone.module == span.module && zone.covers(span));
+        let documented = lies_in(&profile.reads.readable);
         let loss = |entry: &Entry, quality, settled| Loss { tags: entry.block.tags.clone(), quality, settled };
 
         let parts = match miss {
+            _ if lies_in(&profile.reads.all_or_none) => None,
             Miss::BadAddress => Some(Record::Untried),
             Miss::Ignored if (spent || on_trial) && !documented && span.module == 0 => Some(Record::OnTrial),
             _ => None,

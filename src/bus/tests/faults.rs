@@ -112,7 +112,7 @@ fn a_block_that_keeps_failing_is_stale_until_it_answers() {
 fn an_mps3000_that_refuses_its_last_settings_keeps_the_others() {
     let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
     relay.lock().refuses_past_218 = true;
-    bench.run(400.0);
+    bench.run(30.0);
     let device = bench.plant.device("it").unwrap();
     for (tag, cell) in device.tags().iter().zip(&device.state().cells) {
         let late = tag.wire().is_some_and(|wire| wire.place.space == Space::Holding && wire.place.start >= 218);

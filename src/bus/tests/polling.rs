@@ -150,3 +150,13 @@ fn the_forecast_is_what_the_line_then_does() {
         assert_eq!(forecast.overloaded, overloaded);
     }
 }
+
+#[test]
+fn an_alarm_ends_when_its_channel_is_switched_off() {
+    let (mut bench, monitor) = alone(sim::Mm453::new(3), "mm453", "");
+    monitor.lock().set_fault(1, sim::mm453::SENSOR_OPEN);
+    bench.expect(10.0, "it/ch1.fault", "true");
+    monitor.lock().registers[sim::mm453::STATE + 1] &= !sim::mm453::ENABLED;
+    bench.expect(10.0, "it/ch1.fault", "disabled");
+    assert_eq!(bench.events(), ["alarm_raised ch1.fault", "alarm_cleared ch1.fault"]);
+}

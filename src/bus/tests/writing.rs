@@ -23,6 +23,18 @@ fn writes(bench: &Bench) -> usize {
 }
 
 #[test]
+fn a_deadband_hides_no_write() {
+    let (mut bench, meter) = alone(sim::PlainModbus::filled(1, 4), "map.csv", "tag.r0.deadband = 5");
+    bench.expect(5.0, "it/r0", "0");
+    meter.lock().set_holding(0, &[1]);
+    bench.expect(5.0, "it/r0", "1");
+    bench.write("it/r0", "3");
+    meter.lock().set_holding(0, &[4]);
+    bench.expect(5.0, "it/r0", "4");
+    assert_eq!(bench.history("it/r0"), ["0", "3"]);
+}
+
+#[test]
 fn a_write_that_would_change_nothing_is_skipped_only_after_a_fresh_read() {
     let (mut bench, meters) = meters(1, &[0], "interval = \"1h\"");
     bench.run(2.0);

@@ -1,5 +1,7 @@
 //! Finding the header, the delimiter and the rows in what a spreadsheet saved.
 
+use std::io::Cursor;
+
 use csv::{ReaderBuilder, StringRecord};
 
 use super::words::squeeze;
@@ -35,7 +37,7 @@ pub enum Column {
 const HEADINGS: [(Column, &[&str]); 14] = [
     (Column::Name, &["name", "tagname", "tag"]),
     (Column::Table, &["table", "registertype"]),
-    (Column::Address, &["address", "addr", "registeraddress", "modbusaddress", "register"]),
+    (Column::Address, &["address", "addr", "registeraddress", "modbusaddress", "addressdec", "register"]),
     (Column::Type, &["type", "datatype"]),
     (Column::Order, &["order", "byteorder", "wordorder"]),
     (Column::Bit, &["bit"]),
@@ -89,12 +91,16 @@ impl Sheet {
         }
 
         let mut rows: Vec<Row> = Vec::new();
+        let mut first_left_out = None;
         for row in records {
             let mut inner_lines = row.cells.iter().flat_map(|cell| cell.lines().skip(1));
             if inner_lines.any(|line| is_like_a_row(line, delimiter, positions[Column::Address as usize])) {
                 return Err(source.mistake(row.offset, "a quote opens here and takes in the next rows; close it"));
             }
             let is_remark = source.text[row.offset..].starts_with('#');
+            if is_remark && is_address(positions[Column::Address as usize].and_then(|at| row.cells.get(at))) {
+                first_left_out.get_or_insert(row.offset);
+            }
             if is_remark || row.cells == header || row.cells.iter().all(|cell| clean(cell).is_empty()) {
                 continue;
             }
@@ -103,6 +109,8 @@ impl Sheet {
             }
             rows.push(row);
         }
+        let left_out = "rows that start with # are left out, as this one is; remove the # from any that is a tag";
+        warnings.extend(first_left_out.map(|offset| source.mistake(offset, left_out)));
         if rows.is_empty() {
             return Err(source.mistake(start, "there is no row under the header; add one for each tag"));
         }
@@ -134,14 +142,35 @@ impl Sheet {
 }
 
 fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
-    let reader =
-        ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    let bytes = Cursor::new(with_quotes_first(text, delimiter));
+    let reader = ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(bytes);
     // Text in memory with rows of any length gives no error.
     reader.into_records().map_while(Result::ok).map(|cells| {
         let after_previous = cells.position().map_or(0, |position| position.byte() as usize);
         let empty_lines = text.as_bytes()[after_previous..].iter().take_while(|c| matches!(c, b'\n' | b'\r')).count();
         Row { offset: after_previous + empty_lines, cells }
     })
+}
+
+/// Moves the blanks before a cell's opening quote behind it, since a quote counts only at a cell's very start.
+fn with_quotes_first(text: &str, delimiter: u8) -> Vec<u8> {
+    let mut bytes = text.as_bytes().to_vec();
+    // Where the cell starts, while it has held only blanks or is just past a closing quote, which a second one undoes.
+    let (mut start, mut is_quoted) = (Some(0), false);
+    for at in 0..bytes.len() {
+        match (bytes[at], is_quoted, start) {
+            (b'"', true, _) => (is_quoted, start) = (false, Some(at + 1)),
+            (_, true, _) => {}
+            (b'"', false, Some(start)) => {
+                bytes.swap(start, at);
+                is_quoted = true;
+            }
+            (byte, ..) if byte == delimiter || byte == b'\n' => start = Some(at + 1),
+            (b' ', ..) => {}
+            _ => start = None,
+        }
+    }
+    bytes
 }
 
 /// Where the header starts, and its delimiter.
@@ -200,11 +229,14 @@ fn ignored<'a>(
 /// Whether a later line of a quoted cell has the cells of a row, with an address among them.
 fn is_like_a_row(line: &str, delimiter: u8, address: Option<usize>) -> bool {
     let address = address.and_then(|position| line.split(char::from(delimiter)).nth(position));
-    line.contains(char::from(delimiter)) && address.is_some_and(|cell| super::address::number(clean(cell)).is_some())
+    line.contains(char::from(delimiter)) && is_address(address)
 }
 
-/// Without the blanks around it, and without the quotes that a blank after the delimiter leaves in.
+fn is_address(cell: Option<&str>) -> bool {
+    cell.is_some_and(|cell| super::address::number(clean(cell)).is_some())
+}
+
+/// Without the blanks around it.
 fn clean(cell: &str) -> &str {
-    let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'));
-    cell.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).map_or(cell, str::trim)
+    cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
 }

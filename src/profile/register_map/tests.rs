@@ -45,6 +45,9 @@ fn a_spreadsheets_habits_change_nothing() {
         "name, table, address, type, order, scale, unit, access, min, max, note\n\
          \"flow\", \"input\", 0, f32, CDAB,, m³/h,,,,\"two\nlines, here\"\n\
          supply_temp,,16,i16,,\"0,1\",°C,rw,\"-20,5\",1200,5\" pipe\npump.on,coil,3,bool,,,,,,,,,\n",
+        "note, name, table, address, type, order, scale, unit, access, min, max\n\
+         \"a \"\"b\"\", c\", flow, input, 0, f32, CDAB, , \"m³/h\" \n\
+         \x20\"x, y\", supply_temp, , 16, i16, , \"0,1\", °C, rw,  \"-20,5\", 1200\n, pump.on, coil, 3, bool\n",
     ] {
         assert_eq!(meaning(saved), clean, "{saved}");
     }

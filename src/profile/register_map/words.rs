@@ -18,12 +18,12 @@ pub const TABLES: Spellings<Table> = &[
 
 /// `None` is a boolean. `INT` and `UINT` have 16 bits, as in IEC 61131-3.
 pub const TYPES: Spellings<Option<WireType>> = &[
-    (Some(WireType::U16), &["u16", "uint16", "uint", "word", "ushort", "unsigned16", "int16u"]),
-    (Some(WireType::I16), &["i16", "int16", "int", "s16", "sint16", "short", "signed16"]),
-    (Some(WireType::U32), &["u32", "uint32", "udint", "dword", "unsigned32", "int32u"]),
-    (Some(WireType::I32), &["i32", "int32", "dint", "s32", "sint32", "signed32"]),
-    (Some(WireType::U64), &["u64", "uint64", "ulint", "lword", "qword", "unsigned64", "int64u"]),
-    (Some(WireType::I64), &["i64", "int64", "lint", "s64", "sint64", "signed64"]),
+    (Some(WireType::U16), &["u16", "uint16", "uint", "word", "ushort", "unsigned16", "int16u", "uint16t"]),
+    (Some(WireType::I16), &["i16", "int16", "int", "s16", "sint16", "short", "signed16", "int16t"]),
+    (Some(WireType::U32), &["u32", "uint32", "udint", "dword", "unsigned32", "int32u", "uint32t"]),
+    (Some(WireType::I32), &["i32", "int32", "dint", "s32", "sint32", "signed32", "int32t"]),
+    (Some(WireType::U64), &["u64", "uint64", "ulint", "lword", "qword", "unsigned64", "int64u", "uint64t"]),
+    (Some(WireType::I64), &["i64", "int64", "lint", "s64", "sint64", "signed64", "int64t"]),
     (Some(WireType::F32), &["f32", "float32", "float", "real", "real32", "single"]),
     (Some(WireType::F64), &["f64", "float64", "double", "lreal", "real64"]),
     (None, &["bool", "boolean", "bit"]),

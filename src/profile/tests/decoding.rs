@@ -262,6 +262,8 @@ fn scaled_values_and_floats_have_no_noise() {
         ("scale = 0.1", 23.4, "2.34"),
         ("scale = 1.8\noffset = 32", 36.6, "97.88"),
         ("scale = 2", f32::MAX, "6.805647e38"),
+        ("scale = 0.1", 3.3e30, "3.3e29"),
+        ("scale = 0.1", 1.1e-27, "1.1e-28"),
     ] {
         let mut device = one_tag(&format!("type = 'f32'\n{keys}"));
         let span = device.profile.tag(0).wire().unwrap().place;

@@ -35,7 +35,7 @@ async def serve(line, tables):
     if line == "tcp":
         server = ModbusTcpServer(device, address=("127.0.0.1", 0))
         await server.serve_forever(background=True)
-        where = "127.0.0.1:%d" % server.transport.sockets[0].getsockname()[1]
+        where = f"127.0.0.1:{server.transport.sockets[0].getsockname()[1]}"
     else:
         port, where = null_modem()
         server = ModbusSerialServer(device, port=port, baudrate=115200)
