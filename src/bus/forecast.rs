@@ -55,7 +55,7 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
     }
 
     let (mut elapsed, mut busy, mut delays, mut exchanges) = (Duration::ZERO, Duration::ZERO, 0, 0);
-    let mut unfinished = blocks.len();
+    let (mut unfinished, mut first_frame) = (blocks.len(), None);
     while unfinished > 0 && exchanges < MOST_EXCHANGES && elapsed < Duration::from_hours(48) {
         let pick = match scheduler.next(at(elapsed)) {
             Next::Send(pick) => pick,
@@ -65,6 +65,7 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
             }
         };
         let request = &pick.turn.request;
+        first_frame.get_or_insert(elapsed);
         if let Some(reads) = blocks.get_mut(&(pick.station, request.span)).filter(|_| request.write.is_none()) {
             reads.count += 1;
             let gap = elapsed - std::mem::replace(&mut reads.last, elapsed);
@@ -97,7 +98,7 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
         Next::Wait(until) => until - start - elapsed,
         Next::Send(_) => Duration::ZERO,
     };
-    let load = if exchanges == 0 { 0.0 } else { busy.div_duration_f64(elapsed + rest) };
+    let load = first_frame.map_or(0.0, |first| busy.div_duration_f64(elapsed + rest - first));
     let devices = scheduler.stations.iter().enumerate().map(planned).collect();
     Forecast { load, overloaded: is_overload(load, delays * 10 > exchanges), devices }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::station::{Class, Offer, Outcome, Passage, Station, Turn};
 use crate::live::{Device, Plant};
-use crate::model::Moment;
-use crate::protocol::{Protocol, Request};
+use crate::model::{FaultKind, Moment};
+use crate::protocol::{Protocol, Reply, Request, Space};
 use crate::writes::job::Progress;
 
 /// The longest wait between two looks at the stations, with and without writes under way.
@@ -15,6 +15,8 @@ const LONGEST_WAIT: [Duration; 2] = [Duration::from_secs(5), Duration::from_mill
 const MOST_WRITES_IN_A_ROW: u8 = 2;
 /// A long shot looks this long for idle time that it fits in, and then as long again for any that will nearly do.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// For so many time-outs, a missing Mect reply casts doubt on the next with its code.
+const STRAY_TIMEOUTS: u32 = 5;
 
 pub struct Scheduler {
     pub stations: Vec<Station>,
@@ -25,6 +27,8 @@ pub struct Scheduler {
     writes_in_a_row: u8,
     /// Polls that were due when the last long shot ended go before the next one.
     last_long_shot: Instant,
+    /// Mect reads whose replies may still come, and until when.
+    strays: Vec<(Request, Instant)>,
 }
 
 pub enum Next {
@@ -43,7 +47,8 @@ pub struct Pick {
 
 impl Scheduler {
     pub fn new(serial: bool, now: Instant) -> Self {
-        Self { stations: Vec::new(), progress: Vec::new(), serial, writes_in_a_row: 0, last_long_shot: now }
+        let (stations, progress, strays) = Default::default();
+        Self { stations, progress, serial, writes_in_a_row: 0, last_long_shot: now, strays }
     }
 
     pub fn add(&mut self, device: Arc<Device>, now: Instant) {
@@ -125,6 +130,8 @@ impl Scheduler {
 
     pub fn settle(&mut self, pick: &Pick, outcome: Outcome, sent_by: Instant, now: Moment, plant: &Plant) {
         let request = &pick.turn.request;
+        let is_mect = matches!(request.protocol, Protocol::Mect { .. });
+        let outcome = if is_mect { self.vet_mect(pick, outcome, now.instant) } else { outcome };
         let passage = Passage { sent_by, ended: now.instant, answered: outcome.is_ok() };
         match pick.class {
             Class::Command | Class::Write => self.writes_in_a_row = self.writes_in_a_row.saturating_add(1),
@@ -135,16 +142,36 @@ impl Scheduler {
         if request.is_broadcast() {
             return self.speaking_like(request).for_each(|hearer| hearer.hear_broadcast(request, passage));
         }
-        if outcome.is_err() && matches!(request.protocol, Protocol::Mect { .. }) {
-            // A Mect reply names no sender, so a late one could pass for any other Mect device's.
-            let replied_by = now.instant + self.stations[pick.station].device.config.timeout;
-            self.speaking_like(request).for_each(|station| station.hold_until(replied_by));
-        }
         self.stations[pick.station].settle(&pick.turn, outcome, passage, now, plant);
+    }
+
+    /// A Mect reply names its code but no sender, so a late one could pass for any other Mect device's.
+    fn vet_mect(&mut self, pick: &Pick, mut outcome: Outcome, now: Instant) -> Outcome {
+        let (request, station) = (&pick.turn.request, &self.stations[pick.station]);
+        let timeout = station.device.config.timeout;
+        self.strays.retain(|(_, until)| *until > now);
+        let code = |request: &Request| match request.span.space {
+            Space::Code { code, .. } if request.write.is_none() => Some(code),
+            _ => None,
+        };
+        let is_alike = |(stray, _): &mut (Request, _)| stray.address != request.address && code(stray) == code(request);
+        match outcome {
+            Ok(Reply::Data(_)) if self.strays.extract_if(.., is_alike).count() > 0 => outcome = Err(FaultKind::Late),
+            // A device that has failed before is more likely dead than slow.
+            Err(FaultKind::Timeout) if station.failures() == 0 && code(request).is_some() => {
+                self.strays.push((request.clone(), now + timeout * STRAY_TIMEOUTS));
+            }
+            _ => {}
+        }
+        if outcome.is_err() {
+            self.speaking_like(request).for_each(|station| station.hold_until(now + timeout));
+        }
+        outcome
     }
 
     /// Returns the device whose late reply it was.
     pub fn hear_late_reply(&mut self, request: &Request, now: Instant) -> Option<Arc<Device>> {
+        self.strays.retain(|(stray, _)| stray != request);
         let station = self.stations.iter_mut().find(|station| station.owns(request))?;
         station.hear_late_reply(request, now);
         Some(station.device.clone())

@@ -23,6 +23,8 @@ const LONGEST_REOPEN: Duration = Duration::from_secs(4);
 const LONGEST_JAM: Duration = Duration::from_secs(3);
 /// So many lost exchanges in a row, with devices that were not known to be offline, mean a dead connection.
 const MOST_LOSSES: u32 = 8;
+/// After so many in a row, the devices that are seldom polled are asked too, to tell a dead unit from a dead connection.
+const LOSSES_BEFORE_CHECK: u32 = 3;
 
 pub enum Command {
     Add(Vec<Arc<Device>>),
@@ -232,6 +234,9 @@ impl LineTask {
                 (session.losses.0.saturating_add(1), session.losses.1.saturating_add(u32::from(!was_offline)));
         }
         self.scheduler.settle(pick, exchange.outcome, exchange.sent_by, now, &self.plant);
+        if session.losses.0 >= LOSSES_BEFORE_CHECK && self.is_over_network() {
+            self.scheduler.stations.iter_mut().for_each(Station::check_contact);
+        }
         self.scheduler.review(now);
         self.report();
         broken.or((exchange.spoilt || self.nobody_answers(session)).then_some(Hangup::Renew)).map_or(Ok(()), Err)
@@ -240,8 +245,11 @@ impl LineTask {
     /// One silent unit says nothing about a connection that it shares with others.
     fn nobody_answers(&self, session: &Session) -> bool {
         let all_fail = || self.scheduler.stations.iter().all(|station| station.failures() >= 2);
+        self.is_over_network() && (session.losses.0 >= 2 && all_fail() || session.losses.1 >= MOST_LOSSES)
+    }
+
+    fn is_over_network(&self) -> bool {
         !matches!(self.bus.config.endpoint, Endpoint::Serial(_))
-            && (session.losses.0 >= 2 && all_fail() || session.losses.1 >= MOST_LOSSES)
     }
 
     /// `addressed` is the device whose reply they came with.

@@ -1,5 +1,7 @@
 //! What goes wrong on a line, over real ptys and sockets.
 
+use std::io::Write;
+use std::net::TcpListener;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -22,7 +24,7 @@ enum Wire {
     SerialServer,
 }
 
-const SERIAL: [Wire; 3] = [Wire::Rtu, Wire::Mect, Wire::Fdl];
+const SERIAL: [Wire; 4] = [Wire::Rtu, Wire::Mect, Wire::Fdl, Wire::SerialServer];
 const SOCKETS: [Wire; 2] = [Wire::Tcp, Wire::SerialServer];
 
 /// The device `d`, whose `pv` stands still, alone on the bus `line`.
@@ -282,6 +284,32 @@ fn a_half_open_connection_is_replaced() {
         site.gateway.wait_for_value("d/pv", PV);
         assert_eq!(site.line.connections(), 2);
     });
+}
+
+#[test]
+fn a_half_open_connection_is_replaced_although_a_neighbour_is_seldom_polled() {
+    let meters = [1, 2].map(|address| shared(PlainModbus::filled(address, 2)));
+    let line = Line::modbus_tcp(Bus::new().with(&meters[0]).with(&meters[1])).unwrap();
+    let devices = device("often", "eth", "map.csv", 1) + &device("seldom", "eth", "map.csv", 2) + "interval = \"1h\"";
+    let gateway = Gateway::start_with(&(tcp_bus("eth", &line) + &devices), &[("map.csv", MAP)]);
+    gateway.wait_for_value("seldom/pv", 0);
+    line.freeze_connections();
+    meters[0].lock().set_holding(0, &[PV]);
+    gateway.wait_for_value("often/pv", PV);
+}
+
+#[test]
+fn a_line_that_is_never_silent_gets_no_request() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let bus = format!("[bus.line]\nserial_server = \"{}\"\nbaud = 1200\n", listener.local_addr().unwrap());
+    let gateway =
+        Gateway::start_with(&(bus + &device("d", "line", "map.csv", 2) + "timeout = \"5s\""), &[("map.csv", MAP)]);
+    let (mut babbler, _) = listener.accept().unwrap();
+    wait_until("the complaint", || {
+        let _ = babbler.write_all(&[0x55; 4]);
+        gateway.log().contains("the line is never silent")
+    });
+    assert_eq!(gateway.wait_for_status("d", "offline")["counters"]["requests"], 0);
 }
 
 #[test]

@@ -21,6 +21,8 @@ use crate::protocol::{Denial, Reply, Request, modbus};
 const MOST_RECEIVED: usize = 2048;
 /// A request fits any send buffer, so a write that waits this long will never finish.
 const SEND_PATIENCE: Duration = Duration::from_secs(1);
+/// No timer is this late in a process that runs.
+const STALL: Duration = Duration::from_millis(50);
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
@@ -192,7 +194,12 @@ impl Link {
         if self.received.len() > MOST_RECEIVED {
             return Ok(false);
         }
-        timeout_at(deadline.into(), self.read()).await.map_or(Ok(false), |read| read.map(|()| true))
+        let mut read = timeout_at(deadline.into(), self.read()).await;
+        if read.is_err() && deadline.elapsed() > STALL {
+            // The process was held up, and may have woken to the timer before it saw bytes that came in time.
+            read = tokio::time::timeout(Duration::from_millis(2), self.read()).await;
+        }
+        read.map_or(Ok(false), |read| read.map(|()| true))
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Contact {
     witness: Option<Span>,
     /// The latest requests since its last answer. Their replies may still come.
     unanswered: Vec<Request>,
+    /// The last request, if its reply could have been the late one to an equal request. Its own may then still come.
+    repeated: Option<Request>,
 }
 
 /// Whether a reply can be the late one to an earlier request.
@@ -68,6 +70,7 @@ impl Contact {
             backoff: Backoff::new(now),
             witness: None,
             unanswered: Vec::new(),
+            repeated: None,
         }
     }
 
@@ -92,7 +95,10 @@ impl Contact {
             |earlier: &Request| earlier.address == request.address && earlier.reply_length() == request.reply_length();
         let ambiguity =
             |earlier: Request| if earlier == *request { Ambiguity::SameRequest } else { Ambiguity::OtherRequest };
-        self.unanswered.drain(..).filter(alike).map(ambiguity).max().unwrap_or(Ambiguity::None)
+        let repeated = self.repeated.take().filter(|repeated| repeated != request);
+        let worst = self.unanswered.drain(..).chain(repeated).filter(alike).map(ambiguity).max();
+        self.repeated = (worst == Some(Ambiguity::SameRequest)).then(|| request.clone());
+        worst.unwrap_or(Ambiguity::None)
     }
 
     /// A `long_shot` says nothing about the device, so it only calls for a look at whether that is still there.
@@ -117,6 +123,11 @@ impl Contact {
         };
     }
 
+    /// Has the device asked something at once, if anything is known that it answers.
+    pub fn check(&mut self) {
+        self.probe = self.probe.or(self.witness);
+    }
+
     /// The port or connection has failed.
     pub fn cut_off(&mut self, agenda: &Agenda, profile: &Profile, now: Instant) {
         let first = agenda.entries.iter().map(|entry| entry.block.span).find(|span| stands_alone(*span));
@@ -134,7 +145,8 @@ impl Contact {
             .flat_map(|entry| {
                 let places = places(profile, entry.block.tags.iter().copied(), entry.block.mirrored);
                 places.into_iter().map(|place| {
-                    let tried = self.status == DeviceStatus::Online && failed.covers(place.span);
+                    let tried =
+                        place.span == failed || self.status == DeviceStatus::Online && failed.covers(place.span);
                     let flaws =
                         (place.span.module != 0, entry.record == Record::Silent, place.poll == Poll::Demand, tried);
                     (flaws, place.span)

@@ -35,7 +35,8 @@ impl Gates {
             _ => None,
         });
         let longest = rests.chain([timing.spacing, timing.after_write]).max().unwrap_or_default() + config.extra_gap;
-        let reply_under_way = config.timeout.min(Duration::from_secs(1));
+        // As after any request that goes unanswered: its time-out, and one more.
+        let reply_under_way = config.timeout * 2;
         let after = |gap: Duration| if serial || !gap.is_zero() { now + reply_under_way + gap } else { now };
         Self {
             timing,

@@ -277,6 +277,13 @@ impl Station {
         self.go_offline(reason, now, plant);
     }
 
+    /// Has a device that is not due for a while show that it can still be reached.
+    pub fn check_contact(&mut self) {
+        if !self.has_jobs() && self.selected.is_none() {
+            self.contact.check();
+        }
+    }
+
     /// Has everything that is not polled at the interval read again.
     pub fn refresh(&mut self, now: Instant) {
         for entry in &mut self.agenda.entries {

@@ -203,3 +203,63 @@ fn a_blank_assembly_word_is_never_taken_for_a_temperature() {
     bench.expect(30.0, "it/m2.loop1.pv", "-0.1");
     rack.lock().common.assert_no_violations();
 }
+
+#[test]
+fn two_very_late_replies_in_a_row_land_under_no_other_name() {
+    let (mut bench, meters) = meters(1, &[0, 1000], "");
+    meters[0].lock().holding.extend([(0, 111), (1000, 222)]);
+    bench.run_until(10.0, |bench| bench.frames.last().is_some_and(|(_, request)| request.span.start == 1000));
+    doom(&mut bench, &[Fate::ReplyLost, Fate::Overtaken, Fate::Overtaken]);
+    bench.run(10.0);
+    assert_eq!([bench.history("d1/r0"), bench.history("d1/r1000")], [["111"], ["222"]]);
+}
+
+#[test]
+fn a_very_late_mect_reply_lands_under_no_other_device() {
+    let ovens = [1, 2].map(|address| sim::shared(sim::Mpt91::mect(address)));
+    ovens[1].lock().set("SP", 160.0);
+    let config = configure("8N1", &(device("d1", "mpt91", 1) + &device("d2", "mpt91", 2)), &[0]);
+    let mut bench = Bench::new(sim::Bus::new().with(&ovens[0]).with(&ovens[1]), &config);
+    bench.run(20.0);
+    let mut fates = vec![(2, Fate::Overtaken), (1, Fate::ReplyLost)];
+    bench.fate = Box::new(move |request| {
+        let is_its_turn = |(address, _): &mut _| request.to_string() == format!("read code SP of address {address}");
+        fates.pop_if(is_its_turn).map_or(Fate::Normal, |(_, fate)| fate)
+    });
+    bench.run(10.0);
+    assert!(bench.withheld.as_ref().is_some_and(|reply| String::from_utf8_lossy(reply).contains("160")));
+    assert_eq!([bench.history("d1/setpoint"), bench.history("d2/setpoint")], [["175"], ["160"]]);
+}
+
+#[test]
+fn no_frame_goes_out_while_a_reply_to_the_last_run_may_come() {
+    let (mut bench, _) = meters(1, &[0], "timeout = \"2s\"\n");
+    bench.expect(5.0, "d1/r0", "1000");
+    assert!(bench.frames[0].0 >= secs(4.0));
+}
+
+#[test]
+fn a_device_that_is_silent_on_its_first_addresses_is_not_called_offline() {
+    let (mut bench, meters) = meters(1, &[0, 100, 200], "");
+    meters[0].lock().silent_on_holes = true;
+    meters[0].lock().holding.retain(|address, _| *address == 200);
+    bench.run(30.0);
+    assert_eq!((bench.shown("d1/r200"), bench.events()), ("1200".to_owned(), Vec::new()));
+}
+
+#[test]
+fn a_stepping_wall_clock_breaks_no_gap_and_prolongs_no_ttl() {
+    let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+    for epoch in [0, 4_000_000_000_000, 1_767_607_200_000] {
+        bench.epoch = epoch;
+        bench.run(20.0);
+    }
+    assert!(longest(&bench.gaps(0.0, |_| true)) < 1.1);
+    bench.fate = Box::new(|_| Fate::RequestLost);
+    bench.run(20.0);
+    let (write, ordered) = (bench.order("it/setting.motor_flc", value("90")), bench.elapsed);
+    bench.epoch -= 3_600_000;
+    assert_eq!(bench.ending(write).state, crate::model::WriteState::Expired);
+    assert!(bench.elapsed - ordered < secs(31.0));
+    relay.lock().common.assert_no_violations();
+}

@@ -55,6 +55,8 @@ enum Fate {
     RequestLost,
     ReplyLost,
     ReplyCorrupt,
+    /// The last reply that seemed lost comes in place of this one, which then seems lost.
+    Overtaken,
 }
 
 #[derive(Default)]
@@ -87,6 +89,9 @@ struct Bench {
     start: Instant,
     elapsed: Duration,
     fate: Box<dyn FnMut(&Request) -> Fate>,
+    withheld: Option<Vec<u8>>,
+    /// What the wall clock showed at the start, in milliseconds. Changing it steps that clock.
+    epoch: i64,
     /// Every request, with its start.
     frames: Vec<(Duration, Request)>,
     orders: BTreeMap<WriteId, Arc<Device>>,
@@ -103,12 +108,13 @@ impl Bench {
         let mut scheduler = Scheduler::new(true, start);
         devices.into_iter().for_each(|device| scheduler.add(device, start));
         let (wire, fate) = (wire.serial(line.baud, &line.format()), Box::new(|_: &Request| Fate::Normal));
-        let (elapsed, frames, orders, endings) = Default::default();
-        Self { scheduler, plant, wire, line, heard, start, elapsed, fate, frames, orders, endings }
+        let (elapsed, withheld, frames, orders, endings) = Default::default();
+        let epoch = 1_767_607_200_000;
+        Self { scheduler, plant, wire, line, heard, start, elapsed, fate, withheld, epoch, frames, orders, endings }
     }
 
     fn now(&self) -> Moment {
-        Moment { instant: self.start + self.elapsed, time: Time(1_767_607_200_000 + self.elapsed.as_millis() as i64) }
+        Moment { instant: self.start + self.elapsed, time: Time(self.epoch + self.elapsed.as_millis() as i64) }
     }
 
     /// One exchange, or one wait that ends by `limit`.
@@ -127,7 +133,11 @@ impl Bench {
         let request = &pick.turn.request;
         let (frame, fate) = (request.frame(), (self.fate)(request));
         self.frames.push((self.elapsed, request.clone()));
-        let reply = if fate == Fate::RequestLost { None } else { self.wire.answer(&frame, Arrival::at(self.elapsed)) };
+        let mut reply =
+            if fate == Fate::RequestLost { None } else { self.wire.answer(&frame, Arrival::at(self.elapsed)) };
+        if matches!(fate, Fate::ReplyLost | Fate::Overtaken) {
+            std::mem::swap(&mut reply, &mut self.withheld);
+        }
         self.elapsed += self.line.wire_time(frame.len());
         let outcome = match reply.filter(|_| fate != Fate::ReplyLost) {
             _ if request.is_broadcast() => Ok(Reply::Done),

@@ -158,5 +158,5 @@ fn an_alarm_ends_when_its_channel_is_switched_off() {
     bench.expect(10.0, "it/ch1.fault", "true");
     monitor.lock().registers[sim::mm453::STATE + 1] &= !sim::mm453::ENABLED;
     bench.expect(10.0, "it/ch1.fault", "disabled");
-    assert_eq!(bench.events(), ["alarm_raised ch1.fault", "alarm_cleared ch1.fault"]);
+    assert_eq!(bench.events(), ["alarm_raised ch1.fault", "setting_changed ch1.enabled", "alarm_cleared ch1.fault"]);
 }
