@@ -21,6 +21,7 @@ pub struct Database {
     /// Each is opened when it is needed.
     writer: Mutex<Option<SqliteConnection>>,
     reader: Mutex<Option<SqliteConnection>>,
+    is_created: AtomicBool,
     writer_is_open: AtomicBool,
     writer_failed: AtomicBool,
     fault: parking_lot::Mutex<Option<StoreError>>,
@@ -30,20 +31,20 @@ pub struct Database {
 }
 
 impl Database {
-    /// Succeeds for an existing database that cannot be written just now.
+    /// Succeeds for a database that cannot be written just now.
     pub async fn open(data_dir: &Path) -> Result<Self, StoreError> {
-        let database = Self {
-            folder_lock: lock(data_dir)?,
-            path: file::path(data_dir),
+        let (folder_lock, path) = (lock(data_dir)?, file::path(data_dir));
+        Ok(Self {
+            is_created: file::prepare(&path).await?.into(),
+            folder_lock,
+            path,
             writer: Mutex::default(),
             reader: Mutex::default(),
             writer_is_open: AtomicBool::new(false),
             writer_failed: AtomicBool::new(false),
             fault: parking_lot::Mutex::default(),
             barred: OnceLock::new(),
-        };
-        file::prepare(&database.path).await?;
-        Ok(database)
+        })
     }
 
     /// Of the file and its write-ahead log, in bytes.
@@ -74,6 +75,10 @@ impl Database {
                 let mut reader = self.reader.lock().await;
                 close(reader.take()).await;
                 close(failed).await;
+                if !self.is_created.load(Ordering::Relaxed) {
+                    file::migrate(&self.path).await.map_err(|error| self.note_fault(&error))?;
+                    self.is_created.store(true, Ordering::Relaxed);
+                }
                 let opened = file::writing(&self.path).connect().await;
                 self.writer_is_open.store(opened.is_ok(), Ordering::Relaxed);
                 opened.map_err(|error| self.note_fault(&error))?
@@ -94,6 +99,7 @@ impl Database {
         let mut slot = self.reader.lock().await;
         let connection = match slot.take() {
             Some(connection) => connection,
+            None if !self.is_created.load(Ordering::Relaxed) => self.read(file::stand_in().await)?,
             None if self.writer_is_open.load(Ordering::Relaxed) => {
                 self.read(file::reading(&self.path).connect().await)?
             }

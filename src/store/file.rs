@@ -9,9 +9,10 @@ use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, Sq
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::StoreError;
-use super::sql::{damaged, explain};
+use super::sql::{damaged, explain, is_damage};
 
 pub const PAGE: u64 = 4096;
+const HEADER: u64 = 100;
 /// "tgwr", set by the first migration.
 const APPLICATION_ID: i64 = 0x7467_7772;
 /// A file up to this size is checked for damage at every start. A larger one would hold up polling.
@@ -91,13 +92,27 @@ pub async fn close(connection: Option<SqliteConnection>) {
     }
 }
 
-/// Creates or upgrades the database. One that is damaged, foreign or too new is refused as it is.
-pub async fn prepare(path: &Path) -> Result<(), StoreError> {
-    let version = if length(path) == 0 { 0 } else { inspect(path).await? };
-    if version < newest_version() {
-        migrate(path).await.map_err(|error| explain(path, &error))?;
+/// Creates or upgrades the database, and returns whether there now is one: the disk may have had no room for it.
+/// One that is damaged, foreign or too new is refused as it is.
+pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
+    let version = match length(path) {
+        0 if log_length(path) == 0 => 0,
+        // SQLite would take it for a new file.
+        ..HEADER => return Err(damaged(path, "it is cut short")),
+        _ => inspect(path).await?,
+    };
+    match if version < newest_version() { migrate(path).await } else { Ok(()) } {
+        Ok(()) => Ok(true),
+        Err(error) if version == 0 && !is_damage(&error) => Ok(false),
+        Err(error) => Err(explain(path, &error)),
     }
-    Ok(())
+}
+
+/// An empty database in memory, to read from until the file can be created.
+pub async fn stand_in() -> sqlx::Result<SqliteConnection> {
+    let mut db = SqliteConnectOptions::new().in_memory(true).disable_statement_logging().connect().await?;
+    MIGRATIONS.run_direct(None, &mut db, false).await?;
+    Ok(db)
 }
 
 async fn inspect(path: &Path) -> Result<i64, StoreError> {
@@ -150,7 +165,7 @@ pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, Stor
     Ok(version)
 }
 
-async fn migrate(path: &Path) -> sqlx::Result<()> {
+pub async fn migrate(path: &Path) -> sqlx::Result<()> {
     let options =
         writing(path).create_if_missing(true).page_size(PAGE as u32).auto_vacuum(SqliteAutoVacuum::Incremental);
     let mut db = options.connect().await?;

@@ -90,6 +90,7 @@ fn result_code(error: &sqlx::Error) -> Option<i32> {
 pub fn is_damage(error: &sqlx::Error) -> bool {
     matches!(error, sqlx::Error::Decode(_) | sqlx::Error::ColumnDecode { .. })
         || matches!(result_code(error), Some(CORRUPT | NOT_A_DATABASE))
+        || cause(error).starts_with("no such table")
 }
 
 pub fn damaged(path: &Path, cause: impl Display) -> StoreError {

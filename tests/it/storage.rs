@@ -1,6 +1,7 @@
 //! The database under the real daemon: kills, a disk that takes nothing, and `tagwire db`.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use serde_json::Value;
@@ -52,6 +53,13 @@ impl Site {
             let report = self.gateway.tagwire(&["db", "check"]).success();
             report.contains(&expected).then_some(()).ok_or(report)
         });
+    }
+
+    /// Starts the gateway through a program that restricts it.
+    fn run_under(&mut self, restriction: &mut Command) {
+        restriction.args([env!("CARGO_BIN_EXE_tagwire"), "run", "--config"]).arg(self.gateway.config_file());
+        self.gateway.run_as(restriction);
+        self.gateway.wait_for_value("m/r0", 0);
     }
 
     fn limit(&mut self, limit: &str) {
@@ -124,15 +132,40 @@ fn it_starts_on_a_disk_that_takes_nothing() {
         let mut site = Site::start();
         site.wait_until_on_disk(2);
         end(&mut site.gateway);
-        let mut limited = Command::new("prlimit");
-        limited.args([TINY_FILES, env!("CARGO_BIN_EXE_tagwire"), "run", "--config"]).arg(site.gateway.config_file());
-        site.gateway.run_as(&mut limited);
-        site.gateway.wait_for_value("m/r0", 0);
+        site.run_under(Command::new("prlimit").arg(TINY_FILES));
         site.is_refusing_writes_and_still_polling(1);
         assert_eq!(site.history(), ["0", "unread", "0", "1"]);
         site.recovers();
         site.wait_until_on_disk(6);
     }
+}
+
+#[test]
+fn its_first_start_may_be_on_a_disk_that_takes_nothing() {
+    let mut site = Site::start();
+    site.gateway.stop();
+    fs::remove_dir_all(site.gateway.data_dir()).unwrap();
+    site.run_under(Command::new("prlimit").arg(TINY_FILES));
+    site.is_refusing_writes_and_still_polling(1);
+    site.recovers();
+    site.wait_until_on_disk(4);
+    assert_eq!(site.history(), ["0", "1"]);
+}
+
+#[test]
+fn it_starts_on_a_read_only_database_and_recovers() {
+    let mut site = Site::start();
+    site.gateway.stop();
+    let folder = site.gateway.data_dir();
+    let chmod = |mode: &str| Outcome::of(Command::new("chmod").args(["-R", mode]).arg(&folder)).success();
+    chmod("a-w");
+    // Root may write anything, until it gives that up.
+    let is_root = fs::metadata(&folder).unwrap().uid() == 0;
+    site.run_under(Command::new("setpriv").args(is_root.then_some("--bounding-set=-dac_override")));
+    site.is_refusing_writes_and_still_polling(1);
+    chmod("u+w");
+    site.recovers();
+    assert_eq!(site.history(), ["0", "unread", "0", "1"]);
 }
 
 #[test]

@@ -47,11 +47,15 @@ async fn a_damaged_database_is_refused_untouched() {
         bytes
     };
     let end = sound.len();
-    for bytes in [overwritten(0..100), overwritten(end - 8192..end), sound[..end / 2].to_vec(), b"some text".to_vec()] {
+    let cut = |length: usize| sound[..length].to_vec();
+    for bytes in [overwritten(0..100), overwritten(end - 8192..end), cut(end / 2), cut(1), b"some text".to_vec()] {
         fs::write(site.file(), bytes).unwrap();
         let refusal = refusal_untouched(site.folder.path()).await;
         assert!(refusal.contains("is damaged") && refusal.contains("restore a backup"), "{refusal}");
     }
+    fs::write(site.file(), "").unwrap();
+    fs::write(site.folder.path().join("tagwire.db-wal"), "all that is left").unwrap();
+    assert!(refusal_untouched(site.folder.path()).await.contains("is damaged"));
 }
 
 #[tokio::test]
