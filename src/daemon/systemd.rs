@@ -1,5 +1,10 @@
 //! Telling systemd how the daemon is. Outside systemd all of this does nothing.
 
+use std::ffi::OsStr;
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Instant;
 
 use sd_notify::NotifyState;
@@ -32,7 +37,20 @@ pub async fn feed_watchdog(lines: Lines) {
     }
 }
 
-/// A socket that has gone is no reason to stop.
+/// A socket that has gone or is full is no reason to stop.
 fn notify(states: &[NotifyState]) {
-    let _ = sd_notify::notify(states);
+    if let Some(socket) = std::env::var_os("NOTIFY_SOCKET") {
+        let _ = send(socket.as_encoded_bytes(), &states.iter().map(|state| format!("{state}\n")).collect::<String>());
+    }
+}
+
+/// Unlike `sd_notify::notify`, it never waits, and it knows abstract addresses.
+fn send(socket: &[u8], message: &str) -> io::Result<usize> {
+    let address = match socket {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name)?,
+        path => SocketAddr::from_pathname(OsStr::from_bytes(path))?,
+    };
+    let sender = UnixDatagram::unbound()?;
+    sender.set_nonblocking(true)?;
+    sender.send_to_addr(message.as_bytes(), &address)
 }

@@ -23,6 +23,7 @@ mod reading;
 mod register_maps;
 mod reload;
 mod scan;
+mod service;
 mod settings;
 mod simulators;
 mod soak;
