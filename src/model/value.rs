@@ -61,6 +61,10 @@ impl Value {
     pub fn parse_number(text: &str) -> Option<Self> {
         let plain = |c: u8| c.is_ascii_digit() || matches!(c, b'+' | b'-' | b'.' | b'e' | b'E');
         let float: f64 = text.bytes().all(plain).then(|| text.parse().ok())??;
+        let has_digits = text.bytes().take_while(|c| !matches!(c, b'e' | b'E')).any(|c| matches!(c, b'1'..=b'9'));
+        if float == 0.0 && has_digits {
+            return None;
+        }
         let whole = text.split_once('.').filter(|(_, tail)| tail.bytes().all(|c| c == b'0')).map_or(text, |cut| cut.0);
         whole.parse().ok().map(Self::integer).or_else(|| Self::float(float))
     }
@@ -188,7 +192,7 @@ mod tests {
         assert_eq!(Value::parse_number("-0.5"), Some(Value::Float(-0.5)));
         assert_eq!(Value::parse_number("9007199254740993.00"), Some(Value::Int(9_007_199_254_740_993)));
         assert_eq!(Value::parse_number("18446744073709551615"), Some(Value::Uint(u64::MAX)));
-        for text in ["", "nan", "inf", "1e999", "1,5", "0x10", "1_0", "--1", "."] {
+        for text in ["", "nan", "inf", "1e999", "1e-999", "1,5", "0x10", "1_0", "--1", "."] {
             assert_eq!(Value::parse_number(text), None, "{text:?}");
         }
     }

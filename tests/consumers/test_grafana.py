@@ -79,7 +79,9 @@ def test_prometheus_answers(prometheus, target):
 
 
 def test_every_variable_has_values(prometheus):
-    variables = [v for dashboard in DASHBOARDS.values() for v in dashboard["templating"]["list"] if v["type"] == "query"]
+    variables = [
+        v for dashboard in DASHBOARDS.values() for v in dashboard["templating"]["list"] if v["type"] == "query"
+    ]
     assert variables
     for variable in variables:
         expression = re.fullmatch(r"label_values\((.*), \w+\)|query_result\((.*)\)", variable["query"])

@@ -29,7 +29,12 @@ def null_modem():
 
 
 async def serve(line, tables):
-    kinds = {"coil": DataType.BITS, "discrete": DataType.BITS, "holding": DataType.REGISTERS, "input": DataType.REGISTERS}
+    kinds = {
+        "coil": DataType.BITS,
+        "discrete": DataType.BITS,
+        "holding": DataType.REGISTERS,
+        "input": DataType.REGISTERS,
+    }
     blocks = tuple([SimData(0, values=tables[name], datatype=kind)] for name, kind in kinds.items())
     device = SimDevice(7, blocks, action=report_write)
     if line == "tcp":

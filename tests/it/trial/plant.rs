@@ -11,6 +11,9 @@ use crate::sim::{
     Bus, Instrument, Line, Mlc9000, Mm453, Mps3000, Mpt91, Mrs01, PlainModbus, Shared, Target, mps3000, shared,
 };
 
+/// Tags that hold what a sensor does, at another address.
+pub const COPIES: [(&str, &str); 1] = [("pump/group.value1", "pump/current.l1")];
+
 /// Tags that follow a point or a sensor. Any other tag that is neither must never change.
 pub const FOLLOWERS: [&str; 7] = [
     "bath/actual_setpoint",

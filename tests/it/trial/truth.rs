@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::Value;
 
 use super::LAG;
-use super::plant::FOLLOWERS;
+use super::plant::{COPIES, FOLLOWERS};
 
 /// How far the gateway's clock and ours may seem to differ, in seconds.
 const SKEW: f64 = 0.25;
@@ -35,7 +35,8 @@ impl Truth {
         let mut constants = HashMap::new();
         let mut lies = Vec::new();
         for seen in sightings.iter().filter(|seen| !FOLLOWERS.contains(&seen.tag.as_str())) {
-            if let Some(changes) = self.0.get(&seen.tag) {
+            let original = COPIES.iter().find(|(copy, _)| *copy == seen.tag).map_or(&*seen.tag, |(_, tag)| tag);
+            if let Some(changes) = self.0.get(original) {
                 let until = |time| changes.partition_point(|&(since, _)| since <= time);
                 let held = &changes[until(seen.time - LAG).saturating_sub(1)..until(seen.time + SKEW)];
                 if !held.iter().any(|&(_, value)| value.is_some() && value == seen.value.as_f64()) {
