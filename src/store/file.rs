@@ -95,17 +95,19 @@ pub async fn close(connection: Option<SqliteConnection>) {
 /// Creates or upgrades the database, and returns whether there now is one: the disk may have had no room for it.
 /// One that is damaged, foreign or too new is refused as it is.
 pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
-    let version = match length(path) {
-        0 if log_length(path) == 0 => 0,
-        // SQLite would take it for a new file.
-        ..HEADER => return Err(damaged(path, "it is cut short")),
-        _ => inspect(path).await?,
-    };
+    refuse_stump(path)?;
+    let version = if length(path) == 0 { 0 } else { inspect(path).await? };
     match if version < newest_version() { migrate(path).await } else { Ok(()) } {
         Ok(()) => Ok(true),
         Err(error) if version == 0 && !is_damage(&error) => Ok(false),
         Err(error) => Err(explain(path, &error)),
     }
+}
+
+/// SQLite would take a file without a whole header for a new one, and delete its write-ahead log.
+pub fn refuse_stump(path: &Path) -> Result<(), StoreError> {
+    let is_stump = path.exists() && length(path) < HEADER && size(path) > 0;
+    if is_stump { Err(damaged(path, "it is cut short")) } else { Ok(()) }
 }
 
 /// An empty database in memory, to read from until the file can be created.

@@ -31,6 +31,7 @@ async fn connect(path: &Path) -> Result<SqliteConnection, StoreError> {
         StoreError(format!("there is no database at {shown}: {cause}; check the path, or data_dir in [gateway]"))
     };
     File::open(path).map_err(|error| missing(&error.to_string()))?;
+    file::refuse_stump(path)?;
     let mut db = file::connect_reader(path).await.map_err(|error| explain(path, &error))?;
     match file::version(&mut db, path).await? {
         0 => Err(missing("the file is empty")),

@@ -55,6 +55,7 @@ async fn a_damaged_database_is_refused_untouched() {
     }
     fs::write(site.file(), "").unwrap();
     fs::write(site.folder.path().join("tagwire.db-wal"), "all that is left").unwrap();
+    assert!(crate::store::check(&site.file()).await.unwrap_err().0.contains("is damaged"));
     assert!(refusal_untouched(site.folder.path()).await.contains("is damaged"));
 }
 
