@@ -120,7 +120,9 @@ impl Scheduler {
                 && poll.is_none_or(|(_, poll)| poll.since > self.last_long_shot)
         };
         let (reads, writes) = (long_shot.filter(fits).or(poll), command.or(write));
-        let choice = if self.writes_in_a_row < MOST_WRITES_IN_A_ROW {
+        // A station leaves room for its own polls by itself.
+        let is_one_device = poll.zip(writes).is_some_and(|((polled, _), (written, _))| polled == written);
+        let choice = if self.writes_in_a_row < MOST_WRITES_IN_A_ROW || is_one_device {
             writes.or(reads)
         } else {
             poll.and(reads).or(writes).or(reads)

@@ -14,7 +14,7 @@ use super::station::{LogReply, Station};
 use super::tally::Tally;
 use crate::config::Endpoint;
 use crate::live::{Bus, Device, Plant};
-use crate::model::{FaultKind, Moment, WriteId};
+use crate::model::{FaultKind, Moment, TagIndex, WriteId};
 use crate::writes::job::{Order, Progress};
 
 const SHORTEST_REOPEN: Duration = Duration::from_millis(250);
@@ -36,6 +36,7 @@ pub enum Command {
 
 /// Something for one device.
 pub enum Task {
+    PrepareWrite(TagIndex),
     Take(Box<Order>),
     ClearToSend(WriteId),
     Withdraw(WriteId),
@@ -279,6 +280,7 @@ impl LineTask {
             }
             Command::Reloaded => self.scheduler.stations.iter_mut().for_each(Station::allow_assembly_writes),
             Command::For(device, task) => match (self.scheduler.station(&device), task) {
+                (Some(station), Task::PrepareWrite(tag)) => station.prepare_write(tag, now.instant),
                 (Some(station), Task::Take(order)) => station.take_order(*order, now.instant),
                 (Some(station), Task::ClearToSend(id)) => station.clear_to_send(id, now.instant),
                 (Some(station), Task::Withdraw(id)) => station.withdraw(id),

@@ -14,6 +14,8 @@ use crate::protocol::Span;
 const SLOTS_A_SLOW_POLL: u32 = 4;
 /// While writes leave only every third frame, it goes to a less urgent block only once that is this late.
 const LONGEST_NEGLECT: Duration = Duration::from_secs(30);
+/// In blocks.
+const LONG_ROUND: u8 = 5;
 
 /// Most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +53,18 @@ pub struct Entry {
     /// When its last answered poll began.
     pub polled: Option<Instant>,
     pub lineage: Lineage,
+    /// It has had no frame since its device or module appeared.
+    is_new: bool,
+}
+
+/// The block of one rank that is due first.
+#[derive(Clone, Copy)]
+struct Candidate {
+    due: Instant,
+    span: Span,
+    is_new: bool,
+    /// How many blocks its rank has.
+    blocks: u8,
 }
 
 /// How a block came about, where the plan did not make it.
@@ -97,7 +111,7 @@ fn rank(poll: Poll) -> Rank {
 
 impl Entry {
     pub fn new(block: Block, record: Record, lineage: Lineage) -> Self {
-        Self { rank: rank(block.poll), block, due: None, record, failures: 0, polled: None, lineage }
+        Self { rank: rank(block.poll), block, due: None, record, failures: 0, polled: None, lineage, is_new: false }
     }
 
     /// Makes it due, as when nothing of it is known.
@@ -153,7 +167,7 @@ impl Agenda {
     /// Has these blocks read as at the start. What is known of bad addresses is kept, and tried again.
     pub fn start_afresh(&mut self, profile: &Profile, pick: impl Fn(Span) -> bool, now: Instant) {
         for entry in self.entries.iter_mut().filter(|entry| pick(entry.block.span)) {
-            (entry.due, entry.polled) = (None, None);
+            (entry.due, entry.polled, entry.is_new) = (None, None, true);
             if entry.record != Record::Silent {
                 entry.failures = 0;
             }
@@ -182,37 +196,51 @@ impl Agenda {
         }
     }
 
+    /// Has the blocks that hold these tags read before any other, unless they have had their first turn.
+    pub fn read_first(&mut self, tags: &[TagIndex], now: Instant) {
+        let holds_one = |entry: &Entry| entry.block.tags.iter().any(|tag| tags.contains(tag));
+        for entry in self.entries.iter_mut().filter(|entry| entry.is_new && entry.due.is_some() && holds_one(entry)) {
+            entry.hasten(now);
+            entry.rank = Rank::Scale;
+        }
+    }
+
     /// `amid_writes` says that the lane's last frame served a write.
     pub fn choose(&self, lane: usize, opens: Instant, slots: &Slots, amid_writes: bool) -> Option<Choice> {
         let candidates = self.candidates(lane, slots);
-        let first_due = candidates.iter().flatten().map(|(due, ..)| *due).min()?;
+        let first_due = candidates.iter().flatten().map(|candidate| candidate.due).min()?;
         let at = opens.max(first_due);
-        let due = |rank: Rank| candidates[rank as usize].filter(|(due, ..)| *due <= at);
+        let due = |rank: Rank| candidates[rank as usize].filter(|candidate| candidate.due <= at);
         let counts = |rank: &Rank| {
-            let neglected = |(since, ..): (Instant, _, _)| at.duration_since(since) > LONGEST_NEGLECT;
+            let neglected = |candidate: Candidate| at.duration_since(candidate.due) > LONGEST_NEGLECT;
             let yields = amid_writes && *rank > Rank::Fast && due(Rank::Fast).is_some();
             due(*rank).is_some_and(|candidate| !yields || neglected(candidate))
         };
+        let is_new = |rank: &Rank| due(*rank).is_some_and(|candidate| candidate.is_new);
         let has_share_left = |rank: &Rank| {
-            let share = due(*rank).map_or(0, |(.., blocks)| blocks.min(2));
-            *rank < Rank::Fast || self.streaks[lane][*rank as usize] < share
+            let blocks = due(*rank).map_or(0, |candidate| candidate.blocks);
+            // Tags that have no value yet get every other frame, and need not wait for a long round of slow ones.
+            let share = match RANKS[*rank as usize + 1..].iter().any(is_new) {
+                true if *rank == Rank::Slow && blocks >= LONG_ROUND => 0,
+                true => blocks.min(1),
+                false => blocks.min(2),
+            };
+            *rank < Rank::Fast || is_new(rank) || self.streaks[lane][*rank as usize] < share
         };
         let waiting = || RANKS.into_iter().filter(counts);
         let rank = waiting().find(has_share_left).or_else(|| waiting().next_back())?;
-        let (_, span, _) = due(rank)?;
-        Some(Choice { span, rank, at, fast_since: due(Rank::Fast).map(|(since, ..)| since) })
+        Some(Choice { span: due(rank)?.span, rank, at, fast_since: due(Rank::Fast).map(|fast| fast.due) })
     }
 
-    /// For each rank: when its first block is due, that block, and how many blocks it has.
-    fn candidates(&self, lane_wanted: usize, slots: &Slots) -> [Option<(Instant, Span, u8)>; RANKS.len()] {
+    /// By rank.
+    fn candidates(&self, lane_wanted: usize, slots: &Slots) -> [Option<Candidate>; RANKS.len()] {
         let mut candidates = [None; RANKS.len()];
         for entry in self.entries.iter().filter(|entry| lane(entry.block.span) == lane_wanted) {
             let (Some(due), Some(rank)) = (entry.due, entry.standing_rank(slots)) else { continue };
-            let (first, span, blocks) = candidates[rank as usize].get_or_insert((due, entry.block.span, 0_u8));
-            *blocks = blocks.saturating_add(1);
-            if due < *first {
-                (*first, *span) = (due, entry.block.span);
-            }
+            let this = Candidate { due, span: entry.block.span, is_new: entry.is_new, blocks: 0 };
+            let first = candidates[rank as usize].get_or_insert(this);
+            *first =
+                Candidate { blocks: first.blocks.saturating_add(1), ..if due < first.due { this } else { *first } };
         }
         candidates
     }
@@ -227,24 +255,29 @@ impl Agenda {
         timed.min().map(|(at, _, span)| (at, span))
     }
 
-    /// Notes that a block has had a frame, begun at `started`, and sets when it is due next.
-    pub fn served(&mut self, index: usize, started: Instant, gates: &Gates, slots: &Slots) {
+    /// Notes that a block has had a frame of the polls' own, begun at `started`.
+    pub fn count_turn(&mut self, index: usize, started: Instant, slots: &Slots) {
         let span = self.entries[index].block.span;
         if let Some(served) = self.entries[index].standing_rank(slots).filter(|rank| *rank >= Rank::Fast) {
             let lower = &self.candidates(lane(span), slots)[served as usize + 1..];
-            let passed_over = lower.iter().flatten().any(|(due, ..)| *due <= started);
+            let passed_over = lower.iter().flatten().any(|candidate| candidate.due <= started);
             let streaks = &mut self.streaks[lane(span)];
             streaks[..served as usize].fill(0);
             streaks[served as usize] = if passed_over { streaks[served as usize].saturating_add(1) } else { 0 };
         }
+    }
+
+    /// Sets when a block that has had a frame, begun at `started`, is due next.
+    pub fn served(&mut self, index: usize, started: Instant, gates: &Gates) {
         let entry = &mut self.entries[index];
+        let span = entry.block.span;
         let period = match entry.block.poll {
             Poll::Fast => Some(self.interval),
             Poll::Slow => Some(self.interval.max(gates.slot(span) * SLOTS_A_SLOW_POLL)),
             Poll::Settings => Some(self.settings_interval),
             Poll::Demand => None,
         };
-        entry.rank = rank(entry.block.poll);
+        (entry.rank, entry.is_new) = (rank(entry.block.poll), false);
         // A short delay is made up for, so that the mean interval holds. A long one is not: nothing comes in a burst.
         let due = entry.due.map_or(started, |due| due.min(started));
         entry.due = period.map(|period| (due + period).max(started + period * 9 / 10));

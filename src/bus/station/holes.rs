@@ -96,7 +96,12 @@ impl Agenda {
 
         if matches!(miss, Miss::BadAddress | Miss::BadFunction) || miss == Miss::Doubted && spent {
             entry.record = Record::Refused;
-            entry.due = entry.due.map(|_| now + REFUSED_RETRY * u32::from(entry.failures.min(20)));
+            let pause = match miss {
+                // A burst of noise must not cost a tag for minutes.
+                Miss::Doubted => RETRY * (1 << (entry.failures - MOST_FAILURES).min(9)),
+                _ => REFUSED_RETRY * u32::from(entry.failures.min(20)),
+            };
+            entry.due = entry.due.map(|_| now + pause);
             return Some(loss(entry, Quality::Refused, true));
         }
         entry.due = entry.due.map(|due| due.min(now + RETRY));

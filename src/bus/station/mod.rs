@@ -225,6 +225,9 @@ impl Station {
             self.come_online(now, plant);
         }
         let fault = outcome.as_ref().err().copied();
+        if let (Intent::Job(id), Some(_), Ok(Reply::Refused(_))) = (turn.intent, turn.selects_for, &outcome) {
+            self.desk.page_refused(id);
+        }
         match (turn.intent, span.space, outcome) {
             _ if ambiguity == Ambiguity::OtherRequest || self.is_offline() => {}
             (intent, Space::Code { page: Some(page), .. }, Ok(Reply::Done)) if turn.selects_for.is_some() => {
@@ -234,7 +237,7 @@ impl Station {
                 self.settle_write(id, span, &outcome, now);
             }
             (Intent::Errand(_), _, outcome) => self.settle_errand(&outcome, now, plant),
-            (_, _, outcome) => self.settle_read(span, outcome, turn.started, now),
+            (_, _, outcome) => self.settle_read(span, outcome, turn, now),
         }
         if let Some(fault) = fault.filter(|_| self.contact.is_spent()) {
             self.contact.backoff.fail(turn.started);

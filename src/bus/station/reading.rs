@@ -6,7 +6,7 @@ use super::agenda::{Rank, Record};
 use super::contact::Backoff;
 use super::holes::Miss;
 use super::slots::Standing;
-use super::{Outcome, Station, is_sample};
+use super::{Intent, Outcome, Station, Turn, is_sample};
 use crate::live::{Notice, Plant};
 use crate::model::{Moment, Quality};
 use crate::profile::{Poll, Verdict};
@@ -18,8 +18,8 @@ const BUSY_PAUSE: Duration = Duration::from_millis(200);
 const WRONG_MODULE_RETRY: Duration = Duration::from_secs(10);
 
 impl Station {
-    pub(super) fn settle_read(&mut self, span: Span, outcome: Outcome, started: Instant, now: Moment) {
-        let answered = outcome.is_ok();
+    pub(super) fn settle_read(&mut self, span: Span, outcome: Outcome, turn: &Turn, now: Moment) {
+        let (answered, started) = (outcome.is_ok(), turn.started);
         let data = match outcome {
             // A sample's first byte says whether it is new.
             Ok(Reply::Data(data)) if !is_sample(span) || data.first() == Some(&1) => Ok(data),
@@ -31,8 +31,11 @@ impl Station {
             self.gates.hold_until(now.instant + BUSY_PAUSE);
         }
         let Some(index) = self.agenda.position(span) else {
-            // A probe tells only that the device is there. A write's job may also want a word of no block.
+            // A probe tells only that the device is there. A write's job may also want part of a block, or a word of none.
             if self.desk.wants(span) && answered && data != Err(Miss::Mishap) {
+                if let (Ok(data), Some(part)) = (&data, self.block_to_read(span).filter(|part| part.span == span)) {
+                    self.image.take(&part, data, &[]);
+                }
                 self.desk.reads.note(span, data.ok(), now.instant);
             }
             return;
@@ -44,7 +47,10 @@ impl Station {
                 Err(_) => self.long_shots.fail(started),
             }
         }
-        self.agenda.served(index, started, &self.gates, &self.slots);
+        if !matches!(turn.intent, Intent::Job(_)) || self.agenda.entries[index].block.poll == Poll::Fast {
+            self.agenda.count_turn(index, started, &self.slots);
+        }
+        self.agenda.served(index, started, &self.gates);
         match data {
             Ok(data) => self.take_block(index, data, started, now),
             Err(miss) => self.miss_block(index, miss, answered, now),

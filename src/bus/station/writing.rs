@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::agenda::lane;
 use super::slots::Standing;
 use super::{Class, Intent, Offer, Outcome, Station};
+use crate::bus::plan::Block;
 use crate::model::{Moment, Quality, TagIndex, WriteId};
 use crate::profile::Poll;
 use crate::protocol::{Reply, Space, Span};
@@ -14,6 +15,8 @@ use crate::writes::job::{Action, Assemblies, Job, Order, Progress, Reads, Step, 
 const MOST_FRAMES_IN_A_ROW: u8 = 2;
 /// How long a device's next frame is kept for a write whose record is being stored.
 const HOLD: Duration = Duration::from_millis(200);
+/// In bytes.
+const LONGEST_CHART_READ: u16 = 64;
 
 pub struct Desk {
     /// Each with its next step, if it has one just now.
@@ -47,6 +50,12 @@ impl Desk {
         self.jobs.iter().any(|(_, step)| step.as_ref().is_some_and(|step| step.span == span))
     }
 
+    pub fn page_refused(&mut self, id: WriteId) {
+        if let Some((job, _)) = self.find(id) {
+            job.page_refusals = job.page_refusals.saturating_add(1);
+        }
+    }
+
     fn find(&mut self, id: WriteId) -> Option<&mut (Job, Option<Step>)> {
         self.jobs.iter_mut().find(|(job, _)| job.order.id == id)
     }
@@ -59,6 +68,11 @@ impl Station {
 
     pub fn take_order(&mut self, order: Order, now: Instant) {
         self.desk.jobs.push((Job::new(order, self.device.profile(), now), None));
+    }
+
+    /// Somebody wants to write this tag, and cannot until what its checks need has been read.
+    pub fn prepare_write(&mut self, tag: TagIndex, now: Instant) {
+        self.agenda.read_first(&self.device.profile().write_inputs(tag), now);
     }
 
     /// The write's record says `sent`, so its frame may leave.
@@ -145,9 +159,7 @@ impl Station {
         let (job, step) = self.desk.find(id)?;
         let Step { span, action, .. } = step.clone()?;
         match action {
-            Action::Read => {
-                Some((self.agenda.covering(span).map_or(span, |entry| entry.block.span), None, Duration::ZERO))
-            }
+            Action::Read => Some((self.block_to_read(span).map_or(span, |block| block.span), None, Duration::ZERO)),
             Action::Write { data, rest, .. } => Some((span, Some(data), rest)),
             Action::Ask { previous } => {
                 job.asked();
@@ -157,6 +169,17 @@ impl Station {
                 None
             }
         }
+    }
+
+    /// What a job reads to learn one place: its whole block, which is as good as a poll, unless that is a long chart.
+    pub(super) fn block_to_read(&mut self, place: Span) -> Option<Block> {
+        let block = &self.agenda.covering(place)?.block;
+        if !matches!(place.space, Space::Chart(_)) || block.span.count <= LONGEST_CHART_READ {
+            return Some(block.clone());
+        }
+        let profile = self.device.profile();
+        let lies_there = |tag: &TagIndex| profile.tag(*tag).wire().is_some_and(|wire| place.covers(wire.place));
+        Some(Block { span: place, tags: block.tags.iter().copied().filter(lies_there).collect(), ..*block })
     }
 
     pub(super) fn settle_write(&mut self, id: WriteId, span: Span, outcome: &Outcome, now: Moment) {
@@ -188,8 +211,8 @@ impl Station {
         self.image.claim(changed.clone());
         self.image.forget(resets.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()), Quality::Unread);
         // The job reads its own block back.
-        if let Some(own) = place.and_then(|place| self.agenda.covering(place)) {
-            changed.retain(|tag| !own.block.tags.contains(tag));
+        if let Some(own) = place.and_then(|place| self.block_to_read(place)) {
+            changed.retain(|tag| !own.tags.contains(tag));
         }
         self.image.wanted.extend(changed);
     }

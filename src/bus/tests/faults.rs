@@ -263,3 +263,13 @@ fn a_stepping_wall_clock_breaks_no_gap_and_prolongs_no_ttl() {
     assert!(bench.elapsed - ordered < secs(31.0));
     relay.lock().common.assert_no_violations();
 }
+
+#[test]
+fn a_burst_of_naks_costs_a_value_for_seconds_only() {
+    let (mut bench, _) = alone(sim::Mpt91::mect(1), "mpt91", "");
+    bench.run(10.0);
+    bench.fate = Box::new(|_| Fate::Nak);
+    bench.expect(5.0, "it/pv", "refused");
+    bench.fate = Box::new(|_| Fate::Normal);
+    bench.expect(3.0, "it/pv", "175");
+}

@@ -57,6 +57,8 @@ enum Fate {
     ReplyCorrupt,
     /// The last reply that seemed lost comes in place of this one, which then seems lost.
     Overtaken,
+    /// A Mect instrument did not understand the request.
+    Nak,
 }
 
 #[derive(Default)]
@@ -135,6 +137,9 @@ impl Bench {
         self.frames.push((self.elapsed, request.clone()));
         let mut reply =
             if fate == Fate::RequestLost { None } else { self.wire.answer(&frame, Arrival::at(self.elapsed)) };
+        if fate == Fate::Nak {
+            reply = Some(vec![0x15]);
+        }
         if matches!(fate, Fate::ReplyLost | Fate::Overtaken) {
             std::mem::swap(&mut reply, &mut self.withheld);
         }

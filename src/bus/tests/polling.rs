@@ -160,3 +160,11 @@ fn an_alarm_ends_when_its_channel_is_switched_off() {
     bench.expect(10.0, "it/ch1.fault", "disabled");
     assert_eq!(bench.events(), ["alarm_raised ch1.fault", "setting_changed ch1.enabled", "alarm_cleared ch1.fault"]);
 }
+
+#[test]
+fn tags_without_a_value_go_before_repeats() {
+    let (mut bench, _) = alone(sim::Mlc9000::new(96, &["Z4610"]), "mlc9000", "");
+    for (seconds, tag) in [(22.0, "it/m1.loop4.output"), (25.0, "it/m1.loop4.alarm1.value")] {
+        bench.run_until(seconds, |bench| bench.shown(tag) != "unread");
+    }
+}

@@ -228,3 +228,87 @@ fn a_wrong_write_assembly_is_undone_and_then_barred() {
     assert_eq!(bench.write("it/m1.loop1.setpoint", "110").state, Confirmed);
     rack.lock().common.assert_no_violations();
 }
+
+#[test]
+fn a_wrong_write_assembly_is_undone_after_a_lost_reply_or_a_restart() {
+    for restarted in [false, true] {
+        let mut rack = Mlc9000::new(96, &["Z4610"]);
+        rack.write_assembly = vec![Entry::Word(setpoint(1, 2))];
+        rack.set_word(setpoint(1, 1), 1800);
+        rack.set_word(setpoint(1, 2), if restarted { 1000 } else { 1800 });
+        let (mut bench, rack) = alone(rack, "mlc9000", "options.write_assembly = [\"m1.loop1.setpoint\"]");
+        bench.run(10.0);
+        doom_writes(&mut bench, if restarted { &[] } else { &[Fate::ReplyLost] });
+        let write = bench.order_with("it/m1.loop1.setpoint", value("100"), |order| order.attempts = restarted.into());
+        assert_ends(&bench.ending(write), Failed, "the word was put back");
+        assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "mend it and reload");
+        assert_eq!([1, 2].map(|number| rack.lock().word(setpoint(1, number))), [1800, 1800]);
+    }
+}
+
+#[test]
+fn a_stream_of_writes_starves_no_live_value() {
+    let (mut bench, _) = alone(Mps3000::new(5), "mps3000", "");
+    bench.run(20.0);
+    for amps in 200..260 {
+        assert_eq!(bench.write("it/setting.motor_flc", &amps.to_string()).state, Confirmed);
+    }
+    let power = bench.gaps(20.0, |request| request.span.space == Space::Input && request.span.start == 120);
+    assert!(power.len() > 2 && longest(&power) < 50.0, "{power:?}");
+}
+
+#[test]
+fn a_mismatch_names_a_lock_that_was_set_a_moment_ago() {
+    let (mut bench, relay) = alone(Mps3000::new(5), "mps3000", "");
+    relay.lock().settings[sim::mps3000::SAVE_LOCK] = 0;
+    bench.run(20.0);
+    relay.lock().settings[sim::mps3000::SAVE_LOCK] = 1;
+    assert_ends(&bench.write("it/setting.motor_flc", "300"), Failed, "save lock");
+}
+
+#[test]
+fn what_a_wanted_write_needs_is_read_first() {
+    let (mut bench, _) =
+        alone(Mlc9000::new(96, &["Z4610", "Z4610"]), "mlc9000", "options.modules = [\"Z4610\", \"Z4610\"]");
+    bench.run(10.0);
+    assert_eq!(bench.shown("it/m2.loop4.alarm1.type"), "unread");
+    let (tag, now) = (bench.find("it/m2.loop4.alarm1.value").1, bench.now().instant);
+    bench.scheduler.stations[0].prepare_write(tag, now);
+    bench.run_until(2.0, |bench| bench.shown("it/m2.loop4.alarm1.type") != "unread");
+}
+
+#[test]
+fn a_refused_page_fails_the_write() {
+    let (mut bench, _) = alone(sim::Mpt91::mect(1), "mpt91", "options.programs = true");
+    bench.run(30.0);
+    bench.fate = Box::new(|request| if request.write.is_some() { Fate::Nak } else { Fate::Normal });
+    let before = writes(&bench);
+    assert_ends(&bench.write("it/program2.step1.duration", "7"), Failed, "refuses to select");
+    assert_eq!(writes(&bench) - before, 3);
+}
+
+#[test]
+fn a_step_of_a_long_chart_is_read_alone() {
+    let controller = sim::Mrs01::new(2, sim::mrs01::Variant::Programs);
+    let (mut bench, _) = alone(controller, "mrs01", "options.variant = \"2xxx\"");
+    bench.run(20.0);
+    let start = bench.elapsed;
+    for step in 1..=20 {
+        let tag = format!("it/program3.step{step}.duration");
+        assert_eq!(bench.write(&tag, "7").state, Confirmed);
+        assert_eq!(bench.shown(&tag), "7");
+    }
+    assert!(bench.elapsed - start < secs(5.0), "{:?}", bench.elapsed - start);
+    assert_eq!(bench.events(), [""; 0]);
+}
+
+#[test]
+fn a_write_takes_three_frames_where_a_poll_serves_its_checks() {
+    let (mut bench, _) = alone(sim::Mm453::new(3), "mm453", "");
+    bench.run(20.0);
+    let start = bench.elapsed;
+    for channel in 1..=8 {
+        assert_eq!(bench.write(&format!("it/ch{channel}.al0_threshold"), "70").state, Confirmed);
+    }
+    assert!(bench.elapsed - start < secs(8.0 * 4.2), "{:?}", bench.elapsed - start);
+}

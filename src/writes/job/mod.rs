@@ -4,6 +4,7 @@
 
 mod command;
 mod reads;
+mod target;
 mod value;
 
 use std::collections::BTreeSet;
@@ -25,6 +26,8 @@ use crate::protocol::{Denial, Reply, Span};
 const RESUME_PATIENCE: Duration = Duration::from_secs(15);
 /// How long a write may take to be read back while its device answers other requests.
 const READ_BACK_PATIENCE: Duration = Duration::from_secs(120);
+/// Noise can cause a refusal too, so the first is not final.
+const MOST_PAGE_REFUSALS: u8 = 3;
 
 /// What the queue hands to a line.
 #[derive(Clone, Debug)]
@@ -130,6 +133,8 @@ enum Permit {
 
 pub struct Job {
     pub order: Order,
+    /// How often the instrument has refused to select the page that holds its tag.
+    pub page_refusals: u8,
     permit: Permit,
     /// When its last frame left. `None` also for one that left before a restart.
     sent_at: Option<Instant>,
@@ -148,7 +153,7 @@ impl Job {
             Kind::Command => Work::Command(CommandJob::default()),
             Kind::Live | Kind::Setting => Work::Value(ValueJob::new(&order, profile, now)),
         };
-        Self { order, permit: Permit::None, sent_at: None, taken_at: now, work }
+        Self { order, page_refusals: 0, permit: Permit::None, sent_at: None, taken_at: now, work }
     }
 
     /// Whether a frame of it may have reached the instrument.
@@ -200,6 +205,8 @@ impl Job {
             Err(WriteState::Cancelled.because("its device went offline before it was sent"))
         } else if !around.config.may_write(self.order.tag) {
             Err(WriteState::Failed.because(format!("{name} is no longer in the device's writable list")))
+        } else if self.page_refusals >= MOST_PAGE_REFUSALS {
+            Err(WriteState::Failed.because(format!("the instrument refuses to select the page that holds {name}")))
         } else if around.module_absent {
             Err(WriteState::Failed.because(format!("the module that holds {name} is absent")))
         } else {

@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use super::reads::Seen;
+use super::target::{MOST_ATTEMPTS, Target};
 use super::{Action, Ending, Order, Step, Surroundings, denial};
-use crate::model::{FaultKind, RefusalKind, Value, WriteState};
-use crate::profile::{Encoded, Mirror, Profile, Route, Tag, Wire};
+use crate::model::{FaultKind, RefusalKind, WriteState};
+use crate::profile::{Encoded, Profile, Route, Tag};
 use crate::protocol::{Reply, Span};
 
-const MOST_ATTEMPTS: u8 = 3;
 /// Some devices show a new value only a moment after they have accepted it.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
+const RECENT: Duration = Duration::from_secs(1);
 
 pub struct ValueJob {
     pub ending: Option<Ending>,
@@ -46,12 +47,12 @@ enum Stage {
     },
 }
 
-/// The tag that takes the write, with its place on the wire.
-#[derive(Clone, Copy)]
-struct Target<'a> {
-    tag: &'a Tag,
-    wire: &'a Wire,
-    route: &'a Route,
+impl Stage {
+    /// Also bars the write assembly.
+    fn undoing(target: Target, order: &Order, held: u64, around: &mut Surroundings) -> Self {
+        around.assemblies.barred = true;
+        Self::Undoing { ending: target.did_not_follow(order, held, around), tries: 0 }
+    }
 }
 
 impl ValueJob {
@@ -86,13 +87,14 @@ impl ValueJob {
                 }
                 self.stage = if looks < 2 + u8::from(draft.undo.is_some()) {
                     Stage::ReadingBack { answered, looks: looks + 1, since: now + LOOK_AGAIN_AFTER }
-                } else if draft.undo.is_some() {
-                    around.assemblies.barred |= answered;
-                    Stage::Undoing { ending: target.did_not_follow(order, held, answered, around), tries: 0 }
-                } else if answered {
-                    return Err(target.mismatch(order, held, around));
-                } else {
+                } else if !answered {
                     Stage::Checking
+                } else if draft.undo.is_some() {
+                    Stage::undoing(target, order, held, around)
+                } else if let Some(place) = unread_hint(around, since) {
+                    return Ok(Step::new(place, Action::Read, now));
+                } else {
+                    return Err(target.mismatch(order, held, around));
                 };
                 self.next(order, cleared, around)
             }
@@ -103,7 +105,7 @@ impl ValueJob {
         }
     }
 
-    fn check(&mut self, order: &mut Order, cleared: bool, around: &Surroundings) -> Result<Step, Ending> {
+    fn check(&mut self, order: &mut Order, cleared: bool, around: &mut Surroundings) -> Result<Step, Ending> {
         let (profile, now) = (&*around.config.profile, around.now.instant);
         let read = |place| Step::new(place, Action::Read, now);
         if let Some(input) =
@@ -128,8 +130,9 @@ impl ValueJob {
 
         let mut own = around.reads.since(place, self.started);
         if own == Seen::NotYet && carrier.is_none() && order.attempts == 0 {
-            // Where frames are scarce, a recent read will do to show that the write is needed.
-            let recent = now.checked_sub(profile.timing.spacing * 5 / 2).map(|since| around.reads.since(place, since));
+            // A recent read will do to show that the write is needed.
+            let age = (profile.timing.spacing * 5 / 2).max(RECENT);
+            let recent = now.checked_sub(age).map(|since| around.reads.since(place, since));
             own = recent
                 .filter(|seen| target.load(*seen).is_some_and(|held| !target.holds(held, &encoded, around)))
                 .unwrap_or(own);
@@ -146,18 +149,24 @@ impl ValueJob {
                 WriteState::Confirmed.because("the instrument already held this value, so nothing was written");
             return Err(if order.attempts == 0 { skipped } else { WriteState::Confirmed.plainly() });
         }
-        if order.attempts > 0 {
-            target.may_try_again(order, held.ok_or_else(|| unreadable(target.tag))?, around)?;
-        }
-
         let word = match carrier.map(|carrier| (carrier, around.reads.just_now(carrier, self.started))) {
             None => None,
             Some((carrier, Seen::NotYet)) => return Ok(Step { leads_pair: true, ..read(carrier) }),
             Some((_, Seen::Holding(data))) => Some(data),
+            Some((_, Seen::Unreadable)) if order.attempts > 0 => return Err(unreadable(target.tag)),
             Some((carrier, Seen::Unreadable)) => {
                 return Err(WriteState::Failed.because(format!("{carrier} cannot be read first")));
             }
         };
+        if order.attempts > 0 {
+            let held = held.ok_or_else(|| unreadable(target.tag))?;
+            if let Some(undo) = word.and_then(|word| target.misdirected(&encoded, word, held)) {
+                self.stage = Stage::undoing(target, order, held, around);
+                self.draft = Some(Draft { encoded, undo: Some(undo) });
+                return self.next(order, cleared, around);
+            }
+            target.may_try_again(order, held, around)?;
+        }
         let (span, data) = target.frame(&encoded, word, held, around)?;
         let undo = word.filter(|_| matches!(target.route, Route::Assembly(_))).map(|word| (span, word.to_vec()));
         let action = match cleared {
@@ -184,7 +193,7 @@ impl ValueJob {
                 let detail = format!("the instrument refused {} with {denial}{held}", order.value);
                 self.ending = Some(WriteState::Failed.because(detail));
             }
-            (stage, None) => *stage = Stage::ReadingBack { answered: accepted, looks: 1, since: now },
+            (stage, None) => *stage = Stage::ReadingBack { answered: outcome.is_ok(), looks: 1, since: now },
         }
     }
 }
@@ -193,123 +202,10 @@ fn unreadable(tag: &Tag) -> Ending {
     WriteState::Unknown.because(format!("it was sent, but the instrument does not let {} be read back", tag.name))
 }
 
-impl<'a> Target<'a> {
-    fn of(profile: &'a Profile, encoded: &Encoded) -> Result<Self, Ending> {
-        let tag = profile.tag(encoded.tag);
-        let target = || Some(Self { tag, wire: tag.wire()?, route: &tag.writing.as_ref()?.route });
-        target().ok_or_else(|| WriteState::Failed.because(format!("{} cannot be written", tag.name)))
-    }
-
-    /// The word that must be read just before the write, since that replaces all of it.
-    fn carrier(self) -> Option<Span> {
-        match self.route {
-            Route::Assembly(mirror) => Some(mirror.place),
-            Route::Direct if self.wire.coding.field.is_some() && !self.wire.place.space.is_bits() => {
-                Some(self.wire.place)
-            }
-            _ => None,
-        }
-    }
-
-    fn load(self, seen: Seen) -> Option<u64> {
-        let Seen::Holding(data) = seen else { return None };
-        self.wire.coding.load(self.wire.place.space, data).ok()
-    }
-
-    fn shown(self, raw: u64, around: &Surroundings) -> Option<Value> {
-        self.tag.convert(self.wire, raw, around.values).ok()
-    }
-
-    fn spell(self, raw: u64, around: &Surroundings) -> String {
-        self.shown(raw, around).map_or_else(|| "something else".to_owned(), |value| value.to_string())
-    }
-
-    fn holds(self, raw: u64, encoded: &Encoded, around: &Surroundings) -> bool {
-        let coding = self.wire.coding;
-        coding.number(raw) == coding.number(encoded.raw) || self.shown(raw, around).as_ref() == Some(&encoded.value)
-    }
-
-    /// Where the write goes, and its data. `word` is what the carrier holds, and `held` what the tag does.
-    fn frame(
-        self,
-        encoded: &Encoded,
-        word: Option<&[u8]>,
-        held: Option<u64>,
-        around: &Surroundings,
-    ) -> Result<(Span, Vec<u8>), Ending> {
-        let Wire { place, coding, .. } = *self.wire;
-        let failed = |detail: String| WriteState::Failed.because(detail);
-        let word = word
-            .map(|word| self.load(Seen::Holding(word)).ok_or_else(|| failed(format!("{place} holds nonsense"))))
-            .transpose()?;
-        let own_bit = |raw: u64| raw >> coding.field.map_or(0, |(lowest, _)| lowest) & 1;
-        match (self.route, word) {
-            (Route::Coil(coil), _) => Ok((*coil, vec![own_bit(encoded.raw) as u8])),
-            (Route::Assembly(_), _) if around.assemblies.barred => Err(failed(
-                "an earlier write showed that options.write_assembly does not match the rack; mend it and reload"
-                    .to_owned(),
-            )),
-            (Route::Assembly(Mirror { place: through, bit }), Some(word)) => {
-                let with = |raw: u64| bit.map_or(raw, |bit| word & !(1 << bit) | own_bit(raw) << bit);
-                if !around.assemblies.proven.contains(&encoded.tag) && held.map(with) != Some(word) {
-                    return Err(failed(format!(
-                        "{through} does not hold the value of {}, so nothing was written; check options.write_assembly against the rack",
-                        self.tag.name
-                    )));
-                }
-                Ok((*through, coding.store(place, with(encoded.raw))))
-            }
-            (_, word) => {
-                Ok((place, coding.store(place, word.map_or(encoded.raw, |word| coding.merge(word, encoded.raw)))))
-            }
-        }
-    }
-
-    /// After a write whose reply was lost, and which the read-back does not show.
-    fn may_try_again(self, order: &Order, held: u64, around: &Surroundings) -> Result<(), Ending> {
-        let why_not = if order.urgent {
-            "a hazardous value is never sent twice"
-        } else if order.previous.is_some() && self.shown(held, around) != order.previous {
-            "that is not what it held before, so it was not tried again"
-        } else if order.attempts >= MOST_ATTEMPTS {
-            "it was tried three times"
-        } else if around.now.instant >= order.deadline {
-            "its ttl ran out before it could be tried again"
-        } else if !around.config.may_write(order.tag) {
-            "the tag is no longer writable"
-        } else {
-            return Ok(());
-        };
-        let (asked, held) = (&order.value, self.spell(held, around));
-        Err(WriteState::Failed
-            .because(format!("no reply came to the write of {asked}, and the instrument holds {held}; {why_not}")))
-    }
-
-    fn mismatch(self, order: &Order, held: u64, around: &Surroundings) -> Ending {
-        let hints = around.config.profile.hints.iter().filter(|(when, _)| when.holds(around.values));
-        let mut reasons: Vec<_> = hints.map(|(_, text)| text.as_str()).collect();
-        if reasons.is_empty() {
-            reasons.push(match self.shown(held, around) == order.previous {
-                true => "it may be locked against writes, or in a mode that ignores this one",
-                false => "it may have limits or a step of its own, or something else has changed it",
-            });
-        }
-        let (asked, held, reasons) = (&order.value, self.spell(held, around), reasons.join("; "));
-        WriteState::Failed
-            .because(format!("asked for {asked}, but the instrument holds {held} after accepting the write: {reasons}"))
-    }
-
-    fn did_not_follow(self, order: &Order, held: u64, answered: bool, around: &Surroundings) -> Ending {
-        let reason = match answered {
-            true => {
-                "options.write_assembly does not match the rack, so no more assembly writes are made until a reload"
-            }
-            false => "no reply came to the write",
-        };
-        let (asked, held) = (&order.value, self.spell(held, around));
-        WriteState::Failed.because(format!(
-            "asked for {asked} through the write assembly, but {} holds {held}: {reason}",
-            self.tag.name
-        ))
-    }
+/// The place of a tag that may explain a mismatch, and has not been read since the write.
+fn unread_hint(around: &Surroundings, since: Instant) -> Option<Span> {
+    let profile = &around.config.profile;
+    let tags = profile.hints.iter().flat_map(|(when, _)| when.subjects());
+    let mut places = tags.filter_map(|tag| Some(profile.tag(tag).wire()?.place));
+    places.find(|place| around.reads.since(*place, since) == Seen::NotYet)
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Queue, Whereabouts};
+use crate::bus::Task;
 use crate::model::RefusalKind::{QueueFull, Unavailable};
 use crate::model::{Refusal, RefusalKind, Time, Value, WriteRecord, WriteState};
 use crate::store::{KEY_LIFETIME, StoreError, StoredWrite};
@@ -72,7 +73,11 @@ impl Queue {
     async fn accept(&mut self, request: &WriteRequest) -> Result<WriteRecord, Refusal> {
         request.barred.clone().map_or(Ok(()), Err)?;
         let (device, tag) = admission::writable(&self.plant, &request.device, &request.tag)?;
-        let admitted = admission::admit(device, tag, &request.wish()?)?;
+        let admitted = admission::admit(device.clone(), tag, &request.wish()?);
+        if admitted.as_ref().is_err_and(|refusal| refusal.kind == Unavailable) {
+            self.lines.assign(&device, Task::PrepareWrite(tag)).await;
+        }
+        let admitted = admitted?;
         let urgent = admitted.device.profile().tag(tag).urgent();
         let displaced = self.displaced_by(&admitted);
         self.check_room(request, urgent, &displaced)?;
@@ -94,7 +99,7 @@ impl Queue {
         // What was read for the old value counts for the next, or a stream of values would never get one through.
         let recent = checked_since.filter(|since| since.elapsed() < Duration::from_secs(10));
         if let Some((since, next)) = recent.zip(self.next_to_hand_over()) {
-            self.hand_over(next, since).await;
+            self.hand_over(next, Some(since)).await;
         }
         Ok(record)
     }

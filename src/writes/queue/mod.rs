@@ -19,6 +19,8 @@ use crate::store::{Store, StoredWrite};
 
 /// How soon something that could not be stored or handed over is tried again.
 const RETRY: Duration = Duration::from_secs(1);
+/// Time enough to store one write's outcome and hand over the next.
+const JUST_READ: Duration = Duration::from_millis(250);
 
 pub enum Message {
     Submit(Box<WriteRequest>, oneshot::Sender<Result<WriteRecord, Refusal>>),
@@ -42,6 +44,7 @@ pub struct Queue {
 
 struct Pending {
     write: StoredWrite,
+    queued_at: Instant,
     whereabouts: Whereabouts,
 }
 
@@ -110,7 +113,7 @@ impl Queue {
         let now = boot::millis();
         self.end_all(|write| (write.is_queued() && write.deadline_ms <= now).then(expiry)).await;
         while let Some(id) = self.next_to_hand_over() {
-            self.hand_over(id, Instant::now()).await;
+            self.hand_over(id, None).await;
         }
         let expiries = self.pending.values().filter(|pending| pending.write.is_queued());
         let next_expiry = expiries.map(|pending| boot::until(pending.write.deadline_ms)).min();
@@ -122,7 +125,7 @@ impl Queue {
     fn next_to_hand_over(&self) -> Option<WriteId> {
         let mut blocked = std::collections::BTreeSet::new();
         let now = Instant::now();
-        self.pending.iter().find_map(|(id, Pending { write, whereabouts })| {
+        self.pending.iter().find_map(|(id, Pending { write, whereabouts, .. })| {
             let ready = match whereabouts {
                 // A stop must not wait for the many frames that set a clock.
                 Whereabouts::Handed { is_command: true, .. } if !write.is_queued() => return None,
@@ -134,8 +137,10 @@ impl Queue {
         })
     }
 
-    async fn hand_over(&mut self, id: WriteId, since: Instant) {
-        let Some(Pending { write, whereabouts }) = self.pending.get_mut(&id) else { return };
+    /// Reads from `since` on count for its checks. By default so does the read-back of the write that it waited for.
+    async fn hand_over(&mut self, id: WriteId, since: Option<Instant>) {
+        let Some(Pending { write, queued_at, whereabouts }) = self.pending.get_mut(&id) else { return };
+        let since = since.unwrap_or_else(|| *queued_at + queued_at.elapsed().saturating_sub(JUST_READ));
         let device = self.plant.device(&write.record.device);
         let found = device
             .and_then(|device| Some((device.profile().find(&write.record.tag)?, write.record.value.clone()?, device)));
@@ -186,7 +191,8 @@ impl Queue {
 
     /// Stores the write as `sent`, and only then lets its frame leave.
     async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>) {
-        let Some(Pending { write, whereabouts: Whereabouts::Handed { device, .. } }) = self.pending.get_mut(&id) else {
+        let Some(Pending { write, whereabouts: Whereabouts::Handed { device, .. }, .. }) = self.pending.get_mut(&id)
+        else {
             return;
         };
         if write.is_queued() && write.deadline_ms <= boot::millis() {
@@ -274,7 +280,8 @@ impl Queue {
 
     fn enqueue(&mut self, write: StoredWrite) {
         self.watches.lock().insert(write.record.id, watch::Sender::new(write.record.clone()));
-        self.pending.insert(write.record.id, Pending { write, whereabouts: Whereabouts::Waiting });
+        self.pending
+            .insert(write.record.id, Pending { write, queued_at: Instant::now(), whereabouts: Whereabouts::Waiting });
     }
 }
 
