@@ -187,9 +187,10 @@ impl Scan {
             Answer::Silence => None,
             Answer::Garbled => Some(Identity::Garbled),
             Answer::Reply(reply) if self.is_for_any_unit(prober, sweep, &reply).await? => None,
-            Answer::Reply(reply) => {
-                Some(identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?)
-            }
+            Answer::Reply(reply) => Some(match self.found_at_this_speed(pass, address) {
+                Some(identity) => identity.clone(),
+                None => identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?,
+            }),
         };
         match &identity {
             None => sweep.no_rack.extend([address]),
@@ -203,6 +204,19 @@ impl Scan {
             }
         }
         Ok(identity)
+    }
+
+    /// An instrument that also answers in another format need not be identified again.
+    fn found_at_this_speed(&self, pass: &Pass, address: u8) -> Option<&Identity> {
+        let is_there = |finding: &&Finding| {
+            (finding.protocol, finding.address) == (pass.protocol, address)
+                && finding.lines.iter().any(|line| Some(line.baud) == pass.line.map(|line| line.baud))
+        };
+        self.findings
+            .iter()
+            .filter(is_there)
+            .map(|finding| &finding.identity)
+            .find(|identity| identity.profile().is_some())
     }
 
     /// Many Modbus TCP devices ignore the unit. The first one stands for all, and is followed by this check.
