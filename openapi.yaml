@@ -2166,13 +2166,22 @@ components:
           - 'null'
           description: Only from `/api/v1/history`.
         value:
-          description: 'For a step: the mean over the time in which the tag was good, or for a choice the last good value.'
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: 'For a step: the mean over the time in which the tag was good, or for a choice the last good value.'
+          - type: 'null'
         quality:
           $ref: '#/components/schemas/Quality'
         min:
-          description: Only with `step` or `points`.
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: Only with `step` or `points`.
+          - type: 'null'
         max:
-          description: Only with `step` or `points`.
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: Only with `step` or `points`.
+          - type: 'null'
     Kind:
       type: string
       description: How a tag is used.
@@ -2208,7 +2217,8 @@ components:
       - value
       - time
       properties:
-        value: {}
+        value:
+          $ref: '#/components/schemas/Value'
         time:
           $ref: '#/components/schemas/Time'
     LogRow:
@@ -2224,7 +2234,10 @@ components:
           - $ref: '#/components/schemas/Time'
             description: Counted back from the download. Null before a restart of the instrument, whose length nobody knows.
           - type: 'null'
-        value: {}
+        value:
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+          - type: 'null'
         quality:
           $ref: '#/components/schemas/Quality'
     MqttInfo:
@@ -2426,7 +2439,10 @@ components:
           type: string
         tag:
           type: string
-        value: {}
+        value:
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+          - type: 'null'
         quality:
           $ref: '#/components/schemas/Quality'
         time:
@@ -2454,7 +2470,10 @@ components:
         kind:
           $ref: '#/components/schemas/Kind'
         value:
-          description: Null unless `quality` is `good`.
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: Null unless `quality` is `good`.
+          - type: 'null'
         unit:
           type:
           - string
@@ -2482,9 +2501,18 @@ components:
           - string
           - 'null'
           description: The site's own name for it.
-        min: {}
-        max: {}
-        step: {}
+        min:
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+          - type: 'null'
+        max:
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+          - type: 'null'
+        step:
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+          - type: 'null'
         choices:
           type: array
           items:
@@ -2492,7 +2520,8 @@ components:
         special:
           type: object
           description: 'Named values that may be written although they lie outside `min` and `max`, such as `{"off": 101}`.'
-          additionalProperties: {}
+          additionalProperties:
+            $ref: '#/components/schemas/Value'
           propertyNames:
             type: string
         primary:
@@ -2560,6 +2589,12 @@ components:
           oneOf:
           - $ref: '#/components/schemas/FaultKind'
           - type: 'null'
+    Value:
+      type:
+      - number
+      - boolean
+      - string
+      description: A number in engineering units, a boolean, the name of a choice, or a date.
     ValueType:
       type: string
       description: The type of a tag's values.
@@ -2570,12 +2605,13 @@ components:
       - text
     WriteBody:
       oneOf:
-      - {}
+      - $ref: '#/components/schemas/Value'
       - type: object
         required:
         - value
         properties:
-          value: {}
+          value:
+            $ref: '#/components/schemas/Value'
       description: The body of a write.
     WriteRecord:
       type: object
@@ -2600,9 +2636,15 @@ components:
         tag:
           type: string
         value:
-          description: What was asked for. Null if the request held no value.
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: What was asked for. Null if the request held no value.
+          - type: 'null'
         previous:
-          description: What the instrument held before, if that is known.
+          oneOf:
+          - $ref: '#/components/schemas/Value'
+            description: What the instrument held before, if that is known.
+          - type: 'null'
         state:
           $ref: '#/components/schemas/WriteState'
         source:

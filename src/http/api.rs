@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::live::{BusStatus, DeviceStatus};
-use crate::model::{Event, FaultKind, Kind, Quality, Time, Value, ValueType, WriteRecord};
+use crate::model::{Event, FaultKind, Kind, Quality, Scalar, Time, ValueType, WriteRecord};
 
 /// An error, after RFC 9457.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -156,7 +156,7 @@ pub struct TagInfo {
     pub kind: Kind,
     /// Null unless `quality` is `good`.
     #[schema(required)]
-    pub value: Option<Value>,
+    pub value: Option<Scalar>,
     #[schema(required)]
     pub unit: Option<String>,
     pub quality: Quality,
@@ -174,16 +174,16 @@ pub struct TagInfo {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub min: Option<Value>,
+    pub min: Option<Scalar>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max: Option<Value>,
+    pub max: Option<Scalar>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub step: Option<Value>,
+    pub step: Option<Scalar>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub choices: Vec<String>,
     /// Named values that may be written although they lie outside `min` and `max`, such as `{"off": 101}`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub special: BTreeMap<String, Value>,
+    pub special: BTreeMap<String, Scalar>,
     /// One of the few tags to show first.
     #[serde(default, skip_serializing_if = "is_false")]
     pub primary: bool,
@@ -222,7 +222,7 @@ fn is_false(flag: &bool) -> bool {
 /// The last good value of a tag that has none now.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct LastGood {
-    pub value: Value,
+    pub value: Scalar,
     pub time: Time,
 }
 
@@ -230,8 +230,8 @@ pub struct LastGood {
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(untagged)]
 pub enum WriteBody {
-    Bare(Value),
-    Object { value: Value },
+    Bare(Scalar),
+    Object { value: Scalar },
 }
 
 /// An alarm that is active.
@@ -266,14 +266,14 @@ pub struct HistoryRow {
     pub tag: Option<String>,
     /// For a step: the mean over the time in which the tag was good, or for a choice the last good value.
     #[schema(required)]
-    pub value: Option<Value>,
+    pub value: Option<Scalar>,
     pub quality: Quality,
     /// Only with `step` or `points`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub min: Option<Option<Value>>,
+    pub min: Option<Option<Scalar>>,
     /// Only with `step` or `points`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max: Option<Option<Value>>,
+    pub max: Option<Option<Scalar>>,
 }
 
 /// One entry of an instrument's own log.
@@ -283,7 +283,7 @@ pub struct LogRow {
     #[schema(required)]
     pub time: Option<Time>,
     #[schema(required)]
-    pub value: Option<Value>,
+    pub value: Option<Scalar>,
     pub quality: Quality,
 }
 
@@ -312,9 +312,9 @@ pub struct Program {
 pub struct ProgramStep {
     /// In minutes.
     #[schema(value_type = f64)]
-    pub duration: Value,
+    pub duration: Scalar,
     #[schema(value_type = f64)]
-    pub temperature: Value,
+    pub temperature: Scalar,
 }
 
 /// How far the writing of a program got. It stops at the first write that is not confirmed.
@@ -358,7 +358,7 @@ pub struct TagChange {
     pub device: String,
     pub tag: String,
     #[schema(required)]
-    pub value: Option<Value>,
+    pub value: Option<Scalar>,
     pub quality: Quality,
     /// When it changed.
     pub time: Time,

@@ -11,7 +11,7 @@ pub use event::{Event, EventKind};
 pub use fault::{FaultCounts, FaultKind};
 pub use tag::{Form, Kind, Measure, Quality, Reading, TagIndex, ValueType};
 pub use time::{Moment, Time, format_duration, parse_duration};
-pub use value::Value;
+pub use value::{Scalar, Value};
 pub use write::{Refusal, RefusalKind, WriteId, WriteRecord, WriteState};
 
 /// Declares an enum whose variants have the same fixed names in JSON, the database and messages.

@@ -173,6 +173,9 @@ impl utoipa::PartialSchema for Value {
 
 impl utoipa::ToSchema for Value {}
 
+/// [`Value`], for the documents of the API: utoipa takes any type of that name for arbitrary JSON.
+pub type Scalar = Value;
+
 #[cfg(test)]
 mod tests {
     use super::*;

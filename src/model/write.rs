@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Time, Value, named_enum};
+use super::{Scalar, Time, named_enum};
 
 pub type WriteId = i64;
 
@@ -50,10 +50,10 @@ pub struct WriteRecord {
     pub tag: String,
     /// What was asked for. Null if the request held no value.
     #[schema(required)]
-    pub value: Option<Value>,
+    pub value: Option<Scalar>,
     /// What the instrument held before, if that is known.
     #[schema(required)]
-    pub previous: Option<Value>,
+    pub previous: Option<Scalar>,
     pub state: WriteState,
     /// `http:<token name>`, `http` or `mqtt`.
     pub source: String,
