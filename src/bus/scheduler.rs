@@ -16,7 +16,7 @@ const MOST_WRITES_IN_A_ROW: u8 = 2;
 /// A long shot looks this long for idle time that it fits in, and then as long again for any that will nearly do.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// For so many time-outs, a missing Mect reply casts doubt on the next with its code.
-const STRAY_TIMEOUTS: u32 = 5;
+const OVERDUE_TIMEOUTS: u32 = 5;
 
 pub struct Scheduler {
     pub stations: Vec<Station>,
@@ -28,7 +28,7 @@ pub struct Scheduler {
     /// Polls that were due when the last long shot ended go before the next one.
     last_long_shot: Instant,
     /// Mect reads whose replies may still come, and until when.
-    strays: Vec<(Request, Instant)>,
+    overdue: Vec<(Request, Instant)>,
 }
 
 pub enum Next {
@@ -47,8 +47,8 @@ pub struct Pick {
 
 impl Scheduler {
     pub fn new(serial: bool, now: Instant) -> Self {
-        let (stations, progress, strays) = Default::default();
-        Self { stations, progress, serial, writes_in_a_row: 0, last_long_shot: now, strays }
+        let (stations, progress, overdue) = Default::default();
+        Self { stations, progress, serial, writes_in_a_row: 0, last_long_shot: now, overdue }
     }
 
     pub fn add(&mut self, device: Arc<Device>, now: Instant) {
@@ -151,17 +151,18 @@ impl Scheduler {
     fn vet_mect(&mut self, pick: &Pick, mut outcome: Outcome, now: Instant) -> Outcome {
         let (request, station) = (&pick.turn.request, &self.stations[pick.station]);
         let timeout = station.device.config.timeout;
-        self.strays.retain(|(_, until)| *until > now);
+        self.overdue.retain(|(_, until)| *until > now);
         let code = |request: &Request| match request.span.space {
             Space::Code { code, .. } if request.write.is_none() => Some(code),
             _ => None,
         };
-        let is_alike = |(stray, _): &mut (Request, _)| stray.address != request.address && code(stray) == code(request);
+        let is_alike =
+            |(earlier, _): &mut (Request, _)| earlier.address != request.address && code(earlier) == code(request);
         match outcome {
-            Ok(Reply::Data(_)) if self.strays.extract_if(.., is_alike).count() > 0 => outcome = Err(FaultKind::Late),
+            Ok(Reply::Data(_)) if self.overdue.extract_if(.., is_alike).count() > 0 => outcome = Err(FaultKind::Late),
             // A device that has failed before is more likely dead than slow.
             Err(FaultKind::Timeout) if station.failures() == 0 && code(request).is_some() => {
-                self.strays.push((request.clone(), now + timeout * STRAY_TIMEOUTS));
+                self.overdue.push((request.clone(), now + timeout * OVERDUE_TIMEOUTS));
             }
             _ => {}
         }
@@ -173,7 +174,7 @@ impl Scheduler {
 
     /// Returns the device whose late reply it was.
     pub fn hear_late_reply(&mut self, request: &Request, now: Instant) -> Option<Arc<Device>> {
-        self.strays.retain(|(stray, _)| stray != request);
+        self.overdue.retain(|(earlier, _)| earlier != request);
         let station = self.stations.iter_mut().find(|station| station.owns(request))?;
         station.hear_late_reply(request, now);
         Some(station.device.clone())

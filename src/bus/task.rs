@@ -235,7 +235,7 @@ impl LineTask {
                 (session.losses.0.saturating_add(1), session.losses.1.saturating_add(u32::from(!was_offline)));
         }
         self.scheduler.settle(pick, exchange.outcome, exchange.sent_by, now, &self.plant);
-        if session.losses.0 >= LOSSES_BEFORE_CHECK && self.is_over_network() {
+        if session.losses.0 >= LOSSES_BEFORE_CHECK && self.bus.config.endpoint.is_over_network() {
             self.scheduler.stations.iter_mut().for_each(Station::check_contact);
         }
         self.scheduler.review(now);
@@ -246,11 +246,8 @@ impl LineTask {
     /// One silent unit says nothing about a connection that it shares with others.
     fn nobody_answers(&self, session: &Session) -> bool {
         let all_fail = || self.scheduler.stations.iter().all(|station| station.failures() >= 2);
-        self.is_over_network() && (session.losses.0 >= 2 && all_fail() || session.losses.1 >= MOST_LOSSES)
-    }
-
-    fn is_over_network(&self) -> bool {
-        !matches!(self.bus.config.endpoint, Endpoint::Serial(_))
+        self.bus.config.endpoint.is_over_network()
+            && (session.losses.0 >= 2 && all_fail() || session.losses.1 >= MOST_LOSSES)
     }
 
     /// `addressed` is the device whose reply they came with.
@@ -280,7 +277,7 @@ impl LineTask {
             }
             Command::Reloaded => self.scheduler.stations.iter_mut().for_each(Station::allow_assembly_writes),
             Command::For(device, task) => match (self.scheduler.station(&device), task) {
-                (Some(station), Task::PrepareWrite(tag)) => station.prepare_write(tag, now.instant),
+                (Some(station), Task::PrepareWrite(tag)) => station.prepare_write(tag),
                 (Some(station), Task::Take(order)) => station.take_order(*order, now.instant),
                 (Some(station), Task::ClearToSend(id)) => station.clear_to_send(id, now.instant),
                 (Some(station), Task::Withdraw(id)) => station.withdraw(id),

@@ -35,7 +35,7 @@ fn read(id: &str, section: &Section, endpoint: Option<Endpoint>) -> Option<BusCo
     let [echo, rs485] = ["echo", "rs485"].map(|key| section.flag(key).unwrap_or(false));
     let line = line(section);
     let endpoint = endpoint?;
-    if rs485 && !matches!(endpoint, Endpoint::Serial(_)) {
+    if rs485 && endpoint.is_over_network() {
         section.complain("rs485", "rs485 is for a serial port of this machine; remove it");
     }
     if !matches!(endpoint, Endpoint::Tcp(_)) {

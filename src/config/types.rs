@@ -116,6 +116,12 @@ pub enum Endpoint {
     SerialServer(String),
 }
 
+impl Endpoint {
+    pub fn is_over_network(&self) -> bool {
+        !matches!(self, Self::Serial(_))
+    }
+}
+
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

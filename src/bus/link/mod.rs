@@ -13,7 +13,7 @@ use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
 
 pub use open::{Resolver, system_resolver};
 
-use crate::config::{BusConfig, Endpoint, LineSettings};
+use crate::config::{BusConfig, LineSettings};
 use crate::model::FaultKind;
 use crate::protocol::{Denial, Reply, Request, modbus};
 
@@ -87,7 +87,7 @@ impl Link {
         Self {
             stream,
             line: config.line,
-            over_network: !matches!(config.endpoint, Endpoint::Serial(_)),
+            over_network: config.endpoint.is_over_network(),
             echo_configured: config.echo,
             echo_heard: false,
             transaction: 0,

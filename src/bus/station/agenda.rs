@@ -197,10 +197,9 @@ impl Agenda {
     }
 
     /// Has the blocks that hold these tags read before any other, unless they have had their first turn.
-    pub fn read_first(&mut self, tags: &[TagIndex], now: Instant) {
+    pub fn read_first(&mut self, tags: &[TagIndex]) {
         let holds_one = |entry: &Entry| entry.block.tags.iter().any(|tag| tags.contains(tag));
         for entry in self.entries.iter_mut().filter(|entry| entry.is_new && entry.due.is_some() && holds_one(entry)) {
-            entry.hasten(now);
             entry.rank = Rank::Scale;
         }
     }

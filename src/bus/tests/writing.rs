@@ -272,8 +272,8 @@ fn what_a_wanted_write_needs_is_read_first() {
         alone(Mlc9000::new(96, &["Z4610", "Z4610"]), "mlc9000", "options.modules = [\"Z4610\", \"Z4610\"]");
     bench.run(10.0);
     assert_eq!(bench.shown("it/m2.loop4.alarm1.type"), "unread");
-    let (tag, now) = (bench.find("it/m2.loop4.alarm1.value").1, bench.now().instant);
-    bench.scheduler.stations[0].prepare_write(tag, now);
+    let (_, tag) = bench.find("it/m2.loop4.alarm1.value");
+    bench.scheduler.stations[0].prepare_write(tag);
     bench.run_until(2.0, |bench| bench.shown("it/m2.loop4.alarm1.type") != "unread");
 }
 
