@@ -25,9 +25,10 @@ use tokio::task::JoinHandle;
 pub use forecast::{Forecast, PlannedRead, forecast};
 pub use task::Task;
 
-use self::link::Resolver;
+use self::link::Connector;
 use self::task::{Command, LineTask};
 use crate::live::{Bus, Device, Plant};
+use crate::model::{Clock, instant_now};
 use crate::profile::LogSample;
 use crate::writes::job::Progress;
 
@@ -41,7 +42,8 @@ const LATENESS_ALLOWED: Duration = Duration::from_secs(35);
 pub struct Lines {
     runtime: Handle,
     plant: Arc<Plant>,
-    resolver: Resolver,
+    connector: Arc<dyn Connector>,
+    clock: Arc<dyn Clock>,
     /// A line never waits for the queue. The channel holds a few messages for each write that the queue has handed over.
     progress: mpsc::UnboundedSender<Progress>,
     lines: Arc<Mutex<BTreeMap<Arc<str>, Line>>>,
@@ -55,19 +57,25 @@ struct Line {
 
 impl Lines {
     /// The tasks will run on `runtime`, and tell the receiver how writes fare.
-    pub fn new(runtime: Handle, plant: Arc<Plant>, resolver: Resolver) -> (Self, mpsc::UnboundedReceiver<Progress>) {
+    pub fn new(
+        runtime: Handle,
+        plant: Arc<Plant>,
+        connector: Arc<dyn Connector>,
+        clock: Arc<dyn Clock>,
+    ) -> (Self, mpsc::UnboundedReceiver<Progress>) {
         let (progress, reports) = mpsc::unbounded_channel();
-        (Self { runtime, plant, resolver, progress, lines: Arc::default() }, reports)
+        (Self { runtime, plant, connector, clock, progress, lines: Arc::default() }, reports)
     }
 
     /// Starts a line's task, as yet without devices.
     pub fn open(&self, bus: Arc<Bus>) {
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
-        let (id, back_by) = (bus.config.id.clone(), Arc::new(Mutex::new(Instant::now())));
+        let (id, back_by) = (bus.config.id.clone(), Arc::new(Mutex::new(instant_now())));
         let task = LineTask::new(
             bus,
             self.plant.clone(),
-            self.resolver.clone(),
+            self.connector.clone(),
+            self.clock.clone(),
             inbox,
             self.progress.clone(),
             back_by.clone(),

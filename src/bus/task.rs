@@ -8,13 +8,13 @@ use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep_until;
 
-use super::link::{Exchange, Link, Resolver, Stray};
+use super::link::{Connector, Exchange, Link, Stray};
 use super::scheduler::{Next, Pick, Scheduler};
 use super::station::{LogReply, Station};
 use super::tally::Tally;
 use crate::config::Endpoint;
 use crate::live::{Bus, Device, Plant};
-use crate::model::{FaultKind, Moment, TagIndex, WriteId};
+use crate::model::{Clock, FaultKind, TagIndex, WriteId, instant_now};
 use crate::writes::job::{Order, Progress};
 
 const SHORTEST_REOPEN: Duration = Duration::from_millis(250);
@@ -47,7 +47,8 @@ pub enum Task {
 pub struct LineTask {
     bus: Arc<Bus>,
     plant: Arc<Plant>,
-    resolver: Resolver,
+    connector: Arc<dyn Connector>,
+    clock: Arc<dyn Clock>,
     commands: mpsc::Receiver<Command>,
     progress: mpsc::UnboundedSender<Progress>,
     /// By when the task will have come round again, for the watchdog.
@@ -79,14 +80,15 @@ impl LineTask {
     pub fn new(
         bus: Arc<Bus>,
         plant: Arc<Plant>,
-        resolver: Resolver,
+        connector: Arc<dyn Connector>,
+        clock: Arc<dyn Clock>,
         commands: mpsc::Receiver<Command>,
         progress: mpsc::UnboundedSender<Progress>,
         back_by: Arc<Mutex<Instant>>,
     ) -> Self {
-        let now = Instant::now();
+        let now = instant_now();
         let (scheduler, tally) = (Scheduler::new(bus.config.line.is_some(), now), Tally::new(bus.clone(), now));
-        Self { bus, plant, resolver, commands, progress, back_by, scheduler, tally, outage: None }
+        Self { bus, plant, connector, clock, commands, progress, back_by, scheduler, tally, outage: None }
     }
 
     /// Runs until the commands' sender is dropped.
@@ -97,10 +99,10 @@ impl LineTask {
     }
 
     async fn keep_open(&mut self) -> Option<()> {
-        let (config, resolver) = (self.bus.config.clone(), self.resolver.clone());
+        let (config, connector) = (self.bus.config.clone(), self.connector.clone());
         let mut pause = SHORTEST_REOPEN;
         loop {
-            let reason = match self.meanwhile(Box::pin(Link::open(&config, &resolver))).await? {
+            let reason = match self.meanwhile(Box::pin(Link::open(&config, &*connector))).await? {
                 Err(reason) => reason,
                 Ok(mut link) => {
                     // After an outage the first exchange decides: a server may accept a connection only to close it.
@@ -121,7 +123,7 @@ impl LineTask {
                             let reason = format!("{} failed: {cause}", config.endpoint);
                             if session.answered {
                                 // Some servers close idle connections. If it opens again at once, no tag is the worse.
-                                self.tally.fault(None, FaultKind::Link, &reason, Moment::now());
+                                self.tally.fault(None, FaultKind::Link, &reason, self.clock.now());
                                 continue;
                             }
                             reason + advice_on_break(&config.endpoint)
@@ -136,7 +138,7 @@ impl LineTask {
     }
 
     fn go_down(&mut self, reason: String) {
-        let now = Moment::now();
+        let now = self.clock.now();
         self.tally.link_down(&reason, now);
         for station in &mut self.scheduler.stations {
             let mut state = station.device.state();
@@ -152,7 +154,7 @@ impl LineTask {
     async fn meanwhile<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = std::pin::pin!(work);
         loop {
-            let review_by = self.scheduler.review(Moment::now());
+            let review_by = self.scheduler.review(self.clock.now());
             self.report();
             self.expect_pause(review_by);
             tokio::select! {
@@ -165,7 +167,7 @@ impl LineTask {
     }
 
     async fn serve(&mut self, link: &mut Link, session: &mut Session) -> Hangup {
-        let mut silent_at = Instant::now();
+        let mut silent_at = instant_now();
         loop {
             loop {
                 match self.commands.try_recv() {
@@ -174,7 +176,7 @@ impl LineTask {
                     Err(TryRecvError::Disconnected) => return Hangup::Stop,
                 }
             }
-            let now = Moment::now();
+            let now = self.clock.now();
             let mut wake = link.quiet_at();
             if wake <= now.instant {
                 self.note_strays(link.take_strays(), None);
@@ -186,7 +188,7 @@ impl LineTask {
                         if let Err(hangup) = self.exchange(link, &pick, session).await {
                             return hangup;
                         }
-                        silent_at = Instant::now();
+                        silent_at = instant_now();
                         continue;
                     }
                 }
@@ -217,7 +219,7 @@ impl LineTask {
             self.tally.sent(&device, request, link.send(request).await?);
             link.receive(request, timeout).await
         };
-        let (result, now) = (result.await, Moment::now());
+        let (result, now) = (result.await, self.clock.now());
         let (mut exchange, broken) = match result {
             Ok(exchange) => (exchange, None),
             Err(error) => (Exchange::broken(now.instant), Some(Hangup::Broken(error.to_string()))),
@@ -253,14 +255,14 @@ impl LineTask {
     /// `addressed` is the device whose reply they came with.
     fn note_strays(&mut self, strays: Vec<Stray>, addressed: Option<&Arc<Device>>) {
         for stray in strays {
-            let now = Moment::now();
+            let now = self.clock.now();
             let late = stray.answers.as_ref().and_then(|request| self.scheduler.hear_late_reply(request, now.instant));
             self.tally.stray(late.as_ref().or(addressed).map(Arc::as_ref), &stray, now);
         }
     }
 
     fn obey(&mut self, command: Command) {
-        let now = Moment::now();
+        let now = self.clock.now();
         match command {
             Command::Add(devices) => {
                 for device in devices {
@@ -297,7 +299,7 @@ impl LineTask {
 
     fn expect_pause(&mut self, until: Instant) {
         *self.back_by.lock() = until;
-        self.tally.update_load(Instant::now());
+        self.tally.update_load(instant_now());
     }
 }
 

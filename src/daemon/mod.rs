@@ -19,10 +19,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::bus::Lines;
-use crate::bus::link::system_resolver;
+use crate::bus::link::SystemConnector;
 use crate::cli::Failure;
 use crate::config::{self, Config};
 use crate::live::Plant;
+use crate::model::SystemClock;
 use crate::mqtt::MqttHealth;
 use crate::store::Store;
 use crate::writes::Writes;
@@ -82,9 +83,10 @@ async fn serve(
     let address = listener.local_addr()?;
     let plant = Arc::new(Plant::default());
     plant.listen(store.clone());
-    let (lines, progress) = Lines::new(south, plant.clone(), system_resolver());
+    let clock = Arc::new(SystemClock::new());
+    let (lines, progress) = Lines::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
     layout::apply(&config, &plant, &store, &lines).await;
-    let writes = Writes::start(plant.clone(), store.clone(), lines.clone(), progress).await?;
+    let writes = Writes::start(plant.clone(), store.clone(), lines.clone(), clock, progress).await?;
 
     let (configs, stop) = (watch::Sender::new(config.clone()), watch::Sender::new(false));
     let gateway = Gateway { config: configs.subscribe(), plant, store, writes, lines, stopping: stop.subscribe() };

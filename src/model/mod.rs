@@ -1,5 +1,6 @@
-//! The words that every layer shares. No I/O.
+//! The words that every layer shares.
 
+mod clock;
 mod event;
 mod fault;
 mod tag;
@@ -7,12 +8,13 @@ mod time;
 mod value;
 mod write;
 
+pub use clock::{Clock, SystemClock, instant_now};
 pub use event::{Event, EventKind};
 pub use fault::{FaultCounts, FaultKind};
 pub use tag::{Form, Kind, Measure, Quality, Reading, TagIndex, ValueType};
 pub use time::{Moment, Time, format_duration, parse_duration};
 pub use value::{Scalar, Value};
-pub use write::{Refusal, RefusalKind, WriteId, WriteRecord, WriteState};
+pub use write::{MAX_REQUEST_DELAY, Refusal, RefusalKind, WriteId, WriteRecord, WriteState};
 
 /// Declares an enum whose variants have the same fixed names in JSON, the database and messages.
 macro_rules! named_enum {

@@ -21,7 +21,7 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { instant: Instant::now(), time: Time::now() }
+        Self { instant: super::instant_now(), time: Time::now() }
     }
 }
 

@@ -1,11 +1,16 @@
 //! The record of a write, and the states that it moves through.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Scalar, Time, named_enum};
 
 pub type WriteId = i64;
+
+/// How long a gateway or a serial server is taken to hold a request at most, before it passes that on or drops it.
+pub const MAX_REQUEST_DELAY: Duration = Duration::from_secs(5);
 
 named_enum! {
     /// Where a write stands. Every state but `queued` and `sent` is final.

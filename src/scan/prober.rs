@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout_at;
 
-use crate::bus::link::{Exchange, Link, Stray, system_resolver};
+use crate::bus::link::{Exchange, Link, Stray, SystemConnector};
 use crate::config::{BusConfig, Endpoint};
 use crate::model::FaultKind;
 use crate::profile::Timing;
@@ -54,7 +54,7 @@ pub struct Prober {
 impl Prober {
     /// Listens for one gap first: someone may just have asked any address, and may be about to again.
     pub async fn open(bus: BusConfig, timing: Timing, timeout: Duration) -> Result<Self, String> {
-        let link = Link::open(&bus, &system_resolver()).await?;
+        let link = Link::open(&bus, &SystemConnector::default()).await?;
         let (free_at, heard) = Default::default();
         let mut prober =
             Self { link, bus, timing, timeout, heard, free_at, rested_at: Instant::now(), disturbed: false };
@@ -131,7 +131,7 @@ impl Prober {
     /// Drops the old connection first, since many servers take only one.
     async fn reconnect(&mut self) -> Result<(), String> {
         self.link = Link::over(Box::new(tokio::io::empty()), &self.bus);
-        self.link = Link::open(&self.bus, &system_resolver()).await?;
+        self.link = Link::open(&self.bus, &SystemConnector::default()).await?;
         Ok(())
     }
 

@@ -1,10 +1,10 @@
 //! Writes: `admission`, the `queue` on disk, and the `job` that a line carries out.
 
 mod admission;
-mod boot;
 pub mod job;
 mod queue;
 mod request;
+mod storage;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,13 +14,14 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use request::{LONGEST_BODY, WriteRequest};
+pub use storage::WriteStore;
 
 use self::job::Progress;
 use self::queue::{Message, Queue};
 use crate::bus::Lines;
 use crate::live::Plant;
-use crate::model::{Refusal, RefusalKind, Value, WriteId, WriteRecord};
-use crate::store::{Store, StoreError};
+use crate::model::{Clock, Refusal, RefusalKind, Value, WriteId, WriteRecord};
+use crate::store::StoreError;
 
 /// A caller that finds so many requests ahead of it waits.
 const BACKLOG: usize = 256;
@@ -44,20 +45,21 @@ pub struct Writes {
     messages: mpsc::Sender<Message>,
     watches: Watches,
     plant: Arc<Plant>,
-    store: Arc<Store>,
+    store: Arc<dyn WriteStore>,
 }
 
 impl Writes {
     /// Takes up the writes that an earlier run left unfinished, and starts the queue's task.
     pub async fn start(
         plant: Arc<Plant>,
-        store: Arc<Store>,
+        store: Arc<dyn WriteStore>,
         lines: Lines,
+        clock: Arc<dyn Clock>,
         progress: mpsc::UnboundedReceiver<Progress>,
     ) -> Result<Self, StoreError> {
         let (messages, inbox) = mpsc::channel(BACKLOG);
         let watches = Watches::default();
-        let mut queue = Queue::new(plant.clone(), store.clone(), lines, watches.clone());
+        let mut queue = Queue::new(plant.clone(), store.clone(), lines, clock, watches.clone());
         queue.recover().await?;
         tokio::spawn(queue.run(inbox, progress));
         Ok(Self { messages, watches, plant, store })

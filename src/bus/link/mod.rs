@@ -7,14 +7,15 @@ mod tcp;
 use std::io;
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout_at;
 use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
 
-pub use open::{Resolver, system_resolver};
+pub use open::SystemConnector;
 
 use crate::config::{BusConfig, LineSettings};
-use crate::model::FaultKind;
+use crate::model::{FaultKind, instant_now};
 use crate::protocol::{Denial, Reply, Request, modbus};
 
 /// Room for an echo, a late reply and the right one. More than this is babble.
@@ -24,9 +25,24 @@ const SEND_PATIENCE: Duration = Duration::from_secs(1);
 /// No timer is this late in a process that runs.
 const STALL: Duration = Duration::from_millis(50);
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+/// An open port or connection. Dropping it discards the bytes that it has not yet delivered.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
+    /// Whether bytes that were written may still be on their way out of this machine.
+    fn has_undelivered_bytes(&self) -> bool;
+}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+/// Stands in for a stream that has been closed.
+impl Stream for tokio::io::Empty {
+    fn has_undelivered_bytes(&self) -> bool {
+        false
+    }
+}
+
+/// Opens a bus's port or connection.
+pub trait Connector: Send + Sync {
+    /// The error says what went wrong and what to check.
+    fn open<'a>(&'a self, config: &'a BusConfig) -> BoxFuture<'a, Result<Box<dyn Stream>, String>>;
+}
 
 pub struct Link {
     stream: Box<dyn Stream>,
@@ -78,12 +94,12 @@ pub struct Stray {
 
 impl Link {
     /// The error says what went wrong and what to check.
-    pub async fn open(config: &BusConfig, resolver: &Resolver) -> Result<Self, String> {
-        Ok(Self::over(open::stream(config, resolver).await?, config))
+    pub async fn open(config: &BusConfig, connector: &dyn Connector) -> Result<Self, String> {
+        Ok(Self::over(connector.open(config).await?, config))
     }
 
     pub fn over(stream: Box<dyn Stream>, config: &BusConfig) -> Self {
-        let now = Instant::now();
+        let now = instant_now();
         Self {
             stream,
             line: config.line,
@@ -121,7 +137,7 @@ impl Link {
             self.received.clear();
         }
         self.read().await?;
-        self.quiet_at = Instant::now() + self.line.map_or(Duration::ZERO, serial::burst_gap);
+        self.quiet_at = instant_now() + self.line.map_or(Duration::ZERO, serial::burst_gap);
         Ok(())
     }
 
@@ -140,7 +156,7 @@ impl Link {
         self.sent = if self.line.is_some() { request.frame() } else { modbus::tcp_frame(request, self.transaction) };
         // No `flush`: on a serial port it would block the thread until the last bit has left.
         tokio::time::timeout(SEND_PATIENCE, self.stream.write_all(&self.sent)).await??;
-        self.sent_at = Instant::now();
+        self.sent_at = instant_now();
         self.quiet_at = self.sent_at + self.wire_time(self.sent.len()) + self.silence();
         Ok(&self.sent)
     }
@@ -151,7 +167,7 @@ impl Link {
             Some(line) => self.receive_serial(request, line, timeout).await?,
             None => self.receive_tcp(request, timeout).await?,
         };
-        let now = Instant::now();
+        let now = instant_now();
         self.quiet_at = self.quiet_at.max(now + self.silence());
         if exchange.outcome.is_err() {
             self.overdue = Some(request.clone());
@@ -195,7 +211,7 @@ impl Link {
             return Ok(false);
         }
         let mut read = timeout_at(deadline.into(), self.read()).await;
-        if read.is_err() && deadline.elapsed() > STALL {
+        if read.is_err() && instant_now() > deadline + STALL {
             // The process was held up, and may have woken to the timer before it saw bytes that came in time.
             read = tokio::time::timeout(Duration::from_millis(2), self.read()).await;
         }

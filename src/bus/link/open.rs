@@ -1,5 +1,6 @@
 //! Opening serial ports and TCP connections, with errors that say what to check.
 
+use std::ffi::c_int;
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::fd::AsRawFd;
@@ -7,12 +8,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_serial::{ErrorKind, SerialPortBuilderExt, SerialStream, StopBits};
 
-use super::Stream;
+use super::{Connector, Stream};
 use crate::config::{BusConfig, Endpoint, LineSettings, Parity};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
@@ -21,11 +23,45 @@ const RESOLVE_PATIENCE: Duration = Duration::from_secs(10);
 /// Turns `host:port` into addresses, and may block. It is asked anew for every connection.
 pub type Resolver = Arc<dyn Fn(&str) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
 
-pub fn system_resolver() -> Resolver {
-    Arc::new(|name| Ok(name.to_socket_addrs()?.collect()))
+/// Opens this machine's own ports and sockets.
+pub struct SystemConnector {
+    pub resolver: Resolver,
 }
 
-pub async fn stream(config: &BusConfig, resolver: &Resolver) -> Result<Box<dyn Stream>, String> {
+impl Default for SystemConnector {
+    fn default() -> Self {
+        Self { resolver: Arc::new(|name| Ok(name.to_socket_addrs()?.collect())) }
+    }
+}
+
+impl Connector for SystemConnector {
+    fn open<'a>(&'a self, config: &'a BusConfig) -> BoxFuture<'a, Result<Box<dyn Stream>, String>> {
+        Box::pin(stream(config, &self.resolver))
+    }
+}
+
+impl Stream for TcpStream {
+    fn has_undelivered_bytes(&self) -> bool {
+        output_queue(self).is_ok_and(|bytes| bytes > 0)
+    }
+}
+
+impl Stream for SerialStream {
+    fn has_undelivered_bytes(&self) -> bool {
+        output_queue(self).is_ok_and(|bytes| bytes > 0)
+    }
+}
+
+/// How many bytes a port has not yet sent, or a socket's peer has not yet acknowledged.
+#[allow(unsafe_code)]
+fn output_queue(stream: &impl AsRawFd) -> nix::Result<c_int> {
+    nix::ioctl_read_bad!(get, nix::libc::TIOCOUTQ, c_int);
+    let mut bytes = 0;
+    // SAFETY: the descriptor is open, and the kernel writes one int.
+    unsafe { get(stream.as_raw_fd(), &mut bytes) }.map(|_| bytes)
+}
+
+async fn stream(config: &BusConfig, resolver: &Resolver) -> Result<Box<dyn Stream>, String> {
     let endpoint = &config.endpoint;
     match (endpoint, config.line) {
         (Endpoint::Serial(path), Some(line)) => {

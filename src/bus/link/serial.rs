@@ -2,11 +2,11 @@
 
 use std::io;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Exchange, Link, Stray};
 use crate::config::LineSettings;
-use crate::model::FaultKind;
+use crate::model::{FaultKind, instant_now};
 use crate::protocol::{Reply, Request, Scan, holds_a_frame};
 
 /// A pause longer than those between the bursts in which adapters deliver a frame.
@@ -52,7 +52,7 @@ impl Link {
             if !self.read_until(deadline.min(last_byte_by)).await? {
                 return Ok(self.conclude(request, echo, scan));
             }
-            heard_at = Instant::now();
+            heard_at = instant_now();
         }
     }
 

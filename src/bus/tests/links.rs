@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 
 use super::*;
 use crate::bus::Lines;
+use crate::bus::link::SystemConnector;
 use crate::live::Bus;
+use crate::model::SystemClock;
 use crate::sim::{Line, PlainModbus, shared};
 
 async fn until(holds: impl Fn() -> bool) {
@@ -34,7 +36,12 @@ async fn a_host_name_is_resolved_anew_for_each_connection() {
             address.lock().map(|address| vec![address]).ok_or_else(|| std::io::Error::other("no such name"))
         })
     };
-    let (lines, _progress) = Lines::new(tokio::runtime::Handle::current(), Arc::default(), resolver);
+    let (lines, _progress) = Lines::new(
+        tokio::runtime::Handle::current(),
+        Arc::default(),
+        Arc::new(SystemConnector { resolver }),
+        Arc::new(SystemClock::new()),
+    );
     let device = Arc::new(Device::new(config.devices[0].clone()));
     lines.open(Arc::new(Bus::new(config.buses[0].clone())));
     lines.add(std::slice::from_ref(&device)).await;

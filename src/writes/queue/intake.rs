@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Queue, Whereabouts};
+use super::{Queue, Whereabouts, boot_millis};
 use crate::bus::Task;
 use crate::model::RefusalKind::{QueueFull, Unavailable};
-use crate::model::{Refusal, RefusalKind, Time, Value, WriteRecord, WriteState};
+use crate::model::{Refusal, RefusalKind, Value, WriteRecord, WriteState, instant_now};
 use crate::store::{KEY_LIFETIME, StoreError, StoredWrite};
+use crate::writes::WriteRequest;
 use crate::writes::admission::{self, Admitted};
-use crate::writes::{WriteRequest, boot};
 
 const MOST_VALUES_A_DEVICE: usize = 256;
 /// Counted apart, so that no backlog of values keeps a stop out.
@@ -30,7 +30,7 @@ impl Allowance {
     const AT_ONCE: u32 = 1000;
 
     pub fn new() -> Self {
-        Self { whole_at: Instant::now(), exceeded: false }
+        Self { whole_at: instant_now(), exceeded: false }
     }
 
     fn take(&mut self, now: Instant) -> bool {
@@ -62,7 +62,7 @@ impl Queue {
     /// What the first call with this request's key was told, brought up to date.
     async fn first_answer(&self, request: &WriteRequest) -> Result<Option<Result<WriteRecord, Refusal>>, StoreError> {
         let Some(key) = &request.idempotency_key else { return Ok(None) };
-        let first = self.store.write_by_key(&request.source, key, Time::now().minus(KEY_LIFETIME)).await?;
+        let first = self.store.write_by_key(&request.source, key, self.clock.wall().minus(KEY_LIFETIME)).await?;
         let Some(StoredWrite { record, refusal_status, .. }) = first else { return Ok(None) };
         Ok(Some(match refusal_status {
             Some(status) => Err(RefusalKind::of_http_status(status).because(record.detail.unwrap_or_default())),
@@ -84,7 +84,7 @@ impl Queue {
 
         let mut write = self.draft(request, Some(admitted.value));
         write.record.previous = admitted.device.state().cells[tag].last_read().cloned();
-        (write.urgent, write.deadline_ms) = (urgent, boot::millis() + admitted.ttl.as_millis() as i64);
+        (write.urgent, write.deadline_ms) = (urgent, boot_millis(&*self.clock) + admitted.ttl.as_millis() as i64);
         write.record.id = self.store.insert_write(&write, &displaced).await.map_err(unstorable)?;
 
         let checked_since = displaced.iter().find_map(|old| match self.pending.get(&old.record.id)?.whereabouts {
@@ -97,7 +97,7 @@ impl Queue {
         let record = write.record.clone();
         self.enqueue(write);
         // What was read for the old value counts for the next, or a stream of values would never get one through.
-        let recent = checked_since.filter(|since| since.elapsed() < Duration::from_secs(10));
+        let recent = checked_since.filter(|since| instant_now() - *since < Duration::from_secs(10));
         if let Some((since, next)) = recent.zip(self.next_to_hand_over()) {
             self.hand_over(next, Some(since)).await;
         }
@@ -124,7 +124,7 @@ impl Queue {
         let queued = self.pending.values().map(|pending| &pending.write).filter(|old| old.is_queued());
         queued
             .filter(|old| old.record.device == new.device.id())
-            .filter_map(|old| Some(old.ended(ending(&old.record)?)))
+            .filter_map(|old| Some(old.ended(ending(&old.record)?, self.clock.wall())))
             .collect()
     }
 
@@ -155,7 +155,7 @@ impl Queue {
         write.refusal_status = Some(refusal.kind.http_status());
         // These invite the caller to try again, so they must not be the key's answer for a day.
         write.idempotency_key.take_if(|_| matches!(refusal.kind, QueueFull | Unavailable));
-        if self.rejections.take(Instant::now()) {
+        if self.rejections.take(instant_now()) {
             write.record.id = self.store.insert_write(&write, &[]).await.unwrap_or(0);
         }
         self.announce(&write.record);
@@ -171,7 +171,7 @@ impl Queue {
             previous: None,
             state: WriteState::Queued,
             source: request.source.clone(),
-            created: Time::now(),
+            created: self.clock.wall(),
             finished: None,
             detail: None,
         };
@@ -181,7 +181,7 @@ impl Queue {
             refusal_status: None,
             urgent: false,
             attempts: 0,
-            boot_id: self.boot_id.clone(),
+            boot_id: self.clock.boot_id().to_owned(),
             deadline_ms: 0,
         }
     }
@@ -202,7 +202,7 @@ mod tests {
     #[test]
     fn refusals_are_recorded_in_a_burst_and_then_at_a_rate() {
         let mut allowance = Allowance::new();
-        let start = Instant::now();
+        let start = instant_now();
         let mut taken = |at| (0..5000).filter(|_| allowance.take(start + Duration::from_secs(at))).count();
         assert_eq!([taken(0), taken(1), taken(3), taken(1000)], [1000, 10, 20, 1000]);
     }

@@ -11,11 +11,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::intake::Allowance;
 use super::job::{Ending, Order, Progress, expiry};
-use super::{CancelError, Watches, WriteRequest, boot};
+use super::{CancelError, Watches, WriteRequest, WriteStore};
 use crate::bus::{Lines, Task};
 use crate::live::{Device, Notice, Plant};
-use crate::model::{Kind, Refusal, Time, Value, WriteId, WriteRecord, WriteState};
-use crate::store::{Store, StoredWrite};
+use crate::model::{Clock, Kind, Refusal, Time, Value, WriteId, WriteRecord, WriteState, instant_now};
+use crate::store::StoredWrite;
 
 /// How soon something that could not be stored or handed over is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -31,10 +31,10 @@ pub enum Message {
 
 pub struct Queue {
     plant: Arc<Plant>,
-    store: Arc<Store>,
+    store: Arc<dyn WriteStore>,
     lines: Lines,
     watches: Watches,
-    boot_id: String,
+    clock: Arc<dyn Clock>,
     /// Everything `queued` or `sent`, oldest first.
     pending: BTreeMap<WriteId, Pending>,
     /// Final records that the store could not take.
@@ -61,7 +61,7 @@ enum Whereabouts {
 }
 
 impl StoredWrite {
-    fn ended(&self, ending: Ending) -> Self {
+    fn ended(&self, ending: Ending, now: Time) -> Self {
         debug_assert!(
             self.record.state.may_become(ending.state),
             "{} cannot become {}",
@@ -73,7 +73,7 @@ impl StoredWrite {
             state: ending.state,
             previous,
             detail: ending.detail,
-            finished: Some(Time::now()),
+            finished: Some(now),
             ..self.record.clone()
         };
         Self { record, ..self.clone() }
@@ -85,9 +85,15 @@ impl StoredWrite {
 }
 
 impl Queue {
-    pub fn new(plant: Arc<Plant>, store: Arc<Store>, lines: Lines, watches: Watches) -> Self {
+    pub fn new(
+        plant: Arc<Plant>,
+        store: Arc<dyn WriteStore>,
+        lines: Lines,
+        clock: Arc<dyn Clock>,
+        watches: Watches,
+    ) -> Self {
         let (pending, unsaved) = Default::default();
-        Self { plant, store, lines, watches, boot_id: boot::id(), pending, unsaved, rejections: Allowance::new() }
+        Self { plant, store, lines, watches, clock, pending, unsaved, rejections: Allowance::new() }
     }
 
     pub async fn run(mut self, mut messages: mpsc::Receiver<Message>, mut progress: mpsc::UnboundedReceiver<Progress>) {
@@ -110,13 +116,13 @@ impl Queue {
 
     /// Ends what has expired, hands over what is next, and says how soon to do so again.
     async fn tend(&mut self) -> Option<Duration> {
-        let now = boot::millis();
+        let now = boot_millis(&*self.clock);
         self.end_all(|write| (write.is_queued() && write.deadline_ms <= now).then(expiry)).await;
         while let Some(id) = self.next_to_hand_over() {
             self.hand_over(id, None).await;
         }
         let expiries = self.pending.values().filter(|pending| pending.write.is_queued());
-        let next_expiry = expiries.map(|pending| boot::until(pending.write.deadline_ms)).min();
+        let next_expiry = expiries.map(|pending| until(&*self.clock, pending.write.deadline_ms)).min();
         let parked = self.pending.values().any(|pending| matches!(pending.whereabouts, Whereabouts::Parked(_)));
         next_expiry.into_iter().chain((parked || !self.unsaved.is_empty()).then_some(RETRY)).min()
     }
@@ -124,7 +130,7 @@ impl Queue {
     /// A line has one value and one urgent write of a device at a time, so each kind keeps its order.
     fn next_to_hand_over(&self) -> Option<WriteId> {
         let mut blocked = std::collections::BTreeSet::new();
-        let now = Instant::now();
+        let now = instant_now();
         self.pending.iter().find_map(|(id, Pending { write, whereabouts, .. })| {
             let ready = match whereabouts {
                 // A stop must not wait for the many frames that set a clock.
@@ -140,7 +146,7 @@ impl Queue {
     /// Reads from `since` on count for its checks. By default so does the read-back of the write that it waited for.
     async fn hand_over(&mut self, id: WriteId, since: Option<Instant>) {
         let Some(Pending { write, queued_at, whereabouts }) = self.pending.get_mut(&id) else { return };
-        let since = since.unwrap_or_else(|| *queued_at + queued_at.elapsed().saturating_sub(JUST_READ));
+        let since = since.unwrap_or_else(|| *queued_at + (instant_now() - *queued_at).saturating_sub(JUST_READ));
         let device = self.plant.device(&write.record.device);
         let found = device
             .and_then(|device| Some((device.profile().find(&write.record.tag)?, write.record.value.clone()?, device)));
@@ -153,8 +159,12 @@ impl Queue {
             tag,
             value,
             urgent: write.urgent || device.profile().tag(tag).urgent(),
-            deadline: Instant::now()
-                + if write.boot_id == self.boot_id { boot::until(write.deadline_ms) } else { Duration::ZERO },
+            deadline: instant_now()
+                + if write.boot_id == self.clock.boot_id() {
+                    until(&*self.clock, write.deadline_ms)
+                } else {
+                    Duration::ZERO
+                },
             since,
             attempts: write.attempts,
             previous: write.record.previous.clone(),
@@ -162,7 +172,7 @@ impl Queue {
         let is_command = device.profile().tag(tag).kind == Kind::Command;
         *whereabouts = match self.lines.assign(&device, Task::Take(Box::new(order))).await {
             true => Whereabouts::Handed { device, since, is_command },
-            false => Whereabouts::Parked(Instant::now() + RETRY),
+            false => Whereabouts::Parked(instant_now() + RETRY),
         };
     }
 
@@ -195,7 +205,7 @@ impl Queue {
         else {
             return;
         };
-        if write.is_queued() && write.deadline_ms <= boot::millis() {
+        if write.is_queued() && write.deadline_ms <= boot_millis(&*self.clock) {
             return self.end(vec![(id, expiry())]).await;
         }
         let mut sent = write.clone();
@@ -212,7 +222,7 @@ impl Queue {
 
     fn park(&mut self, id: WriteId) {
         if let Some(pending) = self.pending.get_mut(&id) {
-            pending.whereabouts = Whereabouts::Parked(Instant::now() + RETRY);
+            pending.whereabouts = Whereabouts::Parked(instant_now() + RETRY);
         }
     }
 
@@ -221,7 +231,7 @@ impl Queue {
             let record = self.record(id).await?.ok_or(CancelError::NoSuchWrite)?;
             return Err(CancelError::TooLate(Box::new(record)));
         };
-        let cancelled = write.ended(WriteState::Cancelled.because(format!("withdrawn by {source}")));
+        let cancelled = write.ended(WriteState::Cancelled.because(format!("withdrawn by {source}")), self.clock.wall());
         // Unless it is stored, a restart would bring the write back.
         self.store.update_writes(std::slice::from_ref(&cancelled)).await?;
         self.retire(&cancelled, true).await;
@@ -243,8 +253,10 @@ impl Queue {
 
     /// What has happened is announced even while the store is down, and stored once that is back.
     async fn end(&mut self, endings: Vec<(WriteId, Ending)>) {
-        let ended: Vec<_> =
-            endings.into_iter().filter_map(|(id, ending)| Some(self.pending.get(&id)?.write.ended(ending))).collect();
+        let ended: Vec<_> = endings
+            .into_iter()
+            .filter_map(|(id, ending)| Some(self.pending.get(&id)?.write.ended(ending, self.clock.wall())))
+            .collect();
         self.unsaved.extend(ended.iter().cloned());
         let saved = !self.unsaved.is_empty() && self.store.update_writes(&self.unsaved).await.is_ok();
         for write in &ended {
@@ -281,8 +293,18 @@ impl Queue {
     fn enqueue(&mut self, write: StoredWrite) {
         self.watches.lock().insert(write.record.id, watch::Sender::new(write.record.clone()));
         self.pending
-            .insert(write.record.id, Pending { write, queued_at: Instant::now(), whereabouts: Whereabouts::Waiting });
+            .insert(write.record.id, Pending { write, queued_at: instant_now(), whereabouts: Whereabouts::Waiting });
     }
+}
+
+/// Milliseconds since the machine booted, in which a write's deadline is kept.
+fn boot_millis(clock: &dyn Clock) -> i64 {
+    clock.since_boot().as_millis() as i64
+}
+
+/// How long it is until a write's deadline.
+fn until(clock: &dyn Clock, deadline_ms: i64) -> Duration {
+    Duration::from_millis(deadline_ms.saturating_sub(boot_millis(clock)).try_into().unwrap_or(0))
 }
 
 fn show(watches: &Watches, record: &WriteRecord) {

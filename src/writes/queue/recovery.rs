@@ -11,7 +11,7 @@ impl Queue {
         for write in self.store.unfinished_writes().await? {
             self.enqueue(write);
         }
-        let boot_id = self.boot_id.clone();
+        let boot_id = self.clock.boot_id().to_owned();
         self.end_all(|write| after_restart(write, &boot_id)).await;
         self.check_again().await;
         Ok(())
