@@ -15,6 +15,7 @@ use super::tally::Tally;
 use crate::config::Endpoint;
 use crate::live::{Bus, Device, Plant};
 use crate::model::{Clock, FaultKind, TagIndex, WriteId, instant_now};
+use crate::writes::SendPermit;
 use crate::writes::job::{Order, Progress};
 
 const SHORTEST_REOPEN: Duration = Duration::from_millis(250);
@@ -38,7 +39,7 @@ pub enum Command {
 pub enum Task {
     PrepareWrite(TagIndex),
     Take(Box<Order>),
-    ClearToSend(WriteId),
+    ClearToSend(SendPermit),
     Withdraw(WriteId),
     Refresh,
     DownloadLog(LogReply),
@@ -184,8 +185,8 @@ impl LineTask {
                 self.report();
                 match next {
                     Next::Wait(until) => (wake, silent_at) = (until, until),
-                    Next::Send(pick) => {
-                        if let Err(hangup) = self.exchange(link, &pick, session).await {
+                    Next::Send(mut pick) => {
+                        if let Err(hangup) = self.exchange(link, &mut pick, session).await {
                             return hangup;
                         }
                         silent_at = instant_now();
@@ -210,13 +211,14 @@ impl LineTask {
         }
     }
 
-    async fn exchange(&mut self, link: &mut Link, pick: &Pick, session: &mut Session) -> Result<(), Hangup> {
+    async fn exchange(&mut self, link: &mut Link, pick: &mut Pick, session: &mut Session) -> Result<(), Hangup> {
+        let permit = pick.turn.permit.take();
         let (request, station) = (&pick.turn.request, &self.scheduler.stations[pick.station]);
         let (device, was_offline) = (station.device.clone(), station.is_offline());
         let timeout = device.config.timeout;
         self.expect_pause(pick.turn.started + timeout * 2);
         let result = async {
-            self.tally.sent(&device, request, link.send(request).await?);
+            self.tally.sent(&device, request, link.send(request, permit).await?);
             link.receive(request, timeout).await
         };
         let (result, now) = (result.await, self.clock.now());
@@ -281,7 +283,7 @@ impl LineTask {
             Command::For(device, task) => match (self.scheduler.station(&device), task) {
                 (Some(station), Task::PrepareWrite(tag)) => station.prepare_write(tag),
                 (Some(station), Task::Take(order)) => station.take_order(*order, now.instant),
-                (Some(station), Task::ClearToSend(id)) => station.clear_to_send(id, now.instant),
+                (Some(station), Task::ClearToSend(permit)) => station.clear_to_send(permit, now.instant),
                 (Some(station), Task::Withdraw(id)) => station.withdraw(id),
                 (Some(station), Task::Refresh) => station.refresh(now.instant),
                 (Some(station), Task::DownloadLog(reply)) => station.download_log(reply),

@@ -97,6 +97,18 @@ impl Request {
         matches!(self.protocol, Protocol::Fdl { .. }) && self.address == fdl::BROADCAST
     }
 
+    /// Selecting a page and taking a sample are writes on the wire, but they only prepare a read.
+    pub fn changes_the_instrument(&self) -> bool {
+        let prepares_a_read = match self.protocol {
+            Protocol::Modbus { .. } => false,
+            Protocol::Mect { page_code } => {
+                page_code.is_some_and(|code| self.span.space == Space::Code { code, page: None })
+            }
+            Protocol::Fdl { .. } => self.span.space == Space::Service(Service::Sample),
+        };
+        self.write.is_some() && !prepares_a_read
+    }
+
     /// Looks for the reply in what a serial line has brought, past any noise.
     pub fn scan(&self, received: &[u8]) -> Scan {
         let mut corrupt = false;

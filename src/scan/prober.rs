@@ -96,7 +96,7 @@ impl Prober {
     pub async fn ask(&mut self, request: &Request, timeout: Duration, may_be_a_slot: bool) -> Result<Answer, String> {
         self.wait_until(self.free_at.get(&request.address).copied().unwrap_or_else(Instant::now)).await?;
         let exchange = async {
-            self.link.send(request).await?;
+            self.link.send(request, None).await?;
             self.link.receive(request, timeout).await
         };
         let (outcome, spoilt) = match exchange.await {

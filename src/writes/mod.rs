@@ -13,6 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
+pub use queue::SendPermit;
 pub use request::{LONGEST_BODY, WriteRequest};
 pub use storage::WriteStore;
 

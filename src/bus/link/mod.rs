@@ -17,6 +17,7 @@ pub use open::SystemConnector;
 use crate::config::{BusConfig, LineSettings};
 use crate::model::{FaultKind, instant_now};
 use crate::protocol::{Denial, Reply, Request, modbus};
+use crate::writes::SendPermit;
 
 /// Room for an echo, a late reply and the right one. More than this is babble.
 const MOST_RECEIVED: usize = 2048;
@@ -150,8 +151,11 @@ impl Link {
         self.name_stray(bytes).into_iter().collect()
     }
 
-    /// Returns the bytes sent.
-    pub async fn send(&mut self, request: &Request) -> io::Result<&[u8]> {
+    /// Returns the bytes sent. A request that changes the instrument uses up its permit, and cannot leave without one.
+    pub async fn send(&mut self, request: &Request, permit: Option<SendPermit>) -> io::Result<&[u8]> {
+        if request.changes_the_instrument() && permit.is_none() {
+            return Err(io::Error::other("a write was held back, since the queue had not stored it as sent"));
+        }
         self.transaction = self.transaction.wrapping_add(1);
         self.sent = if self.line.is_some() { request.frame() } else { modbus::tcp_frame(request, self.transaction) };
         // No `flush`: on a serial port it would block the thread until the last bit has left.

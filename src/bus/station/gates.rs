@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::config::DeviceConfig;
+use crate::model::WriteId;
 use crate::profile::{Route, Timing};
 use crate::protocol::{Request, Span};
 
@@ -15,6 +16,7 @@ pub struct Gates {
     extra_gap: Duration,
     device: Instant,
     modules: Instant,
+    pub write_in_transit: Option<(WriteId, Instant)>,
 }
 
 /// When an exchange took place.
@@ -44,6 +46,7 @@ impl Gates {
             extra_gap: config.extra_gap,
             device: after(longest),
             modules: after(timing.module_gap),
+            write_in_transit: None,
         }
     }
 
@@ -69,6 +72,10 @@ impl Gates {
         } else if !passage.answered {
             self.hold_until(replied_by);
         }
+    }
+
+    pub fn write_in_transit(&self, now: Instant) -> Option<WriteId> {
+        self.write_in_transit.filter(|(_, until)| now < *until).map(|(id, _)| id)
     }
 
     pub fn hold_until(&mut self, instant: Instant) {

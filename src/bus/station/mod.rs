@@ -28,6 +28,7 @@ use crate::live::{Device, DeviceStatus, Plant};
 use crate::model::{FaultKind, Moment, Quality, WriteId};
 use crate::profile::Poll;
 use crate::protocol::{Protocol, Reply, Request, Service, Space, Span, fdl, mect};
+use crate::writes::SendPermit;
 use crate::writes::job::Progress;
 
 pub struct Station {
@@ -79,9 +80,10 @@ pub enum Intent {
 }
 
 /// One request, on its way.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Turn {
     pub request: Request,
+    pub permit: Option<SendPermit>,
     pub started: Instant,
     intent: Intent,
     /// The span for whose sake this request only selects a page.
@@ -172,8 +174,14 @@ impl Station {
             Intent::Read(span) | Intent::Errand(span) => (span, None, Duration::ZERO),
             Intent::Job(id) => self.job_frame(id, now.instant, progress)?,
         };
-        let mut turn =
-            Turn { request: self.request(span, write), started: now.instant, intent, selects_for: None, rest };
+        let mut turn = Turn {
+            request: self.request(span, write),
+            permit: None,
+            started: now.instant,
+            intent,
+            selects_for: None,
+            rest,
+        };
         match (span.space, self.protocol()) {
             (Space::Code { page: Some(page), .. }, Protocol::Mect { page_code: Some(code) })
                 if selected != Some(page) =>
@@ -185,7 +193,11 @@ impl Station {
             _ if is_sample(span) && !self.sampled => {
                 turn.request = Request { address: fdl::BROADCAST, ..self.request(span, Some(Vec::new())) };
             }
-            _ => {}
+            _ => {
+                if let (Intent::Job(id), Some(_)) = (intent, &turn.request.write) {
+                    turn.permit = Some(self.desk.take_permit(id)?);
+                }
+            }
         }
         Some(turn)
     }
@@ -229,12 +241,13 @@ impl Station {
             self.desk.page_refused(id);
         }
         match (turn.intent, span.space, outcome) {
+            (Intent::Job(id), _, outcome) if turn.request.write.is_some() && turn.selects_for.is_none() => {
+                let outcome = if ambiguity == Ambiguity::None { outcome } else { Err(FaultKind::Late) };
+                self.settle_write(id, span, &outcome, now);
+            }
             _ if ambiguity == Ambiguity::OtherRequest || self.is_offline() => {}
             (intent, Space::Code { page: Some(page), .. }, Ok(Reply::Done)) if turn.selects_for.is_some() => {
                 self.selected = Some((page, intent));
-            }
-            (Intent::Job(id), _, outcome) if turn.request.write.is_some() && turn.selects_for.is_none() => {
-                self.settle_write(id, span, &outcome, now);
             }
             (Intent::Errand(_), _, outcome) => self.settle_errand(&outcome, now, plant),
             (_, _, outcome) => self.settle_read(span, outcome, turn, now),

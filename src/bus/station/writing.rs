@@ -9,6 +9,7 @@ use crate::bus::plan::Block;
 use crate::model::{Moment, Quality, TagIndex, WriteId};
 use crate::profile::Poll;
 use crate::protocol::{Reply, Space, Span};
+use crate::writes::SendPermit;
 use crate::writes::job::{Action, Assemblies, Job, Order, Progress, Reads, Step, Surroundings};
 
 /// Writes go first, but leave every third frame to the polls.
@@ -50,6 +51,10 @@ impl Desk {
         self.jobs.iter().any(|(_, step)| step.as_ref().is_some_and(|step| step.span == span))
     }
 
+    pub fn take_permit(&mut self, id: WriteId) -> Option<SendPermit> {
+        self.find(id)?.0.take_permit()
+    }
+
     pub fn page_refused(&mut self, id: WriteId) {
         if let Some((job, _)) = self.find(id) {
             job.page_refusals = job.page_refusals.saturating_add(1);
@@ -76,9 +81,9 @@ impl Station {
     }
 
     /// The write's record says `sent`, so its frame may leave.
-    pub fn clear_to_send(&mut self, id: WriteId, now: Instant) {
-        if let Some((job, _)) = self.desk.find(id) {
-            job.clear_to_send();
+    pub fn clear_to_send(&mut self, permit: SendPermit, now: Instant) {
+        if let Some((job, _)) = self.desk.find(permit.write()) {
+            job.clear_to_send(permit);
             self.desk.held_until = self.desk.held_until.min(now);
         }
     }
@@ -104,6 +109,11 @@ impl Station {
             return;
         }
         jobs.retain_mut(|(job, step)| {
+            // Nothing may arrive after its record is final, so a job waits while a gateway may still hold its frame.
+            if self.gates.write_in_transit(now.instant) == Some(job.order.id) {
+                *step = None;
+                return true;
+            }
             let module = self.device.profile().tag(job.order.tag).module();
             let mut surroundings = Surroundings {
                 config: &self.device.config,

@@ -21,6 +21,7 @@ use crate::model::{Event, FaultKind, Moment, Time, Value, WriteId};
 use crate::protocol::{Reply, Request, Scan};
 use crate::sim::{self, Arrival};
 use crate::source::Source;
+use crate::writes::SendPermit;
 use crate::writes::job::{Ending, Order, Progress};
 
 const TURNAROUND: Duration = Duration::from_millis(10);
@@ -169,7 +170,11 @@ impl Bench {
         let (progress, now) = (std::mem::take(&mut self.scheduler.progress), self.now().instant);
         for progress in &progress {
             match progress {
-                Progress::Ready(id, _) => self.scheduler.station(&self.orders[id]).unwrap().clear_to_send(*id, now),
+                Progress::Ready(id, _) => self
+                    .scheduler
+                    .station(&self.orders[id])
+                    .unwrap()
+                    .clear_to_send(SendPermit::without_a_queue(*id), now),
                 Progress::Ended(id, ending) => assert!(self.endings.insert(*id, ending.clone()).is_none()),
                 Progress::Returned(id) => panic!("write {id} came back"),
             }

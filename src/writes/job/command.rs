@@ -26,7 +26,10 @@ impl CommandJob {
         let Some(Route::Frames(frames, rest)) = writing.map(|writing| &writing.route) else { return Err(unfit()) };
         let frame = frames.get(self.acknowledged).ok_or_else(unfit)?;
         self.frames = frames.len();
-        if !cleared && self.acknowledged == 0 {
+        if usize::from(order.attempts) > self.acknowledged {
+            return Err(WriteState::Unknown.because("it was interrupted after it had begun; check the instrument"));
+        }
+        if !cleared {
             return Ok(Step::new(frame.place, Action::Ask { previous: None }, around.now.instant));
         }
         let number = match frame.payload {

@@ -16,6 +16,7 @@ pub use reads::Reads;
 
 use self::command::CommandJob;
 use self::value::ValueJob;
+use super::SendPermit;
 use crate::config::DeviceConfig;
 use crate::live::DeviceStatus;
 use crate::model::{FaultKind, Kind, Moment, TagIndex, Value, WriteId, WriteState};
@@ -124,11 +125,10 @@ pub struct Surroundings<'a> {
     pub now: Moment,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
 enum Permit {
     None,
     Asked,
-    Cleared,
+    Granted(SendPermit),
 }
 
 pub struct Job {
@@ -174,10 +174,10 @@ impl Job {
             return Err(ending.clone());
         }
         self.may_go_on(around)?;
-        if around.status != DeviceStatus::Online || !around.module_ready || self.permit == Permit::Asked {
+        if around.status != DeviceStatus::Online || !around.module_ready || matches!(self.permit, Permit::Asked) {
             return Ok(None);
         }
-        let cleared = self.permit == Permit::Cleared;
+        let cleared = matches!(self.permit, Permit::Granted(_));
         match &mut self.work {
             Work::Command(job) => job.next(&self.order, cleared, around),
             Work::Value(job) => job.next(&mut self.order, cleared, around),
@@ -218,16 +218,20 @@ impl Job {
         self.permit = Permit::Asked;
     }
 
-    pub fn clear_to_send(&mut self) {
-        self.permit = Permit::Cleared;
+    pub fn clear_to_send(&mut self, permit: SendPermit) {
+        self.permit = Permit::Granted(permit);
+    }
+
+    /// The permit for its [`Action::Write`], which from now on counts as sent.
+    pub fn take_permit(&mut self) -> Option<SendPermit> {
+        let Permit::Granted(permit) = std::mem::replace(&mut self.permit, Permit::None) else { return None };
+        self.order.attempts = self.order.attempts.saturating_add(1);
+        Some(permit)
     }
 
     /// Takes in how its last [`Action::Write`] fared.
     pub fn wrote(&mut self, outcome: &Result<Reply, FaultKind>, now: Instant) {
         self.sent_at = Some(now);
-        if std::mem::replace(&mut self.permit, Permit::None) == Permit::Cleared {
-            self.order.attempts += 1;
-        }
         match &mut self.work {
             Work::Command(job) => job.wrote(outcome),
             Work::Value(job) => job.wrote(&self.order, outcome, now),

@@ -99,7 +99,11 @@ impl ValueJob {
                 self.next(order, cleared, around)
             }
             (Stage::Undoing { .. }, Some(Draft { encoded, undo: Some((word, data)) })) => {
-                Ok(Step::new(word, Action::Write { tag: encoded.tag, data, rest: Duration::ZERO }, now))
+                let action = match cleared {
+                    true => Action::Write { tag: encoded.tag, data, rest: Duration::ZERO },
+                    false => Action::Ask { previous: order.previous.clone() },
+                };
+                Ok(Step::new(word, action, now))
             }
             _ => self.check(order, cleared, around),
         }

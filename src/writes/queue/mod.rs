@@ -1,6 +1,7 @@
 //! The queue's task. It alone changes a write's record, and stores each change before anything acts on it.
 
 mod intake;
+mod permit;
 mod recovery;
 
 use std::collections::BTreeMap;
@@ -8,6 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot, watch};
+
+pub use self::permit::SendPermit;
 
 use self::intake::Allowance;
 use super::job::{Ending, Order, Progress, expiry};
@@ -215,7 +218,7 @@ impl Queue {
             self.lines.assign(device, Task::Withdraw(id)).await;
             return self.park(id);
         }
-        self.lines.assign(device, Task::ClearToSend(id)).await;
+        self.lines.assign(device, Task::ClearToSend(SendPermit::new(id))).await;
         *write = sent;
         show(&self.watches, &write.record);
     }
