@@ -86,7 +86,8 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
         let config = &devices[index];
         let read = |block: &super::plan::Block| {
             let reads = blocks.get(&(index, block.span))?;
-            let period = if block.poll == Poll::Settings { config.settings_interval } else { config.interval };
+            let period =
+                if block.poll == Poll::Settings && !block.watched { config.settings_interval } else { config.interval };
             let age = reads.longest_gap.max(elapsed - reads.last).max(period);
             let tags = block.tags.iter().filter(|tag| **tag < config.profile.tags().len()).count();
             Some(PlannedRead { span: block.span, poll: block.poll, tags, age })

@@ -18,6 +18,8 @@ pub struct Block {
     pub poll: Poll,
     /// It reads the tags' mirrors, not their own places.
     pub mirrored: bool,
+    /// It holds a setting that is read every few seconds.
+    pub watched: bool,
     pub tags: Vec<TagIndex>,
 }
 
@@ -49,8 +51,9 @@ pub fn places(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>, mirro
             (Some((place, None)), false) => (place, tag.poll),
             _ => continue,
         };
-        let block = blocks.entry(span).or_insert(Block { span, poll, mirrored, tags: Vec::new() });
+        let block = blocks.entry(span).or_insert(Block { span, poll, mirrored, watched: false, tags: Vec::new() });
         block.poll = block.poll.min(poll);
+        block.watched |= tag.watched && poll != Poll::Demand;
         block.tags.push(index);
     }
     blocks.into_values().collect()
@@ -61,6 +64,7 @@ impl Block {
     pub fn absorb(&mut self, other: Self) {
         self.span.count = (self.span.end().max(other.span.end()) - u32::from(self.span.start)) as u16;
         self.poll = self.poll.min(other.poll);
+        self.watched |= other.watched;
         self.tags.extend(other.tags);
     }
 

@@ -62,6 +62,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         report += &bus_heading(bus, &forecast);
         for (device, reads) in devices.iter().zip(&forecast.devices) {
             report += &device_plan(device, reads, args.all);
+            warnings.extend(late_flags(device, reads));
         }
         warnings.extend(forecast.overloaded.then(|| overload(bus, &forecast)));
     }
@@ -114,6 +115,22 @@ fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]
     }
     let oldest = reads.iter().map(|read| read.age).max().unwrap_or_default();
     vec![row(format!("{} reads", reads.len()), reads.iter().map(|read| read.tags).sum(), oldest)]
+}
+
+/// A value that is read far more often than its fault flag can look good for a while after its sensor has broken.
+fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
+    let ages = device.profile.late_flags().filter_map(|flag| {
+        let place = flag.wire()?.place;
+        let read = reads.iter().find(|read| read.span.module == place.module && read.span.covers(place))?;
+        Some((read.age, &flag.name))
+    });
+    let (age, flag) = ages.max()?;
+    Some(format!(
+        "device {}: a sensor break may show up to {} late, because flags such as {flag} are read directly; \
+         add them to the read assembly",
+        device.id,
+        rounded(age)
+    ))
 }
 
 fn overload(bus: &BusConfig, forecast: &Forecast) -> String {

@@ -70,6 +70,7 @@ impl<'a> Library<'a> {
             Opened::Toml(source, file) => Profile::build(source, file, site),
             Opened::RegisterMap(source) => register_map::read(source, site, &mut warnings),
         };
+        warnings.extend(profile.iter().flat_map(|profile| profile.warnings.clone()));
         warnings.into_iter().for_each(|warning| self.report.warn(warning));
         profile
     }

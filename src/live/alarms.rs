@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use crate::model::{EventKind, Reading, TagIndex, Time, Value};
+use crate::model::{EventKind, Quality, Reading, TagIndex, Time, Value};
 use crate::profile::{Origin, Profile};
 
 #[derive(Default)]
@@ -32,8 +32,14 @@ impl Alarms {
 
     /// The state of a limit's alarm tag, given a reading of the tag that it watches.
     pub(super) fn judge(&mut self, profile: &Profile, alarm: TagIndex, watched: &Reading, now: Instant) -> Reading {
-        let (Origin::Limit(rule), Ok(Some(number))) = (&profile.tag(alarm).origin, watched.as_ref().map(Value::as_f64))
-        else {
+        let number = match watched {
+            Ok(value) => value.as_f64(),
+            // Beyond what the input can measure is beyond any limit on that side.
+            Err(Quality::OverRange) => Some(f64::INFINITY),
+            Err(Quality::UnderRange) => Some(f64::NEG_INFINITY),
+            Err(_) => None,
+        };
+        let (Origin::Limit(rule), Some(number)) = (&profile.tag(alarm).origin, number) else {
             self.passed_since.remove(&alarm);
             return watched.clone();
         };

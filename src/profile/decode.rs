@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
-use super::coding::{Number, WireType};
+use super::coding::{Coding, Number, WireType};
 use super::{Bound, Condition, Operand, Origin, Profile, Rule, Tag, Wire};
 use crate::model::{Form, Quality, Reading, TagIndex, Value, ValueType};
 
@@ -30,6 +30,7 @@ pub(super) struct Setup<'a> {
     pub offset: Decimal,
     pub divisor: Decimal,
     pub unit: Option<&'a Arc<str>>,
+    pub invert: Option<bool>,
     pub target: Option<TagIndex>,
     pub locked: bool,
     pub decimals: u8,
@@ -49,11 +50,13 @@ pub(super) struct Setup<'a> {
 
 impl Condition {
     /// A clause that is false settles it, even if another's subject is unknown.
-    pub(super) fn test(&self, raw: Option<Number>, values: &dyn Values) -> Result<bool, Missing> {
+    pub(super) fn test(&self, raw: Option<(Coding, u64)>, values: &dyn Values) -> Result<bool, Missing> {
         let mut missing = None;
         for clause in &self.0 {
             let holds = match clause.subject.map(|subject| (subject, values.get(subject))) {
-                None => raw.and_then(Number::value).is_some_and(|raw| clause.any_of.contains(&raw)),
+                None => {
+                    raw.is_some_and(|(coding, raw)| clause.any_of.iter().any(|pattern| coding.matches(raw, pattern)))
+                }
                 Some((_, Ok(value))) => clause.any_of.contains(value),
                 Some((subject, Err(quality))) => {
                     missing.get_or_insert((subject, quality));
@@ -72,16 +75,6 @@ impl Condition {
     }
 }
 
-impl Number {
-    fn value(self) -> Option<Value> {
-        match self {
-            Self::Whole(number) => Some(Value::integer(number)),
-            Self::Exact(number) => Some(Value::decimal(number)),
-            Self::Float(number) => Value::float(number),
-        }
-    }
-}
-
 impl Tag {
     pub(super) fn setup(&self, values: &dyn Values) -> Setup<'_> {
         let mut setup = Setup {
@@ -89,6 +82,7 @@ impl Tag {
             offset: Decimal::ZERO,
             divisor: Decimal::ONE,
             unit: None,
+            invert: None,
             target: None,
             locked: false,
             decimals: 0,
@@ -116,6 +110,7 @@ impl Tag {
             setup.scale = case.scale.unwrap_or(setup.scale);
             setup.offset = case.offset.unwrap_or(setup.offset);
             setup.unit = case.unit.as_ref().or(setup.unit);
+            setup.invert = case.invert.or(setup.invert);
             setup.target = case.target.or(setup.target);
             if let Some(limits) = &case.limits {
                 setup.locked = limits.locked.unwrap_or(setup.locked);
@@ -142,11 +137,22 @@ impl Tag {
         setup
     }
 
+    fn inverts(&self, wire: &Wire, values: &dyn Values) -> Result<bool, Quality> {
+        if self.cases.iter().all(|case| case.invert.is_none()) {
+            return Ok(wire.coding.invert);
+        }
+        let setup = self.setup(values);
+        setup.meaning_unknown.map_or(Ok(setup.invert.unwrap_or(wire.coding.invert)), |_| Err(Quality::Unread))
+    }
+
     /// What `raw` stands for, whatever the tag's quality rules make of it.
     pub fn convert(&self, wire: &Wire, raw: u64, values: &dyn Values) -> Reading {
         let number = wire.coding.number(raw);
         match (self.value_type, number) {
-            (ValueType::Boolean, _) => Ok(Value::Bool((number.value() != Some(Value::Int(0))) != wire.coding.invert)),
+            (ValueType::Boolean, _) => {
+                let is_set = number.value().ok_or(Quality::Invalid)? != Value::Int(0);
+                Ok(Value::Bool(is_set != self.inverts(wire, values)?))
+            }
             (ValueType::Choice, _) => {
                 let code = number.value();
                 let choice = self.choices.iter().find(|(_, known)| Some(Value::Int(*known)) == code);
@@ -252,7 +258,7 @@ fn narrow(limit: &mut Option<Value>, other: Option<Value>, tighter: Ordering) {
     }
 }
 
-fn decimal(values: &dyn Values, tag: TagIndex) -> Result<Decimal, Missing> {
+pub(super) fn decimal(values: &dyn Values, tag: TagIndex) -> Result<Decimal, Missing> {
     values.get(tag).and_then(|value| value.as_decimal().ok_or(Quality::Invalid)).map_err(|quality| (tag, quality))
 }
 
@@ -261,19 +267,23 @@ impl Profile {
     pub fn evaluate(&self, index: TagIndex, raw: Result<u64, Quality>, values: &dyn Values) -> Reading {
         let tag = self.tag(index);
         for rule in &tag.quality {
-            let number = tag.wire().map(|wire| raw.map(|raw| wire.coding.number(raw))).transpose()?;
-            if rule.when.test(number, values).map_err(|(_, quality)| quality)? {
+            let own = tag.wire().map(|wire| raw.map(|raw| (wire.coding, raw))).transpose()?;
+            if rule.when.test(own, values).map_err(|(_, quality)| quality)? {
                 return Err(rule.quality);
             }
         }
-        match &tag.origin {
+        let reading = match &tag.origin {
             Origin::Wire(wire) => tag.convert(wire, raw?, values),
             Origin::Target => values.get(self.target(index, values).ok_or(Quality::Unread)?).cloned(),
             Origin::Date(parts) => date(parts, values),
             Origin::Derived => self.driver.derive(index, values),
             Origin::Limit(_) => Err(Quality::Unread),
             Origin::Command => Err(Quality::NotApplicable),
+        };
+        if let (Some(plausible), Ok(value)) = (&tag.plausible, &reading) {
+            plausible.check(tag, value, values)?;
         }
+        reading
     }
 
     /// The other tag that this one's writes go to, if any, and if that is known yet.

@@ -189,9 +189,10 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize) -> Result<Ta
             .ok_or_else(|| format!("there is no [shape.{name}]{}", text::did_you_mean(name, known())))?;
         spec.inherit(&with_shapes(file, shape, depth + 1)?);
     }
-    let lists = [spec.quality.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
+    let lists =
+        [spec.quality.len(), spec.valid.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
     if lists.iter().any(|length| *length > LONGEST_LIST) {
-        return Err(format!("quality, case, resets, send and cancels each take at most {LONGEST_LIST} entries"));
+        return Err(format!("quality, valid, case, resets, send and cancels each take at most {LONGEST_LIST} entries"));
     }
     Ok(spec)
 }

@@ -241,6 +241,22 @@ pub struct QualitySpec {
     pub is: Quality,
 }
 
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ValidSpec {
+    #[serde(default)]
+    pub when: When,
+    pub min: Option<Value>,
+    pub max: Option<Value>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SaturationSpec {
+    pub between: [String; 2],
+    pub margin: Value,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum Access {
     #[serde(rename = "r")]
@@ -283,6 +299,7 @@ pub struct CaseSpec {
     pub scale: Option<Value>,
     pub offset: Option<Value>,
     pub unit: Option<String>,
+    pub invert: Option<bool>,
     pub decimals: Option<u8>,
     pub access: Option<Access>,
     pub target: Option<String>,
@@ -325,6 +342,7 @@ tag_spec! {
         when: When,
         like: OneOrMany<String>,
         poll: Poll,
+        watch: bool,
         primary: bool,
         alarm: bool,
         cause: String,
@@ -354,6 +372,7 @@ tag_spec! {
         offset: Value,
         divide_by: String,
         unit: String,
+        saturates: SaturationSpec,
         decimals: u8,
         access: Access,
         hazardous: bool,
@@ -371,6 +390,7 @@ tag_spec! {
     }
     lists {
         quality: QualitySpec,
+        valid: ValidSpec,
         case: CaseSpec,
         resets: String,
         send: PlaceSpec,
@@ -388,6 +408,7 @@ impl TagSpec {
             scale: scale.clone(),
             offset: offset.clone(),
             unit: unit.clone(),
+            invert: None,
             decimals: *decimals,
             access: *access,
             target: target.clone(),

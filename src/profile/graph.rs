@@ -1,6 +1,6 @@
 //! Which tags depend on which.
 
-use super::{Operand, Origin, Poll, Profile, Tag};
+use super::{Checks, Operand, Origin, Poll, Profile, Tag};
 use crate::model::{Kind, TagIndex};
 
 /// No real scale hangs on a chain this long; a circle reaches it at once.
@@ -17,6 +17,7 @@ struct Node {
     prerequisite: bool,
     /// Most tags have none.
     edges: Option<Box<Edges>>,
+    checks: Option<Box<Checks>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -29,7 +30,7 @@ struct Edges {
 
 impl Tag {
     /// The tags that say what its raw means.
-    fn scale_inputs(&self) -> Vec<TagIndex> {
+    pub(super) fn scale_inputs(&self) -> Vec<TagIndex> {
         let mut inputs: Vec<_> =
             self.cases.iter().filter(|case| case.converts()).flat_map(|case| case.when.subjects()).collect();
         if let Some(Operand::Tag(divisor)) = self.wire().and_then(|wire| wire.divisor) {
@@ -49,6 +50,7 @@ impl Profile {
         let tag = self.tag(index);
         let mut inputs = tag.scale_inputs();
         inputs.extend(tag.quality.iter().flat_map(|rule| rule.when.subjects()));
+        inputs.extend(tag.plausible.iter().flat_map(|plausible| plausible.inputs()));
         match &tag.origin {
             Origin::Target => inputs.extend(tag.targets()),
             Origin::Date(parts) => inputs.extend(parts),
@@ -75,7 +77,7 @@ impl Profile {
     }
 
     /// `tags` and all that their readings are made from, in ascending order.
-    fn with_inputs(&self, mut tags: Vec<TagIndex>) -> Vec<TagIndex> {
+    pub(super) fn with_inputs(&self, mut tags: Vec<TagIndex>) -> Vec<TagIndex> {
         let mut found = std::collections::BTreeSet::new();
         while let Some(tag) = tags.pop() {
             if found.insert(tag) {
@@ -99,6 +101,11 @@ impl Profile {
 
     pub fn is_prerequisite(&self, index: TagIndex) -> bool {
         self.graph.0[index].prerequisite
+    }
+
+    /// What must be read before a new raw of this tag is shown. Most tags have nothing.
+    pub fn checks(&self, index: TagIndex) -> Option<&Checks> {
+        self.graph.0[index].checks.as_deref()
     }
 
     /// The tags whose readings are made from this one.
@@ -173,7 +180,8 @@ impl Profile {
         }
         let live = (0..self.shown).filter(|index| self.tags[*index].kind == Kind::Live);
         let identities = || self.modules.iter().map(|module| module.identity);
-        for input in self.with_inputs(live.flat_map(|index| inputs[index].clone()).chain(identities()).collect()) {
+        let live_inputs = self.with_inputs(live.flat_map(|index| inputs[index].clone()).collect());
+        for input in self.with_inputs(live_inputs.iter().copied().chain(identities()).collect()) {
             nodes[input].prerequisite = self.tags[input].poll == Poll::Settings;
         }
         self.graph = Graph(nodes);
@@ -185,8 +193,14 @@ impl Profile {
         }
         wanted.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));
         let needed = self.with_inputs(wanted);
-        for index in all.filter(|index| needed.binary_search(index).is_err()) {
+        for index in all.clone().filter(|index| needed.binary_search(index).is_err()) {
             self.tags[index].poll = Poll::Demand;
+        }
+        for input in live_inputs {
+            self.tags[input].watched = true;
+        }
+        for index in all {
+            self.graph.0[index].checks = self.find_checks(index).map(Box::new);
         }
         Ok(())
     }

@@ -8,10 +8,13 @@ mod encode;
 mod expand;
 pub mod file;
 mod fit;
+mod freshness;
 mod graph;
 mod options;
 mod places;
+mod plausible;
 pub mod register_map;
+mod sentinel;
 mod site;
 mod tag;
 #[cfg(test)]
@@ -27,6 +30,7 @@ pub use driver::{Driver, LogSample, Verdict};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
 pub use fit::selects;
+pub use freshness::Checks;
 pub use places::ReadRules;
 pub use site::{Site, TagFit};
 pub use tag::*;
@@ -87,6 +91,8 @@ pub struct Profile {
     /// The modules that should be fitted.
     pub modules: Vec<Module>,
     pub hints: Vec<(Condition, String)>,
+    /// What is probably a mistake in the file, but does not keep it from being used.
+    pub warnings: Vec<Mistake>,
     pub driver: Box<dyn Driver>,
     tags: Vec<Tag>,
     /// The tags before this index are shown; the rest serve them.

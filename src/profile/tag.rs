@@ -7,6 +7,7 @@ use rust_decimal::Decimal;
 use serde::Deserialize;
 
 use super::coding::Coding;
+use super::plausible::Plausible;
 use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType};
 use crate::protocol::Span;
 
@@ -30,10 +31,13 @@ pub struct Tag {
     /// Smaller changes are neither published nor stored.
     pub deadband: Option<f64>,
     pub poll: Poll,
+    /// A setting that is read every few seconds, where the line has room.
+    pub watched: bool,
     pub origin: Origin,
     /// The first always holds; the others apply in order.
     pub cases: Box<[Case]>,
     pub quality: Box<[QualityRule]>,
+    pub plausible: Option<Box<Plausible>>,
     /// `None` for a tag that is read-only whatever the configuration says.
     pub writing: Option<Box<Writing>>,
 }
@@ -119,6 +123,8 @@ pub struct Case {
     pub offset: Option<Decimal>,
     /// Empty for none.
     pub unit: Option<Arc<str>>,
+    /// For a boolean.
+    pub invert: Option<bool>,
     pub target: Option<TagIndex>,
     pub limits: Option<Box<Limits>>,
 }
@@ -258,7 +264,11 @@ impl Condition {
 impl Case {
     /// Whether it bears on what a value read means, and not only on what may be written.
     pub fn converts(&self) -> bool {
-        self.scale.is_some() || self.offset.is_some() || self.unit.is_some() || self.target.is_some()
+        self.scale.is_some()
+            || self.offset.is_some()
+            || self.unit.is_some()
+            || self.invert.is_some()
+            || self.target.is_some()
     }
 
     /// Whether it sets more than the unit.

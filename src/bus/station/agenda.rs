@@ -14,6 +14,8 @@ use crate::protocol::Span;
 const SLOTS_A_SLOW_POLL: u32 = 4;
 /// While writes leave only every third frame, it goes to a less urgent block only once that is this late.
 const LONGEST_NEGLECT: Duration = Duration::from_secs(30);
+/// How often a watched setting is due. It keeps the rank of a setting, and so takes only the frames left for those.
+const WATCH_INTERVAL: Duration = Duration::from_secs(5);
 /// In blocks.
 const LONG_ROUND: u8 = 5;
 
@@ -191,7 +193,12 @@ impl Agenda {
         tags.sort_unstable();
         for entry in &mut self.entries {
             if entry.block.tags.iter().any(|tag| tags.binary_search(tag).is_ok()) {
+                let rank = entry.rank;
                 entry.wake(profile, now);
+                // Where every frame is spaced, a higher rank would push the live values further apart.
+                if !profile.timing.spacing.is_zero() {
+                    entry.rank = rank;
+                }
             }
         }
     }
@@ -273,6 +280,9 @@ impl Agenda {
         let period = match entry.block.poll {
             Poll::Fast => Some(self.interval),
             Poll::Slow => Some(self.interval.max(gates.slot(span) * SLOTS_A_SLOW_POLL)),
+            Poll::Settings if entry.block.watched => {
+                Some(self.settings_interval.min(self.interval.max(WATCH_INTERVAL)))
+            }
             Poll::Settings => Some(self.settings_interval),
             Poll::Demand => None,
         };

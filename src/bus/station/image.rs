@@ -1,13 +1,16 @@
 //! What a device holds, as far as we know: raws in, readings out.
 
+mod holding;
+
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use self::holding::{Holding, Reread};
 use crate::bus::plan::Block;
 use crate::live::{Report, Sighting};
-use crate::model::{Kind, Quality, Reading, TagIndex};
+use crate::model::{Quality, Reading, TagIndex};
 use crate::profile::{Origin, Poll, Profile, Tag};
-use crate::protocol::Span;
 
 type Raw = Result<u64, Quality>;
 
@@ -15,8 +18,7 @@ pub struct Image {
     profile: Arc<Profile>,
     raws: Vec<Raw>,
     readings: Vec<Reading>,
-    /// Raws that are not shown until the flags that vouch for them, in another block, have been read after them.
-    held: BTreeMap<TagIndex, Raw>,
+    holding: Holding,
     /// The quality that stands in for every tag of a module, but for its identity.
     veils: BTreeMap<u8, Quality>,
     /// Tags that the write under way may change, and tags not yet read since a write that may have changed them.
@@ -26,6 +28,8 @@ pub struct Image {
     pending: BTreeMap<(u8, TagIndex), bool>,
     /// What the next report tells of. A tag may be here twice.
     touched: Vec<(TagIndex, bool)>,
+    /// Alarms that the next report tells of first, although they may have ended since.
+    passing_alarms: Vec<Sighting>,
     reshaped: BTreeSet<TagIndex>,
     /// Tags that should be read again soon.
     pub wanted: Vec<TagIndex>,
@@ -37,12 +41,13 @@ impl Image {
         Self {
             raws: vec![Err(Quality::Unread); count],
             readings: vec![Err(Quality::Unread); count],
-            held: BTreeMap::new(),
+            holding: Holding::new(&profile),
             veils: profile.modules.iter().map(|module| (module.number, Quality::Unread)).collect(),
             ours_now: BTreeSet::new(),
             ours_once: BTreeSet::new(),
             pending: BTreeMap::new(),
             touched: Vec::new(),
+            passing_alarms: Vec::new(),
             reshaped: BTreeSet::new(),
             wanted: Vec::new(),
             profile,
@@ -53,53 +58,48 @@ impl Image {
         &self.readings
     }
 
+    /// The readings with held raws included. A write is checked against these, since a limit may be among them.
+    pub fn newest_readings(&self) -> Cow<'_, Vec<Reading>> {
+        let mut readings = Cow::Borrowed(&self.readings);
+        for (index, raw) in self.holding.newest() {
+            let reading = self.profile.evaluate(index, raw, &*readings);
+            readings.to_mut()[index] = reading;
+        }
+        readings
+    }
+
     /// Takes in the `data` of a block, but for the mirrors at `doubtful` addresses.
     pub fn take(&mut self, block: &Block, data: &[u8], doubtful: &[u16]) {
         let profile = self.profile.clone();
-        let released = self.release_held(block);
-        for &index in &block.tags {
-            let tag = profile.tag(index);
-            let Some(raw) = raw(tag, block, data, doubtful) else { continue };
-            let mut flags = flags_elsewhere(&profile, tag, block.span).peekable();
-            if block.poll != Poll::Fast || tag.kind != Kind::Live || flags.peek().is_none() {
-                self.set(index, raw, true);
-                continue;
-            }
-            self.held.insert(index, raw);
-            // Or two blocks that vouch for each other would chase each other for ever.
-            if !released {
-                self.wanted.extend(flags);
-            }
-        }
-        self.evaluate_pending();
+        let load = |index: &TagIndex| Some((*index, raw(profile.tag(*index), block, data, doubtful)?));
+        self.take_raws(block.tags.iter().filter_map(load));
     }
 
-    /// Shows what was waiting for this block. It meets the flags from before it here, and those from after it next.
-    fn release_held(&mut self, block: &Block) -> bool {
-        if self.held.is_empty() {
-            return false;
+    /// Takes in the raws of one reply.
+    fn take_raws(&mut self, raws: impl Iterator<Item = (TagIndex, Raw)>) {
+        if self.holding.is_needed() {
+            return self.take_checked(&raws.collect::<Vec<_>>());
         }
-        let readers = block.tags.iter().flat_map(|flag| self.profile.readers(*flag));
-        let released: Vec<_> = readers.filter_map(|reader| self.held.remove_entry(reader)).collect();
-        for &(index, raw) in &released {
+        for (index, raw) in raws {
             self.set(index, raw, true);
         }
         self.evaluate_pending();
-        !released.is_empty()
     }
 
     /// Drops what was read of these tags.
     pub fn forget(&mut self, tags: impl IntoIterator<Item = TagIndex>, quality: Quality) {
-        for index in tags {
-            self.held.remove(&index);
+        let tags: Vec<_> = tags.into_iter().collect();
+        for &index in &tags {
+            self.drop_held(index);
             self.set(index, Err(quality), false);
         }
         self.evaluate_pending();
+        self.note_forgotten(tags);
     }
 
     /// Drops everything. While `quality` is `comm_lost`, so is every tag.
     pub fn forget_all(&mut self, quality: Quality) {
-        self.held.clear();
+        self.end_holding();
         self.veils = self.profile.modules.iter().map(|module| (module.number, Quality::Unread)).collect();
         self.raws.fill(Err(quality));
         self.readings.fill(Err(quality));
@@ -117,7 +117,7 @@ impl Image {
             None => self.veils.remove(&module),
         };
         for index in self.tags_of(module) {
-            // Those that were read behind the veil get their time now.
+            // A tag that was read while its module was hidden counts as answered now.
             self.pending.insert((self.profile.depth(index), index), quality.is_none() && self.raws[index].is_ok());
         }
         self.evaluate_pending();
@@ -144,13 +144,14 @@ impl Image {
         let mut touched = std::mem::take(&mut self.touched);
         touched.sort_unstable_by_key(|(index, answered)| (*index, !answered));
         touched.dedup_by_key(|(index, _)| *index);
-        let mut report = Report { sightings: Vec::with_capacity(touched.len()), forms: Vec::new() };
+        let mut report = Report { sightings: std::mem::take(&mut self.passing_alarms), forms: Vec::new() };
+        report.sightings.reserve(touched.len());
         for (tag, answered) in touched {
             if matches!(self.profile.tag(tag).origin, Origin::Limit(_) | Origin::Command) {
                 continue;
             }
             let reading = self.readings[tag].clone();
-            let ours = self.ours_now.contains(&tag) || self.ours_once.contains(&tag);
+            let ours = self.is_ours(tag);
             if ours && answered && reading.is_ok() {
                 self.ours_once.remove(&tag);
             }
@@ -165,6 +166,16 @@ impl Image {
             }
         }
         report
+    }
+
+    fn is_ours(&self, index: TagIndex) -> bool {
+        self.ours_now.contains(&index) || self.ours_once.contains(&index)
+    }
+
+    /// Puts an alarm's `raw` into the next report, whatever replaces it before then.
+    fn report_now(&mut self, index: TagIndex, raw: Raw) {
+        let reading = self.profile.evaluate(index, raw, &self.readings);
+        self.passing_alarms.push(Sighting { tag: index, reading, answered: true, ours: false });
     }
 
     fn set(&mut self, index: TagIndex, raw: Raw, answered: bool) {
@@ -216,14 +227,19 @@ impl Image {
         if self.readings[index] != Err(Quality::Unread) {
             self.reshaped.extend(profile.shaped_by(index));
         }
-        if before.is_ok() {
-            for &scaled in profile.scaled_by(index) {
-                // Its raw was read under the old scale, unless it came in this same reply.
-                if self.pending.get(&(profile.depth(scaled), scaled)) != Some(&true) && self.raws[scaled].is_ok() {
-                    self.raws[scaled] = Err(Quality::Unread);
-                    self.held.remove(&scaled);
-                    self.wanted.push(scaled);
-                }
+        // A setting's first reading is no change. A live scale has to be read before its values too.
+        if before != Err(Quality::Unread) || tag.poll <= Poll::Slow {
+            self.drop_scaled_by(index);
+        }
+    }
+
+    /// Drops the raws that were read under the old value of this scale, and has them read again.
+    fn drop_scaled_by(&mut self, scale: TagIndex) {
+        for &scaled in self.profile.scaled_by(scale) {
+            let in_same_reply = self.pending.get(&(self.profile.depth(scaled), scaled)) == Some(&true);
+            if !in_same_reply && (self.holding.drop_value(scaled) || self.raws[scaled].is_ok()) {
+                self.raws[scaled] = Err(Quality::Unread);
+                self.holding.ask(Reread::ScaledBy(scale));
             }
         }
     }
@@ -241,16 +257,5 @@ fn raw(tag: &Tag, block: &Block, data: &[u8], doubtful: &[u16]) -> Option<Raw> {
     Some(match (mirror.and_then(|mirror| mirror.bit), wire.coding.field) {
         (Some(bit), Some((lowest, _))) => raw.map(|word| (word >> bit & 1) << lowest),
         _ => raw,
-    })
-}
-
-/// The flags that settle a tag's quality and are polled as often as it is, but by another request to the same address.
-fn flags_elsewhere<'a>(profile: &'a Profile, tag: &'a Tag, read: Span) -> impl Iterator<Item = TagIndex> + 'a {
-    tag.quality.iter().flat_map(|rule| rule.when.subjects()).filter(move |flag| {
-        let flag = profile.tag(*flag);
-        let polled = flag.wire().and_then(|wire| {
-            wire.mirror.map(|mirror| mirror.place).or((flag.poll == Poll::Fast).then_some(wire.place))
-        });
-        polled.is_some_and(|place| read.module == 0 && place.module == 0 && !read.covers(place))
     })
 }

@@ -108,6 +108,7 @@ impl Station {
         if jobs.is_empty() {
             return;
         }
+        let values = self.image.newest_readings();
         jobs.retain_mut(|(job, step)| {
             // Nothing may arrive after its record is final, so a job waits while a gateway may still hold its frame.
             if self.gates.write_in_transit(now.instant) == Some(job.order.id) {
@@ -120,7 +121,7 @@ impl Station {
                 status: self.contact.status,
                 module_absent: !matches!(self.slots.standing(module), Standing::Right | Standing::Unchecked),
                 module_ready: self.slots.is_ready(module),
-                values: self.image.readings(),
+                values: &*values,
                 reads,
                 assemblies,
                 now,

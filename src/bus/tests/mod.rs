@@ -3,6 +3,7 @@
 mod faults;
 mod limits;
 mod links;
+mod meaning;
 mod polling;
 mod rules;
 mod writing;

@@ -73,6 +73,17 @@ impl Profile {
             return Err(flaws);
         }
 
+        let mut warned = HashSet::new();
+        let sentinels = drafts.iter().zip(&tags).filter_map(|(draft, tag)| {
+            let pattern = sense::unmatchable_sentinels(tag).next().filter(|_| warned.insert(draft.offset))?;
+            let cause = format!(
+                "{}: raw is never {pattern}, since its type cannot hold that; check the type and the value",
+                tag.name
+            );
+            Some(source.mistake(draft.offset, cause))
+        });
+        let warnings = sentinels.take(MOST_FLAWS).collect();
+
         let header = &file.profile;
         let (first, last) = header.protocol.addresses().into_inner();
         let [lowest, highest] = header.addresses.unwrap_or([first, last.min(LAST_USUAL_ADDRESS)]);
@@ -91,6 +102,7 @@ impl Profile {
             reads,
             modules: Vec::new(),
             hints,
+            warnings,
             driver: Box::new(driver::Plain),
             tags,
             shown: drafts.iter().filter(|draft| !draft.hidden).count(),

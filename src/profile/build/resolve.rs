@@ -15,6 +15,7 @@ use crate::profile::file::{
 };
 use crate::profile::options::Options;
 use crate::profile::places::{Placing, ReadRules};
+use crate::profile::plausible::{Plausible, Saturation, ValidRange};
 use crate::profile::tag::*;
 use crate::protocol::{Service, Space, Span};
 use crate::text;
@@ -81,6 +82,8 @@ impl<'a> Resolver<'a> {
             volatile: spec.volatile == Some(true),
             deadband: draft.fit.deadband.filter(|deadband| *deadband > 0.0),
             poll: spec.poll.unwrap_or(if kind == Kind::Live { Poll::Fast } else { Poll::Settings }),
+            watched: spec.watch == Some(true),
+            plausible: self.plausible(draft)?.map(Box::new),
             writing: self.writing(draft, &origin, &cases)?.map(Box::new),
             origin,
             cases,
@@ -88,6 +91,28 @@ impl<'a> Resolver<'a> {
         };
         values_fit(&tag)?;
         Ok(tag)
+    }
+
+    fn plausible(&self, draft: &Draft) -> Result<Option<Plausible>, String> {
+        let limit = |limit: &Option<Value>| {
+            let number = |limit: &Value| limit.as_f64().ok_or_else(|| format!("valid takes numbers, not {limit}"));
+            limit.as_ref().map(number).transpose()
+        };
+        let mut valid = Vec::new();
+        for range in &draft.spec.valid {
+            let (min, max) = (limit(&range.min)?, limit(&range.max)?);
+            if range.when.contains_key("raw") || min.zip(max).is_some_and(|(min, max)| min > max) {
+                return Err("an entry of valid cannot depend on raw, or have its min above its max".to_owned());
+            }
+            valid.extend(self.condition(draft, &range.when)?.map(|when| ValidRange { when, min, max }));
+        }
+        let saturation = match &draft.spec.saturates {
+            Some(spec) => {
+                Some(Saturation { ends: self.find_pair(draft, &spec.between)?, margin: exact("margin", &spec.margin)? })
+            }
+            None => None,
+        };
+        Ok((!valid.is_empty() || saturation.is_some()).then_some(Plausible { valid, saturation }))
     }
 
     fn find(&self, draft: &Draft, name: &str) -> Result<TagIndex, String> {
@@ -232,6 +257,7 @@ impl<'a> Resolver<'a> {
             scale: spec.scale.as_ref().map(|scale| factor("scale", scale)).transpose()?,
             offset: spec.offset.as_ref().map(|offset| exact("offset", offset)).transpose()?,
             unit: spec.unit.as_deref().map(Arc::from),
+            invert: spec.invert,
             target: spec.target.as_ref().map(|target| self.find(draft, target)).transpose()?,
             limits: (!says_nothing).then(|| Box::new(limits)),
         }))

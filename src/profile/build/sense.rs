@@ -41,6 +41,14 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
         (spec.invert == Some(true) && value_type != ValueType::Boolean, "only a boolean can be inverted"),
         (scaled && value_type != ValueType::Number, "only a number has a scale, offset, zero or divide_by"),
         (limited && value_type != ValueType::Number, "only a number has min, max, between or rules"),
+        (
+            spec.case.iter().any(|case| case.invert.is_some()) && (value_type != ValueType::Boolean || writable),
+            "a case can invert only a read-only boolean",
+        ),
+        (
+            (!spec.valid.is_empty() || spec.saturates.is_some()) && value_type != ValueType::Number,
+            "only a number has valid or saturates",
+        ),
         (spec.bit.is_some() && spec.bits.is_some(), "give bit or bits, not both"),
         (spec.hazardous == Some(true) && !writable, "only a tag that is written can be hazardous; add access = \"rw\""),
         (spec.write.is_some() && spec.access != Some(Access::ReadWrite), "write needs access = \"rw\""),
@@ -82,6 +90,13 @@ pub fn values_fit(tag: &Tag) -> Result<(), String> {
         return Err(format!("it is never {value}"));
     }
     limits().try_for_each(range_is_open)
+}
+
+/// The values of `raw` in the tag's quality rules that it can never have.
+pub fn unmatchable_sentinels(tag: &Tag) -> impl Iterator<Item = &Value> {
+    let clauses = tag.quality.iter().flat_map(|rule| &rule.when.0).filter(|clause| clause.subject.is_none());
+    let patterns = clauses.flat_map(|clause| &clause.any_of);
+    patterns.filter(|pattern| !tag.wire().is_some_and(|wire| wire.coding.can_match(pattern)))
 }
 
 fn range_is_open(limits: &Limits) -> Result<(), String> {

@@ -104,7 +104,9 @@ impl Rack {
         profile.reads.readable.push(read_span);
         let mut flaws = Vec::new();
         let mut words: BTreeMap<u16, Word> = BTreeMap::new();
-        for (index, mirror) in members(profile, "read_assembly", read, READ_START, &mut flaws) {
+        let mut read_members = members(profile, "read_assembly", read, READ_START, &mut flaws);
+        read_members.extend(flags_in_status_words(profile, &read_members));
+        for (index, mirror) in read_members {
             let word = words.entry(mirror.place.start).or_default();
             word.is_bits = mirror.bit.is_some();
             if let Origin::Wire(wire) = &mut profile.tags[index].origin {
@@ -155,6 +157,24 @@ fn members(
         }
     }
     members
+}
+
+/// The input flags that are not `members` themselves, but are bits of a one-loop module's status word that is.
+/// On other modules the manual does not say which loop those bits belong to.
+fn flags_in_status_words(profile: &Profile, members: &[(TagIndex, Mirror)]) -> Vec<(TagIndex, Mirror)> {
+    let place_of = |tag: TagIndex| members.iter().find(|(member, _)| *member == tag).map(|(_, mirror)| mirror.place);
+    let mut flags = Vec::new();
+    for module in &profile.modules {
+        let find = |name: &str| needed(profile, format!("m{}.{name}", module.number)).ok();
+        let Some(place) = find("status_word").and_then(place_of).filter(|_| find("loop2.pv").is_none()) else {
+            continue;
+        };
+        for (bit, name) in (0..).zip(["loop1.over_range", "loop1.under_range", "loop1.sensor_break"]) {
+            let flag = find(name).filter(|flag| place_of(*flag).is_none());
+            flags.extend(flag.map(|flag| (flag, Mirror { place, bit: Some(bit) })));
+        }
+    }
+    flags
 }
 
 /// The tag, and whether it is one bit.

@@ -1,6 +1,4 @@
-//! A relay's ring of trips, put in order by date because the base of its pointer is not documented.
-
-use std::cmp::Reverse;
+//! A relay's ring of trips, newest first. The manual does not say how its pointer counts.
 
 use super::{Driver, needed};
 use crate::model::{Quality, Reading, TagIndex, Value};
@@ -8,51 +6,89 @@ use crate::profile::{Profile, Values};
 
 #[derive(Debug)]
 pub struct TripLog {
-    /// Each slot's cause, then its time.
-    slots: Vec<TagIndex>,
-    /// The same for each place in the ordered log.
-    ordered: Vec<TagIndex>,
+    slots: Vec<Trip>,
+    /// The tags to fill, newest first.
+    ordered: Vec<Trip>,
+    pointer: Option<TagIndex>,
+    /// The cause of the latest trip.
+    last_cause: Option<TagIndex>,
+    inputs: Vec<TagIndex>,
+}
+
+#[derive(Debug)]
+struct Trip {
+    cause: TagIndex,
+    time: TagIndex,
 }
 
 impl TripLog {
     pub fn new(profile: &Profile) -> Result<Self, String> {
-        let mut log = Self { slots: Vec::new(), ordered: Vec::new() };
-        for number in (1..).take_while(|number| *number == 1 || needed(profile, format!("trip{number}.cause")).is_ok())
-        {
-            for part in ["cause", "time"] {
-                log.slots.push(needed(profile, format!("trip_slot{number}.{part}"))?);
-                log.ordered.push(needed(profile, format!("trip{number}.{part}"))?);
+        let trip = |name: String| {
+            Ok(Trip {
+                cause: needed(profile, format!("{name}.cause"))?,
+                time: needed(profile, format!("{name}.time"))?,
+            })
+        };
+        let count = 1 + (2..).take_while(|number| needed(profile, format!("trip{number}.cause")).is_ok()).count();
+        let trips = |prefix: &str| -> Result<Vec<Trip>, String> {
+            (1..=count).map(|number| trip(format!("{prefix}{number}"))).collect()
+        };
+        let (slots, ordered) = (trips("trip_slot")?, trips("trip")?);
+        let pointer = needed(profile, "trip_pointer".to_owned()).ok();
+        let last_cause = needed(profile, "trip_cause".to_owned()).ok();
+        let inputs = slots.iter().flat_map(|slot| [slot.cause, slot.time]).chain(pointer).chain(last_cause).collect();
+        Ok(Self { slots, ordered, pointer, last_cause, inputs })
+    }
+
+    fn is_used(&self, slot: usize, values: &dyn Values) -> bool {
+        values.get(self.slots[slot].cause) != Err(Quality::NotApplicable)
+    }
+
+    /// The used slots that the pointer can mean. It counts from 0 or from 1, and names the newest slot or the next.
+    fn candidates(&self, values: &dyn Values) -> Vec<usize> {
+        let count = self.slots.len() as i64;
+        let pointed: Vec<i64> = match self.pointer.map(|pointer| values.get(pointer)) {
+            Some(Ok(Value::Int(0))) => vec![-1, 0],
+            Some(Ok(&Value::Int(pointer))) if (1..=count).contains(&pointer) => {
+                (pointer - 2..=pointer.min(count - 1)).collect()
             }
-        }
-        Ok(log)
+            _ => Vec::new(),
+        };
+        let used = |slot: &usize| self.is_used(*slot, values);
+        let pointed: Vec<_> = pointed.into_iter().map(|slot| slot.rem_euclid(count) as usize).filter(used).collect();
+        if pointed.is_empty() { (0..self.slots.len()).filter(used).collect() } else { pointed }
+    }
+
+    /// The candidate that agrees with the latest cause. Dates only settle a tie, since the clock can be reset.
+    fn newest(&self, values: &dyn Values) -> Option<usize> {
+        let last_cause = self.last_cause.and_then(|cause| values.get(cause).ok());
+        self.candidates(values).into_iter().max_by_key(|&slot| {
+            let Trip { cause, time } = self.slots[slot];
+            let agrees = last_cause.is_some() && values.get(cause).ok() == last_cause;
+            (agrees, values.get(time).ok().map(Value::to_string))
+        })
     }
 }
 
 impl Driver for TripLog {
     fn inputs(&self) -> &[TagIndex] {
-        &self.slots
+        &self.inputs
     }
 
     fn derive(&self, tag: TagIndex, values: &dyn Values) -> Reading {
-        let position = self.ordered.iter().position(|ordered| *ordered == tag).ok_or(Quality::Invalid)?;
-        let mut trips = Vec::new();
-        for slot in self.slots.chunks_exact(2) {
-            let (cause, time) = (values.get(slot[0]), values.get(slot[1]));
-            // The order is known only when every slot is.
-            for reading in [cause, time] {
-                if let Err(quality @ (Quality::Unread | Quality::CommLost | Quality::Stale | Quality::Refused)) =
-                    reading
-                {
-                    return Err(quality);
-                }
-            }
-            if cause != Err(Quality::NotApplicable) {
-                trips.push([cause, time]);
+        let age = self.ordered.iter().position(|trip| trip.cause == tag || trip.time == tag).ok_or(Quality::Invalid)?;
+        // The order is known only when every input is.
+        for input in &self.inputs {
+            if let Err(quality @ (Quality::Unread | Quality::CommLost | Quality::Stale | Quality::Refused)) =
+                values.get(*input)
+            {
+                return Err(quality);
             }
         }
-        // Of two trips in one minute, the later slot is the newer.
-        trips.reverse();
-        trips.sort_by_key(|[_, time]| Reverse(time.ok().map(Value::to_string)));
-        trips.get(position / 2).map_or(Err(Quality::NotApplicable), |trip| trip[position % 2].cloned())
+        let (newest, count) = (self.newest(values).ok_or(Quality::NotApplicable)?, self.slots.len());
+        let backwards = (0..count).map(|step| (newest + count - step) % count);
+        let slot = backwards.filter(|slot| self.is_used(*slot, values)).nth(age).ok_or(Quality::NotApplicable)?;
+        let slot = &self.slots[slot];
+        values.get(if self.ordered[age].cause == tag { slot.cause } else { slot.time }).cloned()
     }
 }

@@ -83,8 +83,8 @@ fn mps3000_clock_and_trip_log() {
         .actual(119, &[30])
         .shows(&[("clock", "invalid")]);
 
-    relay.actual(161, &[0; 9]).shows(&[("trip1.cause", "unread")]);
-    relay.actual(170, &[0; 51]).shows(&[("trip1.cause", "not_applicable")]);
+    relay.actual(45, &[15]).actual(161, &[0; 9]).shows(&[("trip1.cause", "unread")]);
+    relay.actual(170, &[0; 52]).shows(&[("trip1.cause", "not_applicable")]);
     // The ring has wrapped: its first slot is the newer.
     for (number, first, second) in [(161, 15, 9), (171, 0, 23), (181, 1, 59), (191, 1, 12), (201, 1, 31), (211, 26, 25)]
     {
@@ -108,7 +108,10 @@ fn mm453_sentinels() {
         (10, IN_USE | FAULT, "sensor_short"),
         (0x2800, IN_USE, "sensor_open"),
         (1024, IN_USE | FAULT, "sensor_open"),
-        (1024, IN_USE, "864 °C"),
+        (1024, IN_USE, "sensor_open"),
+        (0, IN_USE, "invalid"),
+        (0xFFFF, IN_USE, "invalid"),
+        (400, IN_USE, "240 °C"),
         (183, IN_USE | FAULT, "sensor_fault"),
         (0x2800, 0x10 | FAULT, "disabled"),
         (0, 0x01, "absent"),
@@ -119,6 +122,10 @@ fn mm453_sentinels() {
     monitor.holding(27, &[IN_USE | 0x0A00]).shows(&[("ch3.al0", "false"), ("ch3.al1", "true"), ("ch3.aux1", "true")]);
     monitor.holding(121, &[0x0C02, 0x0100]);
     monitor.shows(&[("setting.address", "12"), ("setting.baud_rate", "baud_9600"), ("setting.parity", "even")]);
+
+    let mut furnace = Device::new("mm453", "cards = ['tck']");
+    furnace.holding(1, &[1024]).holding(25, &[IN_USE]).shows(&[("ch1.temperature", "864 °C")]);
+    furnace.holding(25, &[IN_USE | FAULT]).shows(&[("ch1.temperature", "sensor_open")]);
 
     let mut tenths = Device::new("mm453", "counts_per_degree = 10");
     tenths.holding(1, &[394]).holding(25, &[IN_USE]).shows(&[("ch1.temperature", "23.4 °C")]);
@@ -182,7 +189,7 @@ fn mrs01_setpoint_is_that_of_the_selected_program() {
 fn mlc9000_scales_follow_the_input_type() {
     const PV: &str = "m1.loop2.pv";
     let mut rack = Device::new("mlc9000", "");
-    rack.words(1, Holding, 57, &[-1, 0]).shows(&[(PV, "unread")]);
+    rack.words(1, Holding, 35, &[3000, -1000]).words(1, Holding, 57, &[-1, 0]).shows(&[(PV, "unread")]);
     for (input, unit, expected) in [
         (8, 0, "-0.1 °C"),
         (25, 1, "-0.1 °F"),
@@ -194,13 +201,20 @@ fn mlc9000_scales_follow_the_input_type() {
         rack.words(1, Holding, 33, &[input, unit]).shows(&[(PV, expected)]);
     }
     rack.words(1, Holding, 33, &[8, 0]);
-    for (flags, quality) in [(1, "over_range"), (2, "under_range"), (4, "sensor_fault"), (5, "sensor_fault")] {
-        rack.words(1, Holding, 58, &[flags]).shows(&[(PV, quality)]);
+    for (raw, flags, expected) in [
+        (3199, 1, "319.9 °C"),
+        (3200, 1, "over_range"),
+        (-1199, 2, "-119.9 °C"),
+        (-1200, 2, "under_range"),
+        (215, 4, "sensor_fault"),
+        (3200, 5, "sensor_fault"),
+    ] {
+        rack.words(1, Holding, 57, &[raw, flags]).shows(&[(PV, expected)]);
     }
     rack.words(1, Holding, 0x320, &[0x201]).shows(&[("m1.loop2.enabled", "false"), ("m1.loop2.manual", "true")]);
 
     let mut scaled = Device::new("mlc9000", "linear = { 'm1.loop2' = { scale = 0.01, unit = 'bar' } }");
-    scaled.words(1, Holding, 33, &[42, 0]).words(1, Holding, 57, &[435, 0]).shows(&[(PV, "4.35 bar")]);
+    scaled.words(1, Holding, 33, &[42, 0, 0, 1000]).words(1, Holding, 57, &[435, 0]).shows(&[(PV, "4.35 bar")]);
 }
 
 fn one_tag(keys: &str) -> Device {

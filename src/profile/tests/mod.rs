@@ -4,6 +4,7 @@ mod coverage;
 mod decoding;
 mod drivers;
 mod limits;
+mod meaning;
 mod mistakes;
 mod round_trip;
 
