@@ -2365,6 +2365,29 @@ components:
         requested:
           $ref: '#/components/schemas/Time'
           description: A setting whose `time` is no earlier than this has been read again.
+    Requirement:
+      type: object
+      description: Before one of `values` is written, `tag` must lie within `min` and `max`, unless it is `not_applicable`.
+      required:
+      - values
+      - tag
+      - min
+      - max
+      - becomes
+      properties:
+        values:
+          type: array
+          items:
+            $ref: '#/components/schemas/Value'
+        tag:
+          type: string
+        min:
+          $ref: '#/components/schemas/Value'
+        max:
+          $ref: '#/components/schemas/Value'
+        becomes:
+          type: string
+          description: The tag that shows the same register after the write.
     Role:
       type: string
       enum:
@@ -2533,6 +2556,16 @@ components:
         hazardous:
           type: boolean
           description: A write can start a motor, a program or the like.
+        hazardous_values:
+          type: array
+          items:
+            $ref: '#/components/schemas/Value'
+          description: Writing one of these values is hazardous, although the tag's other values are not.
+        write_mode:
+          oneOf:
+          - $ref: '#/components/schemas/WriteMode'
+            description: Left out for `verified`.
+          - type: 'null'
         volatile:
           type: boolean
           description: It changes by itself, as a clock does, and has no place in a backup.
@@ -2543,7 +2576,7 @@ components:
           type: boolean
           description: |-
             It belongs in a backup of the settings: the instrument lets it be written, whatever `writable` says, and it is
-            not a command, hazardous, volatile or another tag's second name.
+            not a command, a push button, hazardous, volatile or another tag's second name.
         on_demand:
           type: boolean
           description: It is read only around a write, so a refresh passes it by.
@@ -2559,6 +2592,11 @@ components:
           items:
             type: string
           description: The tags that the instrument may change when this one is written.
+        requires:
+          type: array
+          items:
+            $ref: '#/components/schemas/Requirement'
+          description: What other tags must hold before certain values may be written to this one.
     Time:
       type: string
       format: date-time
@@ -2613,6 +2651,15 @@ components:
           value:
             $ref: '#/components/schemas/Value'
       description: The body of a write.
+    WriteMode:
+      type: string
+      description: |-
+        How a value is written. `verified`: only if the instrument holds another, and read back. `always`: even if it
+        holds the same, and read back. `once`: always, never a second time, and not read back.
+      enum:
+      - verified
+      - always
+      - once
     WriteRecord:
       type: object
       description: One write in the audit trail.

@@ -97,7 +97,9 @@ fn particulars(tag: &TagInfo) -> String {
         _ => None,
     };
     let hazard = tag.hazardous.then(|| "Hazardous: it takes its exact name in writable".to_owned());
-    [last_good, takes, hazard].into_iter().flatten().map(|line| text::plain(&line) + "\n").collect()
+    let hazardous_values =
+        (!tag.hazardous_values.is_empty()).then(|| format!("Hazardous values: {}", text::list(&tag.hazardous_values)));
+    [last_good, takes, hazard, hazardous_values].into_iter().flatten().map(|line| text::plain(&line) + "\n").collect()
 }
 
 fn device_table(devices: &[DeviceInfo]) -> String {

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::output::{print, table, warn};
-use crate::model::{Form, Kind, ValueType};
+use crate::model::{Form, Kind, ValueType, WriteMode};
 use crate::profile::{self, Flaw, Profile, Site, Tag, register_map};
 use crate::source::Source;
 use crate::text;
@@ -82,7 +82,13 @@ fn row(tag: &Tag, form: &Form) -> [String; 6] {
         (Kind::Command, _) => "w",
         _ => "rw",
     };
-    let marks = [(true, access), (tag.hazardous(), "hazardous")];
+    let hazard = format!("hazardous if {}", text::list(tag.hazardous_values()));
+    let marks = [
+        (true, access),
+        (tag.write_mode() != WriteMode::Verified, tag.write_mode().name()),
+        (tag.hazardous(), "hazardous"),
+        (!tag.hazardous_values().is_empty(), &hazard),
+    ];
     let kind = [(true, tag.kind.name()), (tag.alarm, "alarm"), (tag.primary, "primary")];
     let [access, kind] =
         [&marks[..], &kind].map(|marks| text::list(marks.iter().filter(|mark| mark.0).map(|mark| mark.1)));

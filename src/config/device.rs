@@ -9,7 +9,7 @@ use super::bus::Buses;
 use super::library::Library;
 use super::section::Section;
 use super::{BusConfig, DeviceConfig, site};
-use crate::model::format_duration;
+use crate::model::{Kind, format_duration};
 use crate::profile::{self, Profile, Site};
 use crate::protocol::Protocol;
 use crate::text;
@@ -86,7 +86,9 @@ fn read<'a>(
     let fitted = library.profile(section, &profile_name, &site);
     if let Some(profile) = &fitted {
         check_writable(section, profile, &writable);
+        warn_of_hazardous_values(section, profile, &writable);
         check_write_limits(section, profile, &site);
+        check_write_modes(section, profile, &site);
     }
     // A mistake in the site's settings should not hide those that the plain profile can show.
     let profile = fitted.clone().or_else(|| library.plain(&profile_name))?;
@@ -178,6 +180,32 @@ fn check_writable(section: &Section, profile: &Profile, patterns: &[String]) {
             let names = text::list(writable().map(|tag| &tag.name));
             let cause = format!("{pattern} in writable allows nothing: a hazardous tag takes its exact name ({names})");
             section.warn("writable", cause);
+        }
+    }
+}
+
+fn warn_of_hazardous_values(section: &Section, profile: &Profile, patterns: &[String]) {
+    let is_covered_by_pattern_only = |name: &str| {
+        patterns.iter().all(|pattern| pattern != name) && patterns.iter().any(|pattern| text::matches(pattern, name))
+    };
+    let tags = profile.tags().iter().filter(|tag| !tag.hazardous() && !tag.hazardous_values().is_empty());
+    let mut covered = tags.filter(|tag| is_covered_by_pattern_only(&tag.name));
+    let Some(first) = covered.next() else { return };
+    let more = match covered.count() {
+        0 => String::new(),
+        count => format!(" (and {count} more like it)"),
+    };
+    let (name, values) = (&first.name, text::list(first.hazardous_values()));
+    let fix = "if that is meant, add the exact name to writable; if not, narrow the pattern";
+    section.warn("writable", format!("a pattern in writable allows the hazardous {name} = {values}{more}; {fix}"));
+}
+
+fn check_write_modes(section: &Section, profile: &Profile, site: &Site) {
+    let values = || profile.all_tags().iter().filter(|tag| tag.writing.is_some() && tag.kind != Kind::Command);
+    for pattern in site.tags.iter().filter(|fit| fit.write_mode.is_some()).map(|fit| &fit.pattern) {
+        if !values().any(|tag| profile::selects(pattern, &tag.name)) {
+            let cause = format!("write_mode is for values that are written, and {pattern} is read-only or a command");
+            section.complain_within(&["tag", pattern], cause);
         }
     }
 }

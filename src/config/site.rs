@@ -7,7 +7,7 @@ use super::section::Section;
 use crate::model::Value;
 use crate::profile::{Site, TagFit};
 
-const KEYS: [&str; 8] = ["label", "deadband", "min", "max", "high", "low", "hysteresis", "delay"];
+const KEYS: [&str; 9] = ["label", "deadband", "min", "max", "write_mode", "high", "low", "hysteresis", "delay"];
 const MOST_FITS: usize = 10_000;
 
 pub fn read(device: &Section) -> Site {
@@ -60,6 +60,7 @@ fn fit(pattern: String, section: &Section) -> TagFit {
         deadband: width("deadband"),
         min: number("min"),
         max: number("max"),
+        write_mode: section.parsed("write_mode", str::parse),
         high: float("high"),
         low: float("low"),
         hysteresis: width("hysteresis"),

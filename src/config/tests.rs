@@ -35,6 +35,28 @@ fn refused(text: &str, line: usize, words: &str) {
 }
 
 #[test]
+fn a_pattern_that_covers_the_switch_to_manual_is_warned_of() {
+    let warnings = |writable: &str| {
+        let config =
+            attempt(&format!("{LINE}format = '8N1'\n{}writable = {writable}", device("oven", "mpt91", 1))).unwrap();
+        let oven = &config.devices[0];
+        assert!(oven.may_write(oven.profile.find("control_mode").unwrap()));
+        config.warnings
+    };
+    assert!(matches!(&warnings("['*']")[..], [only] if only.cause.contains("hazardous control_mode = manual")));
+    assert_eq!(warnings("['*', 'control_mode']"), []);
+}
+
+#[test]
+fn a_site_chooses_the_write_mode_of_a_value() {
+    let site = |keys: &str| format!("{LINE}{}{keys}", device("plc", "map.csv", 1));
+    let profile = attempt(&site("tag.'*'.write_mode = 'always'")).unwrap().devices[0].profile.clone();
+    assert_eq!(profile.tag(profile.find("limit").unwrap()).write_mode().name(), "always");
+    refused(&site("tag.level.write_mode = 'once'"), 7, "level is read-only");
+    refused(&site("tag.limit.write_mode = 'twice'"), 7, "verified, always, once");
+}
+
+#[test]
 fn what_is_left_out_has_its_default() {
     let config = attempt(&format!("[mqtt]\nurl = 'mqtts://Broker'\n{LINE}{}", device("pump", "MPS3000", 5))).unwrap();
     assert_eq!(config.gateway, GatewayConfig { id: "tagwire".into(), data_dir: "/var/lib/tagwire".into() });

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::live::{BusStatus, DeviceStatus};
-use crate::model::{Event, FaultKind, Kind, Quality, Scalar, Time, ValueType, WriteRecord};
+use crate::model::{Event, FaultKind, Kind, Quality, Scalar, Time, ValueType, WriteMode, WriteRecord};
 
 /// An error, after RFC 9457.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -193,6 +193,12 @@ pub struct TagInfo {
     /// A write can start a motor, a program or the like.
     #[serde(default, skip_serializing_if = "is_false")]
     pub hazardous: bool,
+    /// Writing one of these values is hazardous, although the tag's other values are not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hazardous_values: Vec<Scalar>,
+    /// Left out for `verified`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_mode: Option<WriteMode>,
     /// It changes by itself, as a clock does, and has no place in a backup.
     #[serde(default, skip_serializing_if = "is_false")]
     pub volatile: bool,
@@ -200,7 +206,7 @@ pub struct TagInfo {
     #[serde(default, skip_serializing_if = "is_false")]
     pub saves: bool,
     /// It belongs in a backup of the settings: the instrument lets it be written, whatever `writable` says, and it is
-    /// not a command, hazardous, volatile or another tag's second name.
+    /// not a command, a push button, hazardous, volatile or another tag's second name.
     #[serde(default, skip_serializing_if = "is_false")]
     pub backup: bool,
     /// It is read only around a write, so a refresh passes it by.
@@ -213,6 +219,20 @@ pub struct TagInfo {
     /// The tags that the instrument may change when this one is written.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub resets: Vec<String>,
+    /// What other tags must hold before certain values may be written to this one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub requires: Vec<Requirement>,
+}
+
+/// Before one of `values` is written, `tag` must lie within `min` and `max`, unless it is `not_applicable`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Requirement {
+    pub values: Vec<Scalar>,
+    pub tag: String,
+    pub min: Scalar,
+    pub max: Scalar,
+    /// The tag that shows the same register after the write.
+    pub becomes: String,
 }
 
 fn is_false(flag: &bool) -> bool {

@@ -7,12 +7,12 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::Shared;
-use super::api::{Alarm, LastGood, Problem, TagInfo};
+use super::api::{Alarm, LastGood, Problem, Requirement, TagInfo};
 use super::request::{NoParams, Params, Segments};
 use super::selection::{Selection, SelectionParams};
 use super::sink::{self, Gone, Sink};
 use crate::live::Device;
-use crate::model::{Quality, TagIndex};
+use crate::model::{Kind, Quality, TagIndex, WriteMode};
 use crate::profile::{Poll, Profile};
 use crate::text;
 
@@ -125,10 +125,23 @@ fn others(profile: &Profile, tags: &[TagIndex], subject: TagIndex) -> Vec<String
     shown.map(|tag| tag.name.to_string()).collect()
 }
 
+fn requirements(profile: &Profile, index: TagIndex) -> Vec<Requirement> {
+    let name = |tag: TagIndex| profile.tag(tag).name.to_string();
+    let described = profile.tag(index).requirements().iter().map(|requirement| Requirement {
+        values: requirement.values.clone(),
+        tag: name(requirement.tag),
+        min: requirement.min.clone(),
+        max: requirement.max.clone(),
+        becomes: name(requirement.becomes.unwrap_or(requirement.tag)),
+    });
+    described.collect()
+}
+
 fn describe(device: &Device, index: TagIndex) -> TagInfo {
     let profile = device.profile();
     let tag = profile.tag(index);
     let writing = tag.writing.as_deref();
+    let is_action = tag.kind == Kind::Command || tag.hazardous() || tag.write_mode() == WriteMode::Once;
     let is_second_name = tag.cases.iter().any(|case| case.target.is_some_and(|target| target < device.tags().len()));
     let cell = device.state().cells[index].clone();
     let form = &cell.form;
@@ -154,11 +167,14 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
         primary: tag.primary,
         alarm: tag.alarm,
         hazardous: tag.hazardous(),
+        hazardous_values: tag.hazardous_values().to_vec(),
+        write_mode: Some(tag.write_mode()).filter(|mode| *mode != WriteMode::Verified),
         volatile: tag.volatile,
         saves: writing.is_some_and(|writing| writing.saves),
-        backup: writing.is_some() && !tag.urgent() && !tag.volatile && !is_second_name,
+        backup: writing.is_some() && !is_action && !tag.volatile && !is_second_name,
         on_demand: tag.wire().is_some() && tag.poll == Poll::Demand,
-        depends_on: writing.map(|_| others(profile, &profile.write_inputs(index), index)).unwrap_or_default(),
+        depends_on: writing.map(|_| others(profile, &profile.limit_inputs(index), index)).unwrap_or_default(),
         resets: writing.map(|writing| others(profile, &writing.resets, index)).unwrap_or_default(),
+        requires: requirements(profile, index),
     }
 }

@@ -14,7 +14,7 @@ pub use fault::{FaultCounts, FaultKind};
 pub use tag::{Form, Kind, Measure, Quality, Reading, TagIndex, ValueType};
 pub use time::{Moment, Time, format_duration, parse_duration};
 pub use value::{Scalar, Value};
-pub use write::{MAX_REQUEST_DELAY, Refusal, RefusalKind, WriteId, WriteRecord, WriteState};
+pub use write::{MAX_REQUEST_DELAY, Refusal, RefusalKind, WriteId, WriteMode, WriteRecord, WriteState};
 
 /// Declares an enum whose variants have the same fixed names in JSON, the database and messages.
 macro_rules! named_enum {

@@ -28,6 +28,16 @@ named_enum! {
     }
 }
 
+named_enum! {
+    /// How a value is written. `verified`: only if the instrument holds another, and read back. `always`: even if it
+    /// holds the same, and read back. `once`: always, never a second time, and not read back.
+    WriteMode {
+        Verified = "verified",
+        Always = "always",
+        Once = "once",
+    }
+}
+
 impl WriteState {
     pub const fn is_final(self) -> bool {
         !matches!(self, Self::Queued | Self::Sent)

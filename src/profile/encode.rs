@@ -8,7 +8,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::coding::WireType;
 use super::decode::{Missing, Setup, Values};
-use super::{Profile, Relation, Rule, Tag, Wire};
+use super::{Profile, Relation, Requirement, Rule, Tag, Wire};
 use crate::model::RefusalKind::{Forbidden, Invalid, Unavailable};
 use crate::model::{Kind, Quality, Refusal, TagIndex, Value, ValueType};
 use crate::text;
@@ -57,6 +57,10 @@ impl Profile {
         }
         if tag.value_type == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
             self.check_number(tag, &setup, value, values, unit.trim_end())?;
+        }
+        if values.get(index) != Ok(value) {
+            let mut requirements = writing.requires.iter().filter(|requirement| requirement.values.contains(value));
+            requirements.try_for_each(|requirement| self.check_requirement(tag, requirement, value, values))?;
         }
         if let Some(target) = setup.target {
             return self.encode(target, value, values);
@@ -139,6 +143,31 @@ impl Profile {
         let other_name = &self.tag(rule.other).name;
         Err(Invalid
             .because(format!("{} must stay {by}{words} {other_name}, which is {other}; {value} is not", tag.name)))
+    }
+
+    /// A tag that is not in use has no value to judge, so a requirement of it is met.
+    fn check_requirement(
+        &self,
+        tag: &Tag,
+        requirement: &Requirement,
+        value: &Value,
+        values: &dyn Values,
+    ) -> Result<(), Refusal> {
+        let Requirement { min, max, becomes, .. } = requirement;
+        let held = match values.get(requirement.tag) {
+            Ok(held) => held,
+            Err(Quality::NotApplicable) => return Ok(()),
+            Err(quality) => return Err(self.not_yet(tag, (requirement.tag, quality))),
+        };
+        if held.compare(min).is_some_and(Ordering::is_ge) && held.compare(max).is_some_and(Ordering::is_le) {
+            return Ok(());
+        }
+        let other = &self.tag(requirement.tag).name;
+        let misfit = becomes.map(|it| format!(", which would not fit as {}", self.tag(it).name)).unwrap_or_default();
+        Err(Invalid.because(format!(
+            "{} cannot be {value} while {other} is {held}{misfit}; first set {other} to between {min} and {max}",
+            tag.name
+        )))
     }
 
     fn not_yet(&self, tag: &Tag, (missing, quality): Missing) -> Refusal {

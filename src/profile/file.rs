@@ -9,7 +9,7 @@ use toml::Spanned;
 
 use super::coding::{Order, WireType};
 use super::tag::{ClockField, Poll};
-use crate::model::{Kind, Measure, Quality, Value, ValueType, parse_duration};
+use crate::model::{Kind, Measure, Quality, Value, ValueType, WriteMode, parse_duration};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -236,6 +236,16 @@ pub struct RuleSpec {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct RequirementSpec {
+    pub values: Vec<Value>,
+    pub tag: String,
+    pub min: Value,
+    pub max: Value,
+    pub becomes: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct QualitySpec {
     pub when: When,
     pub is: Quality,
@@ -375,7 +385,10 @@ tag_spec! {
         saturates: SaturationSpec,
         decimals: u8,
         access: Access,
+        write_mode: WriteMode,
         hazardous: bool,
+        hazardous_values: Vec<Value>,
+        requires: Vec<RequirementSpec>,
         stop_value: Value,
         min: OneOrMany<BoundSpec>,
         max: OneOrMany<BoundSpec>,

@@ -32,15 +32,24 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
         let mut any_number = false;
         for draft in chosen {
             label(draft, fit);
+            if draft.spec.kind != Some(Kind::Command) {
+                draft.fit.write_mode = fit.write_mode.or(draft.fit.write_mode);
+            }
             if draft.spec.value_type() == ValueType::Number {
                 any_number = true;
                 merge(&mut draft.fit, fit);
             }
         }
         if !any_number
-            && *fit != (TagFit { pattern: fit.pattern.clone(), label: fit.label.clone(), ..TagFit::default() })
+            && *fit
+                != (TagFit {
+                    pattern: fit.pattern.clone(),
+                    label: fit.label.clone(),
+                    write_mode: fit.write_mode,
+                    ..TagFit::default()
+                })
         {
-            let cause = format!("{} is not a number, so it takes only a label", fit.pattern);
+            let cause = format!("{} is not a number, so it takes only a label or a write_mode", fit.pattern);
             flaws.push(Flaw::InDevice { key: vec!["tag".to_owned(), fit.pattern.clone()], cause });
         }
     }

@@ -89,6 +89,13 @@ impl Profile {
 
     /// The tags that must be fresh to check a write to this one.
     pub fn write_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
+        let mut inputs = self.limit_inputs(index);
+        inputs.extend(self.tag(index).requirements().iter().map(|requirement| requirement.tag));
+        self.with_inputs(inputs)
+    }
+
+    /// The tags that set this one's scale or limits, or say whether it is in use.
+    pub fn limit_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
         let mut inputs = self.form_inputs(index);
         inputs.extend(self.tag(index).quality.iter().flat_map(|rule| rule.when.subjects()));
         self.with_inputs(inputs)
@@ -190,6 +197,7 @@ impl Profile {
             (0..self.shown).chain(identities()).chain(self.driver.inputs().iter().copied()).collect();
         for (index, tag) in self.tags().iter().enumerate() {
             wanted.extend(self.form_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
+            wanted.extend(tag.requirements().iter().map(|requirement| requirement.tag));
         }
         wanted.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));
         let needed = self.with_inputs(wanted);

@@ -77,6 +77,8 @@ pub struct Profile {
     pub maker: String,
     pub model: String,
     pub description: String,
+    /// It ships with the gateway, and is neither a user's profile nor a register map.
+    pub is_built_in: bool,
     pub protocol: Protocol,
     /// On a serial line.
     pub addresses: RangeInclusive<u8>,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::Value;
+use crate::model::{Value, WriteMode};
 
 /// Everything in a device's configuration that shapes its profile. Devices that agree in this share one profile.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -24,6 +24,7 @@ pub struct TagFit {
     /// Write limits, which can only narrow the instrument's.
     pub min: Option<Value>,
     pub max: Option<Value>,
+    pub write_mode: Option<WriteMode>,
     /// Alarm limits, which add the tags `NAME.high_alarm` and `NAME.low_alarm`.
     pub high: Option<f64>,
     pub low: Option<f64>,

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::coding::Coding;
 use super::plausible::Plausible;
-use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType};
+use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, WriteMode};
 use crate::protocol::Span;
 
 #[derive(Debug)]
@@ -171,9 +171,14 @@ pub enum Relation {
     ApartFrom,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Writing {
+    pub mode: WriteMode,
+    /// Every value is hazardous, and no pattern in `writable` covers the tag.
     pub hazardous: bool,
+    /// Only these values are hazardous. A pattern in `writable` covers the tag, with a warning.
+    pub hazardous_values: Vec<Value>,
+    pub requires: Vec<Requirement>,
     /// Writing this withdraws the tag's queued writes.
     pub stop_value: Option<Value>,
     pub route: Route,
@@ -186,6 +191,17 @@ pub struct Writing {
     pub cancels: Vec<TagIndex>,
     /// This command makes the settings permanent.
     pub saves: bool,
+}
+
+/// A range in which another tag must lie before one of `values` may be written.
+#[derive(Debug)]
+pub struct Requirement {
+    pub values: Vec<Value>,
+    pub tag: TagIndex,
+    pub min: Value,
+    pub max: Value,
+    /// The tag that shows the same register after the write.
+    pub becomes: Option<TagIndex>,
 }
 
 /// Where a write goes.
@@ -244,9 +260,27 @@ impl Tag {
         self.writing.as_ref().is_some_and(|writing| writing.hazardous)
     }
 
-    /// Sent at most once, promptly, and ahead of ordinary values.
-    pub fn urgent(&self) -> bool {
-        self.kind == Kind::Command || self.hazardous()
+    pub fn hazardous_values(&self) -> &[Value] {
+        self.writing.as_ref().map_or(&[], |writing| &writing.hazardous_values)
+    }
+
+    pub fn write_mode(&self) -> WriteMode {
+        self.writing.as_ref().map_or(WriteMode::Verified, |writing| writing.mode)
+    }
+
+    pub fn requirements(&self) -> &[Requirement] {
+        self.writing.as_ref().map_or(&[], |writing| &writing.requires)
+    }
+
+    /// Whether a write of `value` is sent at most once, promptly, and ahead of ordinary values.
+    pub fn is_urgent(&self, value: &Value) -> bool {
+        self.kind == Kind::Command || self.hazardous() || self.hazardous_values().contains(value)
+    }
+
+    /// Whether a write of `new` takes the place of a queued write of `old`. Two presses of a button are two presses,
+    /// and urgent writes keep their order. An urgent and an ordinary one do not, so only the newer may stay.
+    pub fn supersedes(&self, new: &Value, old: &Value) -> bool {
+        self.write_mode() != WriteMode::Once && !(self.is_urgent(new) && self.is_urgent(old))
     }
 
     /// The site's label, or else the name.

@@ -72,7 +72,11 @@ impl Backup {
             );
             return Err(vec![self.source.mistake(self.profile.span().start, cause)]);
         }
-        let dropped = self.settings.extract_if(.., |name, _| tags.get(name).is_some_and(|tag| !tag.backup));
+        let is_hazardous =
+            |tag: &TagInfo, value: &Value| spelled(tag, value).is_ok_and(|value| tag.hazardous_values.contains(&value));
+        let dropped = self.settings.extract_if(.., |name, (value, _)| {
+            tags.get(name).is_some_and(|tag| !tag.backup || is_hazardous(tag, value))
+        });
         let dropped = dropped.map(|(name, _)| name).collect();
         let mut faults = Vec::new();
         for (name, (value, _)) in &mut self.settings {

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 
 use super::{Backup, Tags, compare, order};
-use crate::http::api::TagInfo;
+use crate::http::api::{Requirement, TagInfo};
 use crate::model::{Quality, Value};
 
 pub struct Plan {
@@ -18,7 +18,7 @@ pub struct Step {
     pub tag: String,
     pub from: Option<Value>,
     pub to: Value,
-    /// It only makes room, and the tag is written again later.
+    /// It only makes room, and the same register is written again later.
     pub interim: bool,
     /// The settings that this write may reset, rescale or give other limits.
     pub affects: BTreeSet<String>,
@@ -36,7 +36,13 @@ impl Plan {
         });
         let mut steps: Vec<_> = steps.collect();
         steps.sort_by_key(|step| step.affects.is_empty());
-        Self { steps: order::sorted(steps, tags) }
+        let with_preparations = |step: Step| {
+            let preparations = unmet_requirements(&step, tags).map(|(requirement, tag)| preparation(requirement, tag));
+            let mut steps: Vec<_> = preparations.collect();
+            steps.push(step);
+            steps
+        };
+        Self { steps: order::sorted(steps, tags).into_iter().flat_map(with_preparations).collect() }
     }
 
     /// The settings that some step may change in passing.
@@ -72,14 +78,49 @@ impl Plan {
                 quality => format!("{name} is {quality} on this device; check the instrument, or use --exclude"),
             })
         };
-        tags.iter().filter_map(|tag| Some((tag.tag.clone(), obstacle(tag)?))).collect()
+        let obstacles = tags.iter().filter_map(|tag| Some((tag.tag.clone(), obstacle(tag)?)));
+        obstacles.chain(self.steps.iter().filter_map(|step| cannot_prepare(step, backup, tags))).collect()
     }
 }
 
+/// What the step requires of other tags and they do not hold now, each with its tag.
+fn unmet_requirements<'a>(step: &'a Step, tags: &'a Tags) -> impl Iterator<Item = (&'a Requirement, &'a TagInfo)> {
+    let requirements = tags.get(&step.tag).into_iter().flat_map(|tag| &tag.requires);
+    requirements.filter(|requirement| requirement.values.contains(&step.to)).filter_map(|requirement| {
+        let tag = tags.get(&requirement.tag)?;
+        let held = tag.value.as_ref()?;
+        (nearest(held, Some(&requirement.min), Some(&requirement.max)) != held).then_some((requirement, tag))
+    })
+}
+
+/// The smallest change of `tag` that meets the requirement.
+fn preparation(requirement: &Requirement, tag: &TagInfo) -> Step {
+    let held = tag.value.as_ref().unwrap_or(&requirement.min);
+    let required = nearest(held, Some(&requirement.min), Some(&requirement.max));
+    let to = nearest(required, tag.min.as_ref(), tag.max.as_ref()).clone();
+    Step { tag: tag.tag.clone(), from: tag.value.clone(), to, interim: true, affects: BTreeSet::new() }
+}
+
+/// A preparation writes a value that nobody asked for, so the file must have the one that replaces it.
+fn cannot_prepare(step: &Step, backup: &Backup, tags: &Tags) -> Option<(String, String)> {
+    unmet_requirements(step, tags).find_map(|(Requirement { tag, min, max, becomes, .. }, info)| {
+        let fix = match backup.value(becomes) {
+            None => format!("add {becomes} to the file"),
+            Some(_) if !info.writable => format!("add {tag} to the device's writable"),
+            Some(_) => return None,
+        };
+        let cause = format!("{} cannot be {} until {tag} is between {min} and {max}; {fix}", step.tag, step.to);
+        Some((step.tag.clone(), cause))
+    })
+}
+
+fn nearest<'a>(value: &'a Value, min: Option<&'a Value>, max: Option<&'a Value>) -> &'a Value {
+    let passed = |limit: Option<&'a Value>, side| limit.filter(|limit| value.compare(limit) == Some(side));
+    passed(min, Ordering::Less).or(passed(max, Ordering::Greater)).unwrap_or(value)
+}
+
 fn is_in_range(tag: &TagInfo, value: &Value) -> bool {
-    let beyond = |limit: &Option<Value>, side| limit.as_ref().is_some_and(|limit| value.compare(limit) == Some(side));
-    tag.special.values().any(|special| special == value)
-        || !beyond(&tag.min, Ordering::Less) && !beyond(&tag.max, Ordering::Greater)
+    tag.special.values().any(|special| special == value) || nearest(value, tag.min.as_ref(), tag.max.as_ref()) == value
 }
 
 /// For each tag, the settings that it resets, and those that depend on it while it does not depend on them.

@@ -113,6 +113,41 @@ fn the_scale_goes_first_and_equal_values_stay() {
 }
 
 #[test]
+fn a_hazardous_value_is_never_applied() {
+    let mode = |held| {
+        let more = json!({ "type": "choice", "choices": ["auto", "manual"], "hazardous_values": ["manual"] });
+        vec![tag("mode", held, more), tag("setpoint", 0, json!({}))]
+    };
+    assert_eq!(writes("mode = \"Manual\"\nsetpoint = 5", mode("auto")), ["setpoint=5"]);
+    assert_eq!(writes("mode = \"auto\"", mode("manual")), ["mode=auto"]);
+}
+
+#[test]
+fn what_a_value_requires_is_set_first() {
+    let tags = || {
+        let requires = json!([{ "values": ["star"], "tag": "amps", "min": 1, "max": 60, "becomes": "seconds" }]);
+        vec![
+            tag(
+                "method",
+                "two_speed",
+                json!({ "type": "choice", "choices": ["star", "two_speed"], "requires": requires }),
+            ),
+            tag("seconds", (), json!({ "quality": "not_applicable", "depends_on": ["method"] })),
+            tag("amps", 400, json!({ "depends_on": ["method"] })),
+        ]
+    };
+    assert_eq!(writes("method = \"star\"\nseconds = 10", tags()), ["amps=60", "method=star", "seconds=10"]);
+    let tags = Tags::new(tags());
+    let obstacles = |settings| {
+        let backup = backup(settings, &tags).unwrap();
+        Plan::new(&backup, &tags).obstacles(&backup, &tags)
+    };
+    assert_eq!(obstacles("method = \"star\"\nseconds = 10"), []);
+    let cause = "method cannot be star until amps is between 1 and 60; add seconds to the file";
+    assert_eq!(obstacles("method = \"star\""), [("method".to_owned(), cause.to_owned())]);
+}
+
+#[test]
 fn the_ends_of_a_scale_never_meet() {
     let ends =
         || vec![tag("top", 1001, json!({ "depends_on": ["foot"] })), tag("foot", 0, json!({ "depends_on": ["top"] }))];

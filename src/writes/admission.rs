@@ -67,7 +67,7 @@ pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Valu
 
 pub fn admit(device: Arc<Device>, tag: TagIndex, wish: &Wish) -> Result<Admitted, Refusal> {
     let value = check_value(&device, tag, &wish.value)?;
-    let urgent = device.profile().tag(tag).urgent();
+    let urgent = device.profile().tag(tag).is_urgent(&value);
     let [default, longest] = if urgent { URGENT_TTL } else { VALUE_TTL };
     let ttl = wish.ttl.unwrap_or(default);
     if ttl.is_zero() || ttl > longest {

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 
-import { press, Site, shows, tagRow } from "./harness.js";
+import { press, Site, shows, TOKENS, tagRow } from "./harness.js";
 import { runPlant } from "./plant.js";
 
 const site = new Site();
@@ -14,9 +14,9 @@ before(async () => {
 after(() => site.close());
 
 /** Opens a tag's dialog. */
-async function begin(t, name, verb = "Set") {
+async function begin(t, name, verb = "Set", gateway = site) {
   const [device, tag] = name.split("/");
-  const page = await site.open(t, `device/${device}?search=${tag}`);
+  const page = await gateway.open(t, `device/${device}?search=${tag}`);
   await press(tagRow(page, tag), `${verb} ${tag}`);
   return { page, dialog: page.getByRole("dialog"), outcome: page.locator(".outcome") };
 }
@@ -114,6 +114,25 @@ test("a hazardous command is sent only once the device's id is typed", async (t)
   await page.keyboard.press("Enter");
   await shows(outcome, "acknowledged");
   assert.equal((await records("pump/command.start_a")).length, 1);
+});
+
+test("only the switch to manual asks for the device's id", async (t) => {
+  const bakery = new Site();
+  t.after(() => bakery.close());
+  const { bus } = await bakery.simulate("mpt91", "ovens");
+  const oven = '[device.oven]\nbus = "ovens"\nprofile = "mpt91"\naddress = 1\nwritable = ["control_mode"]';
+  await bakery.run(`${TOKENS}${bus}\n${oven}\n`);
+  await bakery.untilQuality("oven/control_mode", "good");
+  const { dialog } = await begin(t, "oven/control_mode", "Set", bakery);
+  const go = dialog.getByRole("button", { name: "Write" });
+  await dialog.getByLabel("manual", { exact: true }).check();
+  await press(dialog, "Review");
+  await shows(dialog, "Hazardous");
+  assert(await go.isDisabled());
+  await press(dialog, "Back");
+  await dialog.getByLabel("auto", { exact: true }).check();
+  await press(dialog, "Review");
+  assert(await go.isEnabled());
 });
 
 test("a write whose answer is lost can be sent again, and happens once", async (t) => {

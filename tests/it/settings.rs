@@ -41,8 +41,9 @@ fn json_of(text: &str) -> Value {
 /// One test, so that the instruments sit out their gaps side by side however few the cores.
 #[test]
 fn every_instrument_is_restored_onto_a_fresh_unit() {
-    let cases: [(&str, fn()); 7] = [
+    let cases: [(&str, fn()); 8] = [
         ("mps3000", mps3000),
+        ("mps3000 from two speeds", mps3000_from_two_speeds),
         ("mm453", mm453),
         ("mpt91", mpt91),
         ("mpt91-modbus", mpt91_modbus),
@@ -62,6 +63,14 @@ fn mps3000() {
         old.settings[number] = value;
     }
     assert_eq!(replace("mps3000", "", old.clone(), Mps3000::new(5)).settings, old.settings);
+}
+
+/// 700 A at low speed is no time in star, so setting 15 must change before the method does.
+fn mps3000_from_two_speeds() {
+    let (old, mut new) = (Mps3000::new(5), Mps3000::new(5));
+    new.settings[14] = 3;
+    new.settings[15] = 700;
+    assert_eq!(replace("mps3000", "", old.clone(), new).settings, old.settings);
 }
 
 fn mm453() {

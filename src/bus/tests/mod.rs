@@ -242,7 +242,7 @@ impl Bench {
 
     fn order_with(&mut self, tag: &str, value: Value, adjust: impl FnOnce(&mut Order)) -> WriteId {
         let ((device, tag), now, id) = (self.find(tag), self.now().instant, self.orders.len() as WriteId + 1);
-        let urgent = device.profile().tag(tag).urgent();
+        let urgent = device.profile().tag(tag).is_urgent(&value);
         let deadline = now + secs(if urgent { 5.0 } else { 30.0 });
         let mut order = Order { id, tag, value, urgent, deadline, since: now, attempts: 0, previous: None };
         adjust(&mut order);

@@ -71,6 +71,8 @@
  * @property {boolean} [primary]
  * @property {boolean} [alarm]
  * @property {boolean} [hazardous]
+ * @property {Value[]} [hazardous_values]
+ * @property {"always" | "once"} [write_mode]
  */
 
 /** @typedef {{ device: string, tag: string, value: Value | null, quality: string, time: string }} TagChange */

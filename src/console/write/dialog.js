@@ -126,7 +126,9 @@ class WriteDialog {
   /** @param {Value} value */
   #confirm(value) {
     const signal = this.#nextStep();
-    const { device, hazardous, unit } = this.#tag;
+    const { device, unit, write_mode: mode } = this.#tag;
+    const hazardous = isHazardous(this.#tag, value);
+    this.#dialog.classList.toggle("hazardous", hazardous);
     const back = this.#control ? button("Back", () => this.#begin()) : this.#closeButton("Cancel");
     const go = h("button", { class: "main" }, this.#control ? "Write" : "Send command");
     const proof = h("input", { id: "proof", autocomplete: "off", autocapitalize: "none", spellcheck: "false" });
@@ -149,7 +151,7 @@ class WriteDialog {
       if (this.#plant.link !== "live") obstacle = "Nothing can be written while there is no connection to the gateway.";
       else if (latest?.unit !== unit) obstacle = "This tag has changed its unit or gone. Close this and begin again.";
       setText(problem, obstacle);
-      go.disabled = obstacle !== "" || (hazardous === true && proof.value.trim() !== device);
+      go.disabled = obstacle !== "" || (hazardous && proof.value.trim() !== device);
     };
     proof.addEventListener("input", judge);
     this.#plant.onChange(signal, judge);
@@ -158,6 +160,7 @@ class WriteDialog {
       this.#control
         ? this.#change(signal, value)
         : h("p", {}, "The command is sent once, at once, and never repeated."),
+      mode === "once" && h("p", {}, "It is sent once, never repeated, and not read back."),
       hazardous && warning,
       problem,
       buttonRow(back, go),
@@ -191,6 +194,14 @@ class WriteDialog {
       fill(extra, offer(progress));
     });
   }
+}
+
+/**
+ * @param {Tag} tag
+ * @param {Value} value
+ */
+function isHazardous({ hazardous, hazardous_values: values = [] }, value) {
+  return hazardous === true || values.some((other) => String(other) === String(value));
 }
 
 /** @param {...Child} buttons */

@@ -93,6 +93,7 @@ impl Profile {
             maker: header.maker.clone(),
             model: header.model.clone(),
             description: header.description.clone(),
+            is_built_in: super::built_in_names().any(|name| name == source.name),
             protocol,
             addresses: lowest..=highest,
             bauds: header.bauds.clone(),

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use rust_decimal::Decimal;
 
 use super::sense::{keys_agree, values_fit};
-use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, parse_duration};
+use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, WriteMode, parse_duration};
 use crate::profile::coding::Coding;
 use crate::profile::expand::Draft;
 use crate::profile::file::{
-    Access, BoundSpec, CaseSpec, ChoicesSpec, OneOrMany, PlaceSpec, ProfileFile, RuleSpec, When,
+    Access, BoundSpec, CaseSpec, ChoicesSpec, OneOrMany, PlaceSpec, ProfileFile, RequirementSpec, RuleSpec, When,
 };
 use crate::profile::options::Options;
 use crate::profile::places::{Placing, ReadRules};
@@ -358,7 +358,10 @@ impl<'a> Resolver<'a> {
             _ => return Err("this place cannot be written; make its access r".to_owned()),
         };
         Ok(Some(Writing {
+            mode: draft.fit.write_mode.or(spec.write_mode).unwrap_or(WriteMode::Verified),
             hazardous: spec.hazardous == Some(true),
+            hazardous_values: spec.hazardous_values.clone().unwrap_or_default(),
+            requires: spec.requires.iter().flatten().map(|it| self.requirement(draft, it)).collect::<Result<_, _>>()?,
             stop_value: spec.stop_value.clone(),
             route,
             site_min: draft.fit.min.clone(),
@@ -367,6 +370,19 @@ impl<'a> Resolver<'a> {
             cancels: self.matching(draft, &spec.cancels)?,
             saves: spec.saves == Some(true),
         }))
+    }
+
+    fn requirement(&self, draft: &Draft, spec: &RequirementSpec) -> Result<Requirement, String> {
+        if exact("min", &spec.min)? > exact("max", &spec.max)? {
+            return Err(format!("in requires, min {} lies above max {}", spec.min, spec.max));
+        }
+        Ok(Requirement {
+            values: spec.values.clone(),
+            tag: self.find_number(draft, &spec.tag)?,
+            min: spec.min.clone(),
+            max: spec.max.clone(),
+            becomes: spec.becomes.as_ref().map(|name| self.find_number(draft, name)).transpose()?,
+        })
     }
 
     fn frames(&self, draft: &Draft) -> Result<Route, String> {

@@ -51,6 +51,11 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
         ),
         (spec.bit.is_some() && spec.bits.is_some(), "give bit or bits, not both"),
         (spec.hazardous == Some(true) && !writable, "only a tag that is written can be hazardous; add access = \"rw\""),
+        (
+            (spec.write_mode.is_some() || spec.hazardous_values.is_some() || spec.requires.is_some())
+                && (is_command || !writable),
+            "write_mode, hazardous_values and requires are for a value with access = \"rw\"",
+        ),
         (spec.write.is_some() && spec.access != Some(Access::ReadWrite), "write needs access = \"rw\""),
         (!spec.send.is_empty() && !is_command, "send needs kind = \"command\""),
         (
@@ -86,7 +91,10 @@ pub fn values_fit(tag: &Tag) -> Result<(), String> {
     let special = limits().flat_map(|limits| limits.special.iter().flatten()).map(|(_, value)| value);
     let except = limits().flat_map(|limits| limits.except.iter().flatten());
     let stop = tag.writing.iter().flat_map(|writing| &writing.stop_value);
-    if let Some(value) = special.chain(except).chain(stop).find(|value| !can_be(value)) {
+    let required = tag.requirements().iter().flat_map(|requirement| &requirement.values);
+    if let Some(value) =
+        special.chain(except).chain(stop).chain(tag.hazardous_values()).chain(required).find(|value| !can_be(value))
+    {
         return Err(format!("it is never {value}"));
     }
     limits().try_for_each(range_is_open)

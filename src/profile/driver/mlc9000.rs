@@ -6,7 +6,7 @@ use std::rc::Rc;
 use serde::Deserialize;
 
 use super::{Driver, Verdict, choice, needed};
-use crate::model::{TagIndex, Value, ValueType};
+use crate::model::{TagIndex, Value, ValueType, WriteMode};
 use crate::profile::expand::Draft;
 use crate::profile::options::{Options, flaw};
 use crate::profile::{Flaw, Mirror, Module, Origin, Poll, Profile, Route, Tag};
@@ -119,6 +119,10 @@ impl Rack {
         for (index, mirror) in members(profile, "write_assembly", write, write_start, &mut flaws) {
             let Tag { name, writing, .. } = &mut profile.tags[index];
             match writing {
+                Some(writing) if writing.mode == WriteMode::Once => {
+                    let cause = "only reading it back shows that the list is right, so its write_mode cannot be once";
+                    flaws.push(flaw("write_assembly", format!("{name} is in the write assembly: {cause}")));
+                }
                 Some(writing) => writing.route = Route::Assembly(mirror),
                 None => {
                     flaws.push(flaw("write_assembly", format!("{name} is read-only, so no write assembly holds it")))

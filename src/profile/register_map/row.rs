@@ -6,7 +6,7 @@ use super::address::{self, Numbering};
 use super::number::DecimalMarks;
 use super::sheet::{Column, Row, Sheet};
 use super::words::{self, Spellings};
-use crate::model::Value;
+use crate::model::{Value, WriteMode};
 use crate::profile::file::{Access, BoundSpec, OneOrMany, Table, TagSpec};
 
 const LONGEST_UNIT: usize = 32;
@@ -82,6 +82,10 @@ impl<'a> RowReader<'a> {
             min: bound(min),
             max: bound(max),
             description: cells.text(Column::Description, LONGEST_DESCRIPTION),
+            write_mode: cells
+                .keyword(Column::WriteMode, words::WRITE_MODES)
+                .filter(|mode| *mode != WriteMode::Verified),
+            hazardous: cells.keyword(Column::Hazardous, words::MARKS),
             primary: cells.keyword(Column::Primary, words::MARKS),
             ..TagSpec::default()
         };
@@ -138,6 +142,10 @@ fn contradictions(spec: &TagSpec) -> impl Iterator<Item = String> {
             "Modbus cannot write an input register or a discrete input; make its access r",
         ),
         (is_boolean && (spec.scale.is_some() || spec.offset.is_some()), "a bool has no scale or offset; clear them"),
+        (
+            spec.access.is_none() && (spec.write_mode.is_some() || spec.hazardous == Some(true)),
+            "write_mode and hazardous are for a row that is written; make its access rw, or clear them",
+        ),
         (spec.scale == Some(Value::Int(0)), "scale 0 would make every value the same; leave it empty for 1"),
     ];
     rules.into_iter().filter(|(is_broken, _)| *is_broken).map(|(_, cause)| cause.to_owned())

@@ -31,10 +31,12 @@ pub enum Column {
     Max,
     Description,
     Primary,
+    WriteMode,
+    Hazardous,
 }
 
 /// Each column's own heading, and then those that stand in for it.
-const HEADINGS: [(Column, &[&str]); 14] = [
+const HEADINGS: [(Column, &[&str]); 16] = [
     (Column::Name, &["name", "tagname", "tag"]),
     (Column::Table, &["table", "registertype"]),
     (Column::Address, &["address", "addr", "registeraddress", "modbusaddress", "addressdec", "register"]),
@@ -49,6 +51,8 @@ const HEADINGS: [(Column, &[&str]); 14] = [
     (Column::Max, &["max", "maximum"]),
     (Column::Description, &["description"]),
     (Column::Primary, &["primary"]),
+    (Column::WriteMode, &["write_mode"]),
+    (Column::Hazardous, &["hazardous"]),
 ];
 
 impl Column {
@@ -197,7 +201,8 @@ fn headings(header: &StringRecord) -> Vec<String> {
 }
 
 fn positions(headings: &[String]) -> [Option<usize>; HEADINGS.len()] {
-    HEADINGS.map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| heading == name)))
+    HEADINGS
+        .map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| *heading == squeeze(name))))
 }
 
 /// The headings that mean nothing here. One that may have been meant for a column is an error.
@@ -216,7 +221,7 @@ fn ignored<'a>(
             if found.is_some_and(|found| headings[found] == *heading) {
                 return Err(format!("two columns are called {written}; remove or rename one"));
             }
-            let is_slip = || heading.len() < 16 && strsim::damerau_levenshtein(heading, name) == 1;
+            let is_slip = || heading.len() < 16 && strsim::damerau_levenshtein(heading, &squeeze(name)) == 1;
             if found.is_none() && name.len() > 3 && heading.starts_with(&name[..1]) && is_slip() {
                 return Err(format!("unknown column {written}; did you mean {name}? If not, give it another name"));
             }

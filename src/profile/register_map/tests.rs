@@ -29,6 +29,18 @@ fn scale(text: &str) -> String {
 }
 
 #[test]
+fn a_row_may_be_a_push_button_or_hazardous() {
+    let header = "name,table,address,access,Write mode,hazardous\n";
+    let map = attempt(&format!("{header}start,coil,0,rw,Once,yes\nlevel,holding,0,r,verified,no\n"), "").unwrap();
+    let marks: Vec<_> = map.tags().iter().map(|tag| (tag.write_mode().name(), tag.hazardous())).collect();
+    assert_eq!(marks, [("once", true), ("verified", false)]);
+    let press = crate::model::Value::Bool(true);
+    assert!(!attempt(&format!("{header}b,coil,0,rw,once,\n"), "").unwrap().tag(0).supersedes(&press, &press));
+    refused(&format!("{header}start,coil,0,r,once,\n"), 2, "make its access rw");
+    refused(&format!("{header}start,coil,0,rw,twice,\n"), 2, "write_mode \"twice\" is unknown");
+}
+
+#[test]
 fn a_spreadsheets_habits_change_nothing() {
     let meaning = |text: &str| format!("{:#?}", attempt(text, "").unwrap().tags());
     let clean = meaning(

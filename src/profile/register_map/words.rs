@@ -1,5 +1,6 @@
 //! Keywords and names, in the spellings that manuals and people use.
 
+use crate::model::WriteMode;
 use crate::profile::file::{Access, Table};
 use crate::profile::{Order, WireType};
 use crate::text;
@@ -38,6 +39,9 @@ pub const ORDERS: Spellings<Order> = &[
 
 pub const ACCESSES: Spellings<Access> =
     &[(Access::Read, &["r", "ro", "read", "readonly"]), (Access::ReadWrite, &["rw", "readwrite"])];
+
+pub const WRITE_MODES: Spellings<WriteMode> =
+    &[(WriteMode::Verified, &["verified"]), (WriteMode::Always, &["always"]), (WriteMode::Once, &["once"])];
 
 pub const MARKS: Spellings<bool> = &[(true, &["yes", "y", "true", "x", "1"]), (false, &["no", "n", "false", "0"])];
 

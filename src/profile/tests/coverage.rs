@@ -170,6 +170,22 @@ fn mlc9000_hazards() {
 }
 
 #[test]
+fn only_the_switch_to_manual_is_hazardous() {
+    for (profile, name, manual, automatic) in [
+        ("mpt91", "control_mode", "manual", "auto"),
+        ("mpt91-modbus", "control_mode", "manual", "auto"),
+        ("mlc9000", "m1.loop2.manual", "true", "false"),
+    ] {
+        let profile = load(profile, "");
+        let tag = profile.tag(profile.find(name).unwrap());
+        let [manual, automatic] = [manual, automatic].map(super::value);
+        assert!(tag.is_urgent(&manual) && !tag.is_urgent(&automatic) && !tag.hazardous(), "{name}");
+        assert!(tag.supersedes(&manual, &automatic) && tag.supersedes(&automatic, &manual), "{name}");
+        assert!(!tag.supersedes(&manual, &manual), "{name}");
+    }
+}
+
+#[test]
 fn timing_rules() {
     for (name, expected) in [("mps3000", [1000, 1000, 0]), ("mm453", [1000, 1000, 0]), ("mlc9000", [0, 0, 300])] {
         let timing = load(name, "").timing;

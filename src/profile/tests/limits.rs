@@ -44,7 +44,7 @@ fn mps3000_takes_exactly_the_words_that_its_manual_allows() {
     let mut relay = Device::new("mps3000", "");
     let mut checked = 0;
     for (two_speed, method, probes) in [(false, 1, 0), (true, 3, 1)] {
-        relay.holding(0, &[0; 238]).holding(13, &[method]).holding(75, &[40, 130, 150]).holding(103, &[probes]);
+        relay.holding(0, &[0; 238]).holding(13, &[method, 30, 20]).holding(75, &[40, 130, 150]).holding(103, &[probes]);
         for (index, tag) in relay.profile.tags().iter().enumerate().filter(|(index, _)| relay.values[*index].is_ok()) {
             let Some(wire) = tag.wire().filter(|wire| wire.place.space == Holding && wire.coding.field.is_none())
             else {
@@ -86,6 +86,24 @@ fn mps3000_shared_settings_wait_for_the_starting_method() {
     relay.refuses("setting.low_speed_flc", "2000", "setting.starting_method, which is unread");
     relay.holding(13, &[1]).refuses("setting.low_speed_flc", "2000", "not_applicable");
     relay.holding(13, &[3]).sends("setting.low_speed_flc", "2000", &[0x07, 0xD0]);
+}
+
+#[test]
+fn mps3000_starting_method_changes_only_if_settings_15_and_16_fit_the_new_one() {
+    let mut relay = Device::new("mps3000", "");
+    let index = relay.index("setting.starting_method");
+    let methods = relay.profile.tag(index).choices.clone();
+    let words = [0, 1, 4, 5, 60, 61, 200, 201, 240, 241, 2000, 2001];
+    for ((_, from), (name, to)) in methods.iter().flat_map(|from| methods.iter().map(move |to| (from, to))) {
+        for (number, word) in [15, 16].into_iter().flat_map(|number| words.map(|word| (number, word))) {
+            relay.holding(13, &[*from as i32, 30, 20]).holding(number - 1, &[word.into()]);
+            let fits = mps3000_allows(number, *to == 3).iter().any(|(low, high)| (*low..=*high).contains(&word));
+            let is_sent = relay.encode(index, &value(name)).is_ok();
+            assert_eq!(is_sent, fits || from == to, "from {from} to {to}, with {word} in {number}");
+        }
+    }
+    relay.holding(13, &[3, 400, 20]);
+    relay.refuses("setting.starting_method", "star_delta", "first set setting.low_speed_flc to between 1 and 60");
 }
 
 #[test]

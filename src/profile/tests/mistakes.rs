@@ -52,6 +52,8 @@ fn a_mistake_in_a_tag_points_at_that_tag() {
         ("name = 'x'; address = 2; bit = 0; scale = 2", "only a number has a scale"),
         ("name = 'x'; address = 2; alarm = true", "only a boolean can be an alarm"),
         ("name = 'x'; address = 2; invert = true", "only a boolean can be inverted"),
+        ("name = 'x'; address = 2; write_mode = 'once'", "are for a value with access"),
+        ("name = 'x'; address = 2; access = 'rw'; hazardous_values = ['on']", "it is never on"),
         ("name = 'x'; address = 2; hazardous = true", "only a tag that is written"),
         ("name = 'x'; address = 2; table = 'input'; access = 'rw'", "cannot be written"),
         ("name = 'x'; address = 2; access = 'rw'; min = 5; max = 4", "min 5 lies above max 4"),

@@ -91,7 +91,8 @@ impl Trial {
             let (place, data) = match self.device.encode(index, &value) {
                 Ok(written) => written,
                 Err(refusal) => {
-                    let has_rules = any_limits(tag, |limits| limits.rules.is_some() || limits.except.is_some());
+                    let has_rules = any_limits(tag, |limits| limits.rules.is_some() || limits.except.is_some())
+                        || !tag.requirements().is_empty();
                     assert!(has_rules || values[index] == Err(Quality::NotApplicable), "{refusal}");
                     continue;
                 }
@@ -153,7 +154,10 @@ impl Trial {
 
 #[test]
 fn mps3000() {
-    Trial::new("mps3000", "").run(12);
+    let mut trial = Trial::new("mps3000", "");
+    // Settings 15 and 16 fit every starting method.
+    trial.device.holding(14, &[30, 20]);
+    trial.run(12);
 }
 
 #[test]

@@ -78,7 +78,7 @@ impl Queue {
             self.lines.assign(&device, Task::PrepareWrite(tag)).await;
         }
         let admitted = admitted?;
-        let urgent = admitted.device.profile().tag(tag).urgent();
+        let urgent = admitted.device.profile().tag(tag).is_urgent(&admitted.value);
         let displaced = self.displaced_by(&admitted);
         self.check_room(request, urgent, &displaced)?;
 
@@ -118,7 +118,7 @@ impl Queue {
                     WriteState::Cancelled.because(format!("withdrawn by a write of {} to {}", new.value, tag.name)),
                 );
             }
-            (same_tag && !tag.urgent())
+            (same_tag && tag.supersedes(&new.value, old.value.as_ref()?))
                 .then(|| WriteState::Superseded.because(format!("replaced by the value {}", new.value)))
         };
         let queued = self.pending.values().map(|pending| &pending.write).filter(|old| old.is_queued());

@@ -160,8 +160,8 @@ impl Queue {
         let order = Order {
             id,
             tag,
+            urgent: write.urgent || device.profile().tag(tag).is_urgent(&value),
             value,
-            urgent: write.urgent || device.profile().tag(tag).urgent(),
             deadline: instant_now()
                 + if write.boot_id == self.clock.boot_id() {
                     until(&*self.clock, write.deadline_ms)
