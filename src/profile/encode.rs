@@ -8,7 +8,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::coding::WireType;
 use super::decode::{Missing, Setup, Values};
-use super::{Profile, Relation, Requirement, Rule, Tag, Wire};
+use super::{Profile, QualityRule, Relation, Requirement, Rule, Tag, Wire};
 use crate::model::RefusalKind::{Forbidden, Invalid, Unavailable};
 use crate::model::{Kind, Quality, Refusal, TagIndex, Value, ValueType};
 use crate::text;
@@ -69,6 +69,18 @@ impl Profile {
         let wire = tag.wire().ok_or_else(unfit)?;
         let raw = raw(tag, wire, &setup, value).ok_or_else(unfit)?;
         Ok(Encoded { tag: index, raw, value: tag.convert(wire, raw, values).map_err(|_| unfit())? })
+    }
+
+    /// Whether a quality rule of the tag takes the whole of `word` for a code that means "no value".
+    pub fn is_sentinel(&self, index: TagIndex, word: u64, values: &dyn Values) -> bool {
+        let tag = self.tag(index);
+        let Some(coding) = tag.wire().map(|wire| wire.coding) else { return false };
+        // A code of one field alone says nothing of the other bits.
+        let is_of_field = |rule: &QualityRule| {
+            coding.field.is_some() && rule.when.test(Some((coding, coding.merge(!word, word))), values) == Ok(true)
+        };
+        let mut of_raw = tag.quality.iter().filter(|rule| rule.when.0.iter().any(|clause| clause.subject.is_none()));
+        word != 0 && of_raw.any(|rule| rule.when.test(Some((coding, word)), values) == Ok(true) && !is_of_field(rule))
     }
 
     /// Asks the quality rules too, since the tag's own reading says nothing of them while it is unread.
@@ -217,7 +229,7 @@ fn within(name: &str, value: &Value, [min, max]: [&Option<Value>; 2], unit: &str
 
 fn raw(tag: &Tag, wire: &Wire, setup: &Setup, value: &Value) -> Option<u64> {
     let count = match (tag.value_type, value) {
-        (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != wire.coding.invert),
+        (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != setup.invert.unwrap_or(wire.coding.invert)),
         (ValueType::Choice, Value::Text(name)) => tag.choices.iter().find(|(choice, _)| choice == name)?.1.into(),
         _ if wire.coding.wire_type.is_float() => {
             let exactly = unscaled(wire, setup, value).and_then(|exact| Value::decimal(exact).as_f64());

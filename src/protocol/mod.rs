@@ -52,6 +52,38 @@ pub enum Denial {
     Negative,
 }
 
+/// What a denial says about the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DenialKind {
+    /// It was not carried out.
+    Refused,
+    /// It was not carried out, but may be later.
+    Busy,
+    /// It was accepted, and will take a while.
+    InProgress,
+    /// It may have been carried out, in whole or in part.
+    Uncertain,
+    /// A gateway has answered in the device's place, so this is no better than no reply.
+    NotReached,
+}
+
+impl Denial {
+    pub fn kind(self) -> DenialKind {
+        match self {
+            Self::Exception(code) => match u8::from(code) {
+                1..=3 | 7 => DenialKind::Refused,
+                5 => DenialKind::InProgress,
+                6 => DenialKind::Busy,
+                10 | 11 => DenialKind::NotReached,
+                _ => DenialKind::Uncertain,
+            },
+            // One byte with no checksum and no sender: it may be noise, or a damaged ACK.
+            Self::Nak => DenialKind::Uncertain,
+            Self::Negative => DenialKind::Refused,
+        }
+    }
+}
+
 /// What the bytes received since a request amount to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Scan {

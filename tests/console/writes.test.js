@@ -119,8 +119,8 @@ test("a hazardous command is sent only once the device's id is typed", async (t)
 test("only the switch to manual asks for the device's id", async (t) => {
   const bakery = new Site();
   t.after(() => bakery.close());
-  const { bus } = await bakery.simulate("mpt91", "ovens");
-  const oven = '[device.oven]\nbus = "ovens"\nprofile = "mpt91"\naddress = 1\nwritable = ["control_mode"]';
+  const { bus } = await bakery.simulate("mpt91-modbus", "ovens");
+  const oven = '[device.oven]\nbus = "ovens"\nprofile = "mpt91-modbus"\naddress = 1\nwritable = ["control_mode"]';
   await bakery.run(`${TOKENS}${bus}\n${oven}\n`);
   await bakery.untilQuality("oven/control_mode", "good");
   const { dialog } = await begin(t, "oven/control_mode", "Set", bakery);

@@ -1,29 +1,36 @@
 //! A station's write jobs: when each gets a frame, and what a write does to the tags around it.
 
+mod assembly;
+
 use std::time::{Duration, Instant};
 
+use self::assembly::WriteAssembly;
 use super::agenda::lane;
 use super::slots::Standing;
 use super::{Class, Intent, Offer, Outcome, Station};
 use crate::bus::plan::Block;
 use crate::model::{Moment, Quality, TagIndex, WriteId};
 use crate::profile::Poll;
-use crate::protocol::{Reply, Space, Span};
+use crate::protocol::{Space, Span};
 use crate::writes::SendPermit;
-use crate::writes::job::{Action, Assemblies, Job, Order, Progress, Reads, Step, Surroundings};
+use crate::writes::job::{
+    Action, Delivery, IndirectRoute, Job, JobContext, ModuleStatus, Next, Order, Progress, Reads, Step, TagPlaces,
+};
 
 /// Writes go first, but leave every third frame to the polls.
-const MOST_FRAMES_IN_A_ROW: u8 = 2;
+const MAX_FRAMES_IN_A_ROW: u8 = 2;
 /// How long a device's next frame is kept for a write whose record is being stored.
 const HOLD: Duration = Duration::from_millis(200);
 /// In bytes.
-const LONGEST_CHART_READ: u16 = 64;
+const MAX_CHART_READ: u16 = 64;
 
 pub struct Desk {
     /// Each with its next step, if it has one just now.
     jobs: Vec<(Job, Option<Step>)>,
     pub reads: Reads,
-    assemblies: Assemblies,
+    /// Made at the first write, so that a device that is only read pays nothing for them.
+    places: Option<TagPlaces>,
+    route: Option<Box<dyn IndirectRoute>>,
     /// By lane, the frames in a row that served writes.
     pub streaks: [u8; 2],
     pub held_until: Instant,
@@ -31,13 +38,7 @@ pub struct Desk {
 
 impl Desk {
     pub fn new(now: Instant) -> Self {
-        Self {
-            jobs: Vec::new(),
-            reads: Reads::default(),
-            assemblies: Assemblies::default(),
-            streaks: [0; 2],
-            held_until: now,
-        }
+        Self { jobs: Vec::new(), reads: Reads::default(), places: None, route: None, streaks: [0; 2], held_until: now }
     }
 
     /// `poll` is that of the block that the frame was about. A job's read of live tags is as good as their poll.
@@ -94,7 +95,7 @@ impl Station {
     }
 
     pub fn allow_assembly_writes(&mut self) {
-        self.desk.assemblies = Assemblies::default();
+        self.desk.route = None;
     }
 
     /// The station is closing.
@@ -104,35 +105,47 @@ impl Station {
 
     /// Works out each job's next step, and reports those that have ended.
     pub fn review_jobs(&mut self, now: Moment, progress: &mut Vec<Progress>) {
-        let Desk { jobs, reads, assemblies, .. } = &mut self.desk;
+        let Desk { jobs, reads, places, route, .. } = &mut self.desk;
         if jobs.is_empty() {
             return;
         }
+        let profile = self.device.profile();
+        let route = route.get_or_insert_with(|| Box::new(WriteAssembly::new(profile)));
         let values = self.image.newest_readings();
+        let context = JobContext {
+            config: &self.device.config,
+            status: self.contact.status,
+            module_status: &|module| match self.slots.standing(module) {
+                _ if self.slots.is_ready(module) => ModuleStatus::Ready,
+                Standing::Right | Standing::Unchecked => ModuleStatus::Unchecked,
+                Standing::Wrong | Standing::Silent | Standing::Blank => ModuleStatus::Absent,
+            },
+            values: &*values,
+            places: places.get_or_insert_with(|| TagPlaces::new(profile)),
+            reads,
+            now,
+        };
+        // An urgent value overtakes ordinary ones, but never one for its own tag: the older would then have the last word.
+        jobs.sort_by_key(|(job, _)| job.order.id);
+        let mut busy_tags = Vec::new();
         jobs.retain_mut(|(job, step)| {
             // Nothing may arrive after its record is final, so a job waits while a gateway may still hold its frame.
-            if self.gates.write_in_transit(now.instant) == Some(job.order.id) {
-                *step = None;
-                return true;
-            }
-            let module = self.device.profile().tag(job.order.tag).module();
-            let mut surroundings = Surroundings {
-                config: &self.device.config,
-                status: self.contact.status,
-                module_absent: !matches!(self.slots.standing(module), Standing::Right | Standing::Unchecked),
-                module_ready: self.slots.is_ready(module),
-                values: &*values,
-                reads,
-                assemblies,
-                now,
+            let is_in_transit = self.gates.write_in_transit(now.instant) == Some(job.order.id);
+            let is_behind = busy_tags.contains(&job.order.tag);
+            let next = if is_in_transit || is_behind && now.instant < job.order.deadline {
+                Next::Wait
+            } else {
+                job.next(&mut **route, &context)
             };
-            match job.next(&mut surroundings) {
-                Ok(next) => *step = next,
-                Err(ending) => {
+            *step = match next {
+                Next::Step(next) if !is_behind => Some(next),
+                Next::Step(_) | Next::Wait => None,
+                Next::End(ending) => {
                     progress.push(Progress::Ended(job.order.id, ending));
                     return false;
                 }
-            }
+            };
+            busy_tags.push(job.order.tag);
             true
         });
         if jobs.is_empty() {
@@ -150,7 +163,7 @@ impl Station {
         let frames = 1 + u8::from(step.leads_pair || paged && !matches!(step.action, Action::Ask { .. }));
         let lane = lane(step.span);
         let poll_first = polls[lane].is_some_and(|poll| poll.at <= at)
-            && self.desk.streaks[lane].saturating_add(frames) > MOST_FRAMES_IN_A_ROW;
+            && self.desk.streaks[lane].saturating_add(frames) > MAX_FRAMES_IN_A_ROW;
         let class = match (step.pinned, job.order.urgent) {
             (true, _) => Class::Pinned,
             _ if poll_first => return None,
@@ -185,7 +198,7 @@ impl Station {
     /// What a job reads to learn one place: its whole block, which is as good as a poll, unless that is a long chart.
     pub(super) fn block_to_read(&mut self, place: Span) -> Option<Block> {
         let block = &self.agenda.covering(place)?.block;
-        if !matches!(place.space, Space::Chart(_)) || block.span.count <= LONGEST_CHART_READ {
+        if !matches!(place.space, Space::Chart(_)) || block.span.count <= MAX_CHART_READ {
             return Some(block.clone());
         }
         let profile = self.device.profile();
@@ -197,9 +210,10 @@ impl Station {
         self.desk.reads.clear();
         let Some((job, step)) = self.desk.find(id) else { return };
         let Some(Step { action: Action::Write { tag, .. }, .. }) = step.take() else { return };
-        job.wrote(outcome, now.instant);
+        let delivery = Delivery::of(outcome);
+        job.wrote(delivery, now.instant);
         let asked = job.order.tag;
-        if !matches!(outcome, Ok(Reply::Refused(_))) {
+        if !delivery.is_refused() {
             self.expect_changes(asked, tag);
         }
         if outcome.is_err() {
@@ -211,13 +225,10 @@ impl Station {
     fn expect_changes(&mut self, asked: TagIndex, written: TagIndex) {
         let profile = self.device.config.profile.clone();
         let place = profile.tag(written).wire().map(|wire| wire.place);
-        let shares_place = |tag: &TagIndex| {
-            let both = profile.tag(*tag).wire().map(|wire| wire.place).zip(place);
-            both.is_some_and(|(own, place)| own.module == place.module && own.overlaps(place))
-        };
+        let places = self.desk.places.get_or_insert_with(|| TagPlaces::new(&profile));
+        let mut changed: Vec<_> = place.into_iter().flat_map(|place| places.overlapping(place)).collect();
         let resets = profile.tag(written).writing.iter().flat_map(|writing| &writing.resets).copied();
-        let resets: Vec<_> = resets.filter(|tag| !shares_place(tag)).collect();
-        let mut changed: Vec<_> = (0..profile.all_tags().len()).filter(shares_place).collect();
+        let resets: Vec<_> = resets.filter(|tag| !changed.contains(tag)).collect();
         changed.extend(resets.iter().chain([&asked]));
         self.image.claim(changed.clone());
         self.image.forget(resets.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()), Quality::Unread);

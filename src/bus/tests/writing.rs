@@ -1,5 +1,11 @@
 //! Write jobs on the line.
 
+mod assembly;
+mod exceptions;
+mod modes;
+
+use std::collections::VecDeque;
+
 use super::*;
 use crate::model::WriteState::{self, *};
 use crate::protocol::Space;
@@ -16,6 +22,56 @@ fn assert_ends(ending: &Ending, state: WriteState, detail: &str) {
 fn doom_writes(bench: &mut Bench, fates: &[Fate]) {
     let mut fates = Vec::from(fates).into_iter();
     bench.fate = Box::new(move |request| request.write.as_ref().and_then(|_| fates.next()).unwrap_or(Fate::Normal));
+}
+
+/// A plain device `it`, with 16 registers and coils at 0, whose profile is the user's file `name`.
+fn with_file(name: &str, text: &str, keys: &str) -> (Bench, sim::Shared<Scripted>) {
+    let writable = if text.contains("power") { "['*', 'power']" } else { "['*']" };
+    let table = device("it", name, 1).replace("[\"*\"]", writable);
+    let site = format!("[bus.line]\nserial = \"/dev/null\"\n{table}{keys}");
+    let config = config::parse(&Source::new("test.toml", site), &[Source::new(name, text)]).unwrap();
+    let plc = sim::shared(Scripted { plain: sim::PlainModbus::filled(1, 16), answers: VecDeque::new(), pending: None });
+    let mut bench = Bench::new(sim::Bus::new().with(&plc), &config);
+    bench.run(3.0);
+    (bench, plc)
+}
+
+/// What a device does with a write.
+#[derive(Clone, Copy)]
+struct Answer {
+    exception: u8,
+    /// After how many seconds it is carried out, if ever.
+    done_after: Option<f64>,
+}
+
+/// A plain device whose next writes get exceptions, and whose coil 1 clears itself at once.
+struct Scripted {
+    plain: sim::PlainModbus,
+    answers: VecDeque<Answer>,
+    pending: Option<(Duration, Vec<u8>)>,
+}
+
+impl sim::Instrument for Scripted {
+    fn common(&self) -> &sim::Common {
+        &self.plain.common
+    }
+
+    fn common_mut(&mut self) -> &mut sim::Common {
+        &mut self.plain.common
+    }
+
+    fn serve_pdu(&mut self, unit: u8, pdu: &[u8], arrival: Arrival) -> Option<Vec<u8>> {
+        if let Some((_, write)) = self.pending.take_if(|(due, _)| *due <= arrival.latest) {
+            self.plain.serve_pdu(unit, &write, arrival);
+        }
+        self.plain.coils.insert(1, false);
+        let answer = matches!(pdu[0], 5 | 6 | 15 | 16).then(|| self.answers.pop_front()).flatten();
+        let Some(Answer { exception, done_after }) = answer else { return self.plain.serve_pdu(unit, pdu, arrival) };
+        self.pending = done_after.map(|delay| (arrival.latest + secs(delay), pdu.to_vec()));
+        Some(vec![pdu[0] | 0x80, exception])
+    }
+
+    fn advance(&mut self, _now: Duration) {}
 }
 
 fn writes(bench: &Bench) -> usize {
@@ -222,7 +278,7 @@ fn a_wrong_write_assembly_is_undone_and_then_barred() {
     assert_eq!(bench.write("it/m1.loop1.setpoint", "100").state, Confirmed);
     assert_ends(&bench.write("it/m1.loop4.setpoint", "100"), Failed, "nothing was written");
     assert_ends(&bench.write("it/m1.loop2.setpoint", "100"), Failed, "the word was put back");
-    assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "mend it and reload");
+    assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "fix it and reload");
     assert_eq!(held(), [1000, 1800, 900, 1800]);
     bench.scheduler.stations[0].allow_assembly_writes();
     assert_eq!(bench.write("it/m1.loop1.setpoint", "110").state, Confirmed);
@@ -241,7 +297,7 @@ fn a_wrong_write_assembly_is_undone_after_a_lost_reply_or_a_restart() {
         doom_writes(&mut bench, if restarted { &[] } else { &[Fate::ReplyLost] });
         let write = bench.order_with("it/m1.loop1.setpoint", value("100"), |order| order.attempts = restarted.into());
         assert_ends(&bench.ending(write), Failed, "the word was put back");
-        assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "mend it and reload");
+        assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "fix it and reload");
         assert_eq!([1, 2].map(|number| rack.lock().word(setpoint(1, number))), [1800, 1800]);
     }
 }

@@ -5,14 +5,13 @@ use std::time::Duration;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::{Action, Ending, Order, Step, Surroundings, denial};
-use crate::model::{FaultKind, WriteState};
+use super::{Action, Delivery, Ending, JobContext, Order, Step, interrupted};
+use crate::model::WriteState;
 use crate::profile::{ClockField, Payload, Route};
-use crate::protocol::Reply;
 
 #[derive(Default)]
 pub struct CommandJob {
-    pub ending: Option<Ending>,
+    ending: Option<Ending>,
     acknowledged: usize,
     frames: usize,
     /// Read once, so that the fields of a clock agree with each other.
@@ -20,23 +19,24 @@ pub struct CommandJob {
 }
 
 impl CommandJob {
-    pub fn next(&mut self, order: &Order, cleared: bool, around: &Surroundings) -> Result<Step, Ending> {
-        let writing = around.config.profile.tag(order.tag).writing.as_deref();
+    pub fn ending(&self) -> Option<&Ending> {
+        self.ending.as_ref()
+    }
+
+    pub fn next(&mut self, order: &Order, context: &JobContext) -> Result<Step, Ending> {
+        let writing = context.config.profile.tag(order.tag).writing.as_deref();
         let unfit = || WriteState::Failed.because("its profile gives this command nothing that can be sent");
         let Some(Route::Frames(frames, rest)) = writing.map(|writing| &writing.route) else { return Err(unfit()) };
         let frame = frames.get(self.acknowledged).ok_or_else(unfit)?;
         self.frames = frames.len();
         if usize::from(order.attempts) > self.acknowledged {
-            return Err(WriteState::Unknown.because("it was interrupted after it had begun; check the instrument"));
-        }
-        if !cleared {
-            return Ok(Step::new(frame.place, Action::Ask { previous: None }, around.now.instant));
+            return Err(interrupted());
         }
         let number = match frame.payload {
             Payload::Empty => None,
             Payload::Fixed(number) => Some(number),
             Payload::Clock(field) => {
-                let now = || TimeZone::system().to_datetime(around.now.time.timestamp());
+                let now = || TimeZone::system().to_datetime(context.now.time.timestamp());
                 let time = self.local_time.filter(|_| self.acknowledged > 0).unwrap_or_else(now);
                 if time.year() < 2000 {
                     return Err(WriteState::Failed.because("the gateway's own clock is not set"));
@@ -48,22 +48,23 @@ impl CommandJob {
         let raw = number.map(|number| frame.coding.raw_of_count(number.into(), 0).ok_or_else(unfit)).transpose()?;
         let data = raw.map(|raw| frame.coding.store(frame.place, raw)).unwrap_or_default();
         let rest = if self.acknowledged + 1 == frames.len() { *rest } else { Duration::ZERO };
-        Ok(Step::new(frame.place, Action::Write { tag: order.tag, data, rest }, around.now.instant))
+        Ok(Step::new(frame.place, Action::Write { tag: order.tag, data, rest }, context.now.instant))
     }
 
-    pub fn wrote(&mut self, outcome: &Result<Reply, FaultKind>) {
-        let which = match self.frames {
-            1 => "it".to_owned(),
-            frames => format!("frame {} of {frames}", self.acknowledged + 1),
+    pub fn wrote(&mut self, delivery: Delivery) {
+        let number = self.acknowledged + 1;
+        self.acknowledged += usize::from(delivery.is_accepted());
+        if delivery.is_accepted() && number < self.frames {
+            return;
+        }
+        let mut ending = match self.frames {
+            1 => delivery.ending("it"),
+            frames => delivery.ending(format!("frame {number} of {frames}")),
         };
-        self.acknowledged += 1;
-        self.ending = match (denial(outcome), outcome) {
-            (Some(denial), _) => Some(WriteState::Failed.because(format!("the instrument refused {which} with {denial}"))),
-            (None, Ok(_)) => (self.acknowledged == self.frames).then(|| WriteState::Acknowledged.plainly()),
-            (None, Err(fault)) => Some(WriteState::Unknown.because(format!(
-                "{which} was sent, but no sound reply came ({fault}); a command is never repeated, so check the instrument"
-            ))),
-        };
+        if let Some(detail) = ending.detail.as_mut().filter(|_| number > 1) {
+            *detail += "; the frames before it were carried out";
+        }
+        self.ending = Some(ending);
     }
 }
 

@@ -1,34 +1,39 @@
 //! A write as its line carries it out, one step at a time. No I/O, and no clock.
 //!
-//! No frame leaves before the queue has stored the write as `sent`: a job *asks*, and the queue *clears* it to send.
+//! No frame leaves before the queue has stored the write as `sent`: a job *asks*, and the queue grants a permit.
 
 mod command;
+mod delivery;
 mod reads;
+mod resend;
+mod route;
+mod span_map;
 mod target;
 mod value;
 
-use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tokio_modbus::ExceptionCode;
-
-pub use reads::Reads;
+pub use delivery::Delivery;
+pub use reads::{Reads, Seen};
+pub use route::{Frame, IndirectRoute, Misdirection, Miss, Obstacle};
+pub use span_map::TagPlaces;
+pub use target::Target;
 
 use self::command::CommandJob;
 use self::value::ValueJob;
 use super::SendPermit;
 use crate::config::DeviceConfig;
 use crate::live::DeviceStatus;
-use crate::model::{FaultKind, Kind, Moment, TagIndex, Value, WriteId, WriteState};
+use crate::model::{Kind, Moment, TagIndex, Value, WriteId, WriteState};
 use crate::profile::{Profile, Values};
-use crate::protocol::{Denial, Reply, Span};
+use crate::protocol::Span;
 
 /// How long a write from before a restart waits for its device, to be read back.
-const RESUME_PATIENCE: Duration = Duration::from_secs(15);
+const RESUME_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a write may take to be read back while its device answers other requests.
-const READ_BACK_PATIENCE: Duration = Duration::from_secs(120);
+const READ_BACK_TIMEOUT: Duration = Duration::from_secs(120);
 /// Noise can cause a refusal too, so the first is not final.
-const MOST_PAGE_REFUSALS: u8 = 3;
+const MAX_PAGE_REFUSALS: u8 = 3;
 
 /// What the queue hands to a line.
 #[derive(Clone, Debug)]
@@ -102,26 +107,38 @@ impl Step {
     fn new(span: Span, action: Action, now: Instant) -> Self {
         Self { span, action, not_before: now, leads_pair: false, pinned: false }
     }
+
+    fn write(tag: TagIndex, frame: &Frame, now: Instant) -> Self {
+        let action = Action::Write { tag, data: frame.data.clone(), rest: Duration::ZERO };
+        Self { pinned: frame.pinned, ..Self::new(frame.span, action, now) }
+    }
 }
 
-/// What is known of a rack's write assembly.
-#[derive(Default)]
-pub struct Assemblies {
-    /// Tags that have followed a write through their word.
-    proven: BTreeSet<TagIndex>,
-    /// A tag did not follow its word, so the configured list is wrong.
-    barred: bool,
+/// What a job needs next.
+pub enum Next {
+    Step(Step),
+    /// Its device, its module or its permit.
+    Wait,
+    End(Ending),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ModuleStatus {
+    Ready,
+    /// It has yet to show that it is the right one.
+    Unchecked,
+    Absent,
 }
 
 /// A job's view of its device.
-pub struct Surroundings<'a> {
+pub struct JobContext<'a> {
     pub config: &'a DeviceConfig,
     pub status: DeviceStatus,
-    pub module_absent: bool,
-    pub module_ready: bool,
+    /// By the module's number. 0 is the device itself.
+    pub module_status: &'a dyn Fn(u8) -> ModuleStatus,
     pub values: &'a dyn Values,
+    pub places: &'a TagPlaces,
     pub reads: &'a Reads,
-    pub assemblies: &'a mut Assemblies,
     pub now: Moment,
 }
 
@@ -144,74 +161,87 @@ pub struct Job {
 
 enum Work {
     Command(CommandJob),
-    Value(ValueJob),
+    Value(Box<ValueJob>),
 }
 
 impl Job {
     pub fn new(order: Order, profile: &Profile, now: Instant) -> Self {
         let work = match profile.tag(order.tag).kind {
             Kind::Command => Work::Command(CommandJob::default()),
-            Kind::Live | Kind::Setting => Work::Value(ValueJob::new(&order, profile, now)),
+            Kind::Live | Kind::Setting => Work::Value(Box::new(ValueJob::new(&order, profile, now))),
         };
         Self { order, page_refusals: 0, permit: Permit::None, sent_at: None, taken_at: now, work }
     }
 
-    /// Whether a frame of it may have reached the instrument.
+    /// Whether the instrument may have carried out a frame of it.
     pub fn has_begun(&self) -> bool {
         self.order.attempts > 0
     }
 
-    /// Its next step, `None` while it waits, or how it has ended. It may be asked any number of times.
-    pub fn next(&mut self, around: &mut Surroundings) -> Result<Option<Step>, Ending> {
-        let next = self.advance(around);
-        next.map_err(|ending| Ending { previous: ending.previous.or_else(|| self.order.previous.clone()), ..ending })
+    /// It may be asked any number of times.
+    pub fn next(&mut self, route: &mut dyn IndirectRoute, context: &JobContext) -> Next {
+        let next = self.advance(route, context);
+        let previous = || self.order.previous.clone();
+        match next {
+            Next::End(ending) => Next::End(Ending { previous: ending.previous.or_else(previous), ..ending }),
+            // Every write frame needs a permit of its own, whatever it is for.
+            Next::Step(step @ Step { action: Action::Write { .. }, .. })
+                if !matches!(self.permit, Permit::Granted(_)) =>
+            {
+                Next::Step(Step { action: Action::Ask { previous: previous() }, ..step })
+            }
+            Next::Step(_) | Next::Wait => next,
+        }
     }
 
-    fn advance(&mut self, around: &mut Surroundings) -> Result<Option<Step>, Ending> {
-        if let Work::Command(CommandJob { ending: Some(ending), .. })
-        | Work::Value(ValueJob { ending: Some(ending), .. }) = &self.work
-        {
-            return Err(ending.clone());
+    fn advance(&mut self, route: &mut dyn IndirectRoute, context: &JobContext) -> Next {
+        let module = (context.module_status)(context.config.profile.tag(self.order.tag).module());
+        let ending = match &self.work {
+            Work::Command(job) => job.ending(),
+            Work::Value(job) => job.ending(),
+        };
+        let given_up = || match self.has_begun() {
+            true => self.reason_to_stop_waiting(module, context),
+            false => self.reason_not_to_begin(module, context),
+        };
+        if let Some(ending) = ending.cloned().or_else(given_up) {
+            return Next::End(ending);
         }
-        self.may_go_on(around)?;
-        if around.status != DeviceStatus::Online || !around.module_ready || matches!(self.permit, Permit::Asked) {
-            return Ok(None);
-        }
-        let cleared = matches!(self.permit, Permit::Granted(_));
+        let is_reachable = context.status == DeviceStatus::Online && module == ModuleStatus::Ready;
         match &mut self.work {
-            Work::Command(job) => job.next(&self.order, cleared, around),
-            Work::Value(job) => job.next(&mut self.order, cleared, around),
+            _ if !is_reachable || matches!(self.permit, Permit::Asked) => Next::Wait,
+            Work::Command(job) => job.next(&self.order, context).map_or_else(Next::End, Next::Step),
+            Work::Value(job) => job.next(&mut self.order, route, context),
         }
-        .map(Some)
     }
 
-    fn may_go_on(&self, around: &Surroundings) -> Result<(), Ending> {
-        let (now, online) = (around.now.instant, around.status == DeviceStatus::Online);
-        let name = &around.config.profile.tag(self.order.tag).name;
-        if self.has_begun() {
-            let waited = now - self.sent_at.unwrap_or(self.taken_at);
-            let lost = !online && (self.sent_at.is_some() || waited > RESUME_PATIENCE);
-            return match self.work {
-                _ if !lost && !around.module_absent && waited <= READ_BACK_PATIENCE => Ok(()),
-                Work::Command(_) => Err(WriteState::Unknown.because("the device stopped answering partway through")),
-                Work::Value(_) => {
-                    Err(WriteState::Unknown.because(format!("it was sent, but {name} could not be read back")))
-                }
-            };
-        }
-        if now >= self.order.deadline {
-            Err(expiry())
-        } else if self.order.urgent && !online {
-            Err(WriteState::Cancelled.because("its device went offline before it was sent"))
-        } else if !around.config.may_write(self.order.tag) {
-            Err(WriteState::Failed.because(format!("{name} is no longer in the device's writable list")))
-        } else if self.page_refusals >= MOST_PAGE_REFUSALS {
-            Err(WriteState::Failed.because(format!("the instrument refuses to select the page that holds {name}")))
-        } else if around.module_absent {
-            Err(WriteState::Failed.because(format!("the module that holds {name} is absent")))
+    fn reason_to_stop_waiting(&self, module: ModuleStatus, context: &JobContext) -> Option<Ending> {
+        let waited = context.now.instant - self.sent_at.unwrap_or(self.taken_at);
+        let is_lost = context.status != DeviceStatus::Online && (self.sent_at.is_some() || waited > RESUME_TIMEOUT);
+        (is_lost || module == ModuleStatus::Absent || waited > READ_BACK_TIMEOUT).then(|| match &self.work {
+            Work::Command(_) => WriteState::Unknown.because("the device stopped answering partway through"),
+            Work::Value(job) => job.ending_if_unread(&self.order, context),
+        })
+    }
+
+    fn reason_not_to_begin(&self, module: ModuleStatus, context: &JobContext) -> Option<Ending> {
+        let name = &context.config.profile.tag(self.order.tag).name;
+        Some(if context.now.instant >= self.order.deadline {
+            match &self.work {
+                Work::Command(_) => expiry(),
+                Work::Value(job) => job.ending_if_put_off().unwrap_or_else(expiry),
+            }
+        } else if self.order.urgent && context.status != DeviceStatus::Online {
+            WriteState::Cancelled.because("its device went offline before it was sent")
+        } else if !context.config.may_write(self.order.tag) {
+            WriteState::Failed.because(format!("{name} is no longer in the device's writable list"))
+        } else if self.page_refusals >= MAX_PAGE_REFUSALS {
+            WriteState::Failed.because(format!("the instrument refuses to select the page that holds {name}"))
+        } else if module == ModuleStatus::Absent {
+            WriteState::Failed.because(format!("the module that holds {name} is absent"))
         } else {
-            Ok(())
-        }
+            return None;
+        })
     }
 
     pub fn asked(&mut self) {
@@ -230,11 +260,11 @@ impl Job {
     }
 
     /// Takes in how its last [`Action::Write`] fared.
-    pub fn wrote(&mut self, outcome: &Result<Reply, FaultKind>, now: Instant) {
+    pub fn wrote(&mut self, delivery: Delivery, now: Instant) {
         self.sent_at = Some(now);
         match &mut self.work {
-            Work::Command(job) => job.wrote(outcome),
-            Work::Value(job) => job.wrote(&self.order, outcome, now),
+            Work::Command(job) => job.wrote(delivery),
+            Work::Value(job) => job.wrote(delivery, now),
         }
     }
 
@@ -253,10 +283,7 @@ pub fn expiry() -> Ending {
     WriteState::Expired.because("its ttl ran out before it could be sent")
 }
 
-/// Whether the instrument has said no. Exception 5 is no refusal: it means "accepted, but this will take a while".
-fn denial(outcome: &Result<Reply, FaultKind>) -> Option<Denial> {
-    match outcome {
-        Ok(Reply::Refused(denial)) if *denial != Denial::Exception(ExceptionCode::Acknowledge) => Some(*denial),
-        _ => None,
-    }
+/// For what is never repeated, if nothing tells what became of its frame.
+fn interrupted() -> Ending {
+    WriteState::Unknown.because("it was interrupted after it had begun; it is never repeated, so check the instrument")
 }

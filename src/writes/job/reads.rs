@@ -1,16 +1,21 @@
 //! What a device has answered since it was last written to, for the checks around a write.
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
+use super::span_map::SpanMap;
 use crate::protocol::Span;
 
 #[derive(Default)]
 pub struct Reads {
-    /// The latest read of each span; no data if it has been given up.
-    latest: BTreeMap<Span, (Instant, Option<Vec<u8>>)>,
+    latest: SpanMap<Read>,
     /// The device's very last frame, if that was a read with an answer.
     last_frame: Option<Span>,
+}
+
+struct Read {
+    time: Instant,
+    /// `None` if the device does not let the span be read.
+    data: Option<Vec<u8>>,
 }
 
 /// What is known of a place.
@@ -23,7 +28,7 @@ pub enum Seen<'a> {
 
 impl Reads {
     pub fn note(&mut self, span: Span, data: Option<Vec<u8>>, now: Instant) {
-        self.latest.insert(span, (now, data));
+        self.latest.insert(span, Read { time: now, data });
         self.last_frame = Some(span);
     }
 
@@ -36,21 +41,14 @@ impl Reads {
     }
 
     pub fn since(&self, place: Span, since: Instant) -> Seen<'_> {
-        let covering = self.latest.iter().filter(|(span, (time, _))| covers(**span, place) && *time >= since);
-        match covering.max_by_key(|(_, (time, _))| *time) {
-            None => Seen::NotYet,
-            Some((span, (_, data))) => {
-                data.as_ref().and_then(|data| span.slice(data, place)).map_or(Seen::Unreadable, Seen::Holding)
-            }
-        }
+        let covering = self.latest.overlapping(place).filter(|(span, read)| span.covers(place) && read.time >= since);
+        let Some((span, read)) = covering.max_by_key(|(_, read)| read.time) else { return Seen::NotYet };
+        read.data.as_ref().and_then(|data| span.slice(data, place)).map_or(Seen::Unreadable, Seen::Holding)
     }
 
     /// As [`Self::since`], but only if no frame has gone to the device afterwards.
     pub fn just_now(&self, place: Span, since: Instant) -> Seen<'_> {
-        if self.last_frame.is_some_and(|span| covers(span, place)) { self.since(place, since) } else { Seen::NotYet }
+        let was_last = self.last_frame.is_some_and(|span| span.module == place.module && span.covers(place));
+        if was_last { self.since(place, since) } else { Seen::NotYet }
     }
-}
-
-fn covers(span: Span, place: Span) -> bool {
-    span.module == place.module && span.covers(place)
 }
