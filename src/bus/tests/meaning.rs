@@ -99,6 +99,28 @@ fn a_noisy_value_keeps_moving_and_leaves_the_line_free() {
 }
 
 #[test]
+fn a_scale_that_we_write_is_read_back_before_its_values_are_shown() {
+    let (mut bench, meter) = with_profile(&format!("{METER}kind = 'setting'\naccess = 'rw'"), 300, 1);
+    bench.expect(3.0, "it/power", "300");
+    // The read-backs are lost, so that polls come between the write and its proof.
+    let (changing, mut to_lose) = (meter.clone(), 0);
+    bench.fate = Box::new(move |request| {
+        if request.write.is_some() {
+            changing.lock().holding.insert(0, 3000);
+            to_lose = 2;
+        } else if request.span.start == 200 && to_lose > 0 {
+            to_lose -= 1;
+            return Fate::RequestLost;
+        }
+        Fate::Normal
+    });
+    bench.write("it/divisor", "10");
+    bench.run(5.0);
+    assert_eq!([bench.shown("it/divisor"), bench.shown("it/power")], ["10", "300"]);
+    assert_eq!(bench.numbers("it/power"), ["300"]);
+}
+
+#[test]
 fn an_mpt91_switched_to_fahrenheit_never_shows_the_new_number_in_celsius() {
     for (oven, profile) in [(Mpt91::mect(12), "mpt91"), (Mpt91::modbus(12), "mpt91-modbus")] {
         let (mut bench, oven) = alone(oven, profile, "");

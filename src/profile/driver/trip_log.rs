@@ -65,7 +65,8 @@ impl TripLog {
         self.candidates(values).into_iter().max_by_key(|&slot| {
             let Trip { cause, time } = self.slots[slot];
             let agrees = last_cause.is_some() && values.get(cause).ok() == last_cause;
-            (agrees, values.get(time).ok().map(Value::to_string))
+            let ends_log = !self.is_used((slot + 1) % self.slots.len(), values);
+            (agrees, ends_log, values.get(time).ok().map(Value::to_string))
         })
     }
 }

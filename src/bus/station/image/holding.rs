@@ -155,14 +155,14 @@ impl Image {
         let reply = self.holding.reply;
         let read_in = &self.holding.read_in;
         if let Some(held) = self.holding.values.get_mut(&index)
-            && held.checks(checks).any(|input| (held.reply + 1..reply).contains(&read_in[input]))
+            && (held.jumped && self.profile.tag(index).alarm
+                || held.checks(checks).any(|input| (held.reply + 1..reply).contains(&read_in[input])))
         {
-            // To start again with each new raw could take for ever.
+            // To start again with each new raw could take for ever, and could lose a short alarm.
             held.newest = raw;
             return;
         }
-        let held =
-            HeldValue { raw, reply, jumped: !checks.after_jump.is_empty() && self.has_jumped(index, raw), newest: raw };
+        let held = HeldValue { raw, reply, jumped: self.has_jumped(index, raw, checks), newest: raw };
         if !held.checks(checks).any(|input| self.is_awaited(input, reply)) {
             self.holding.values.remove(&index);
             return self.check_alarm(index, raw, reply);
@@ -177,9 +177,13 @@ impl Image {
         }
     }
 
-    fn has_jumped(&self, index: TagIndex, raw: Raw) -> bool {
-        // A write of ours has just read the scale, and explains the change.
-        if self.readings[index] == Err(Quality::Unread) || self.is_ours(index) {
+    fn has_jumped(&self, index: TagIndex, raw: Raw, checks: &Checks) -> bool {
+        // A write of ours to the scale may have taken effect before it is read back.
+        if checks.after_jump.iter().any(|scale| self.is_ours(*scale)) {
+            return raw.is_ok();
+        }
+        // A write of ours to the tag itself has just read the scale, and explains the change.
+        if checks.after_jump.is_empty() || self.readings[index] == Err(Quality::Unread) || self.is_ours(index) {
             return false;
         }
         match (self.raws[index], raw) {
