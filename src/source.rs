@@ -1,19 +1,27 @@
 //! Files that users write, and mistakes in them.
 
 mod decode;
+mod file;
+pub mod pem;
+mod screen;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::Encoding;
 use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, Deserializer};
 
+pub use file::require_regular;
+
+use self::screen::{Rejection, screen};
 use crate::text;
 
-/// Twice a register map that describes every address of a table.
-const LARGEST_FILE: u64 = 16 << 20;
+/// Up to this size in bytes, all of a file's errors of syntax are collected. A larger one could have millions.
+const MAX_SIZE_FOR_ALL_ERRORS: usize = 256 << 10;
 
 /// Nobody reads further, and a file that is wrong throughout is refused quickly.
 pub const MOST_MISTAKES: usize = 100;
@@ -35,7 +43,7 @@ pub struct Mistake {
 }
 
 impl Source {
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
         Self { name: name.into(), text: text.into() }
     }
@@ -47,8 +55,18 @@ impl Source {
         code_page: Option<&'static Encoding>,
         warnings: &mut Vec<Mistake>,
     ) -> Result<Self, Mistake> {
+        Self::decode(path, file::read_bytes(path), code_page, warnings)
+    }
+
+    /// The text of the file at `path`, given what reading it brought.
+    pub fn decode(
+        path: &Path,
+        bytes: Result<Vec<u8>, String>,
+        code_page: Option<&'static Encoding>,
+        warnings: &mut Vec<Mistake>,
+    ) -> Result<Self, Mistake> {
         let name = path.display().to_string();
-        let bytes = read_bytes(path).map_err(|cause| Mistake { file: name.clone(), line: None, cause })?;
+        let bytes = bytes.map_err(|cause| Mistake { file: name.clone(), line: None, cause })?;
         let (text, doubt) = decode::decode(&bytes, code_page);
         let source = Self { name, text };
         match doubt {
@@ -64,9 +82,14 @@ impl Source {
         Self::read_as(path, None, &mut Vec::new())
     }
 
+    /// [`Self::read`], for a command's argument, which may also be a pipe from another command.
+    pub fn read_argument(path: &Path) -> Result<Self, Mistake> {
+        Self::decode(path, file::read_bytes_or_pipe(path), None, &mut Vec::new())
+    }
+
     /// The line that holds a byte offset, from 1.
     pub fn line(&self, offset: usize) -> usize {
-        1 + self.text.as_bytes()[..offset.min(self.text.len())].iter().filter(|byte| **byte == b'\n').count()
+        1 + self.text[..self.text.floor_char_boundary(offset)].matches('\n').count()
     }
 
     /// A mistake at a byte offset.
@@ -76,12 +99,36 @@ impl Source {
 
     /// Reads the file as TOML. An unknown key is answered with the nearest known one.
     pub fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, Mistake> {
-        toml::from_str(&self.text).map_err(|error| self.toml_mistake(&error))
+        let document = self.toml_document().map_err(|mut mistakes| mistakes.swap_remove(0))?;
+        T::deserialize(Deserializer::from(document)).map_err(|error| self.toml_mistake(&error))
+    }
+
+    /// The file as a TOML document, or at least one mistake. They are in the order of their lines.
+    pub fn toml_document(&self) -> Result<Spanned<DeTable<'_>>, Vec<Mistake>> {
+        let parse = |end: usize| DeTable::parse(&self.text[..end]).map_err(|error| vec![self.toml_mistake(&error)]);
+        match screen(&self.text) {
+            Err(Rejection::Limit { offset, cause }) => Err(vec![self.mistake(offset, cause)]),
+            _ if self.text.len() <= MAX_SIZE_FOR_ALL_ERRORS => self.toml_document_or_all_errors(),
+            Err(Rejection::Syntax { offset, cause }) => Err(vec![self.explain_toml(offset, &cause)]),
+            // Junk that only looks like TOML, with bare words or repeated keys, mostly shows that at once.
+            Ok(first_part) => parse(first_part).map(drop).and_then(|()| parse(self.text.len())),
+        }
+    }
+
+    fn toml_document_or_all_errors(&self) -> Result<Spanned<DeTable<'_>>, Vec<Mistake>> {
+        let (document, errors) = DeTable::parse_recoverable(&self.text);
+        let mut mistakes: Vec<_> = errors.iter().take(MOST_MISTAKES).map(|error| self.toml_mistake(error)).collect();
+        mistakes.sort_by_key(|mistake| mistake.line);
+        mistakes.dedup_by_key(|mistake| mistake.line);
+        if mistakes.is_empty() { Ok(document) } else { Err(mistakes) }
+    }
+
+    fn toml_mistake(&self, error: &toml::de::Error) -> Mistake {
+        self.explain_toml(error.span().map_or(0, |span| span.start), error.message())
     }
 
     /// Never quotes the line, which may hold a secret.
-    pub fn toml_mistake(&self, error: &toml::de::Error) -> Mistake {
-        let (message, offset) = (error.message(), error.span().map_or(0, |span| span.start));
+    fn explain_toml(&self, offset: usize, message: &str) -> Mistake {
         let line = self.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
         let mut quoted = message.split('`').skip(1).step_by(2);
         let cause = match quoted.next() {
@@ -95,18 +142,6 @@ impl Source {
         };
         self.mistake(offset, cause)
     }
-}
-
-/// A whole file, within the size limit. The error is a cause.
-pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot be read: {error}"))?;
-    if bytes.len() as u64 > LARGEST_FILE {
-        return Err(format!("is larger than {} MiB; is it the right file?", LARGEST_FILE >> 20));
-    }
-    Ok(bytes)
 }
 
 /// What people and their editors commonly do to a line of TOML.
@@ -129,7 +164,7 @@ fn typing_hint(line: &str) -> &'static str {
 }
 
 /// A cause may quote the file, at any length. Its end holds the mend.
-fn abridge(cause: String) -> String {
+pub fn abridge(cause: String) -> String {
     const KEPT: usize = 400;
     if cause.len() <= 2 * KEPT {
         return cause;

@@ -8,6 +8,24 @@ pub fn matches(pattern: &str, name: &str) -> bool {
     middle.split('*').try_fold(inner, |left, part| left.split_once(part).map(|(_, after)| after)).is_some()
 }
 
+/// Names in sorted order, so that a pattern is tried only against those that begin as it does.
+pub struct NameIndex(Vec<(Box<str>, usize)>);
+
+impl NameIndex {
+    pub fn new<'a>(names: impl Iterator<Item = &'a str>) -> Self {
+        let mut sorted: Vec<_> = names.map(Box::from).zip(0..).collect();
+        sorted.sort_unstable();
+        Self(sorted)
+    }
+
+    /// The positions of the names that begin with what `pattern` has before its first `*`, in no useful order.
+    pub fn candidates(&self, pattern: &str) -> impl Iterator<Item = usize> {
+        let head = pattern.split_once('*').map_or(pattern, |(head, _)| head);
+        let first = self.0.partition_point(|(name, _)| **name < *head);
+        self.0[first..].iter().take_while(move |(name, _)| name.starts_with(head)).map(|(_, position)| *position)
+    }
+}
+
 /// The known name that `word` most likely was meant to be.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_NAME: usize = 128;
@@ -51,6 +69,16 @@ mod tests {
         for (pattern, name) in [("a*a", "a"), ("ch*.al1", "ch1.al1_threshold"), ("*b*a*", "ab"), ("pv", "pv2")] {
             assert!(!matches(pattern, name), "{pattern} {name}");
         }
+    }
+
+    #[test]
+    fn an_index_offers_the_names_that_begin_like_a_pattern() {
+        let index = NameIndex::new(["ch2.pv", "ch1.pv", "pv", "ch10.pv", "ch1"].into_iter());
+        let offered = |pattern| index.candidates(pattern).collect::<Vec<_>>();
+        assert_eq!(offered("ch1"), [4, 1, 3]);
+        assert_eq!(offered("ch1.*v"), [1]);
+        assert_eq!(offered("*.pv").len(), 5);
+        assert!(offered("q").is_empty());
     }
 
     #[test]

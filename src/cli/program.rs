@@ -8,7 +8,7 @@ use super::output::{amount, print, print_json, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::client::{Call, Client};
 use crate::http::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
-use crate::source::{Mistake, Source};
+use crate::source::{Mistake, Source, abridge};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -82,11 +82,11 @@ fn file_text(program: &Program) -> String {
 }
 
 fn read(path: &Path) -> Result<Program, Mistake> {
-    let source = Source::read(path)?;
+    let source = Source::read_argument(path)?;
     serde_json::from_str(&source.text).map_err(|error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-        let cause = format!("{cause}; a program is JSON, as tagwire program get --json prints it");
+        let cause = abridge(format!("{cause}; a program is JSON, as tagwire program get --json prints it"));
         Mistake { file: source.name, line: Some(error.line().max(1)), cause }
     })
 }

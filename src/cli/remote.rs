@@ -32,7 +32,7 @@ pub struct Connection {
 impl Connection {
     pub fn client(&self) -> Result<Client, Stop> {
         let token = match &self.token_file {
-            Some(path) => Some(Source::read(path)?.text),
+            Some(path) => Some(Source::read_argument(path)?.text),
             None => self.token.clone(),
         };
         let token = token.as_deref().filter(|token| !token.trim().is_empty());

@@ -1,6 +1,7 @@
 //! `[device.ID]`, checked against its profile, its bus and its neighbours.
 
-use std::collections::HashMap;
+use std::cell::LazyCell;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +10,10 @@ use super::bus::Buses;
 use super::library::Library;
 use super::section::Section;
 use super::{BusConfig, DeviceConfig, site};
-use crate::model::{Kind, format_duration};
-use crate::profile::{self, Profile, Site};
+use crate::model::{Kind, TagIndex, format_duration};
+use crate::profile::{self, Profile};
 use crate::protocol::Protocol;
-use crate::text;
+use crate::text::{self, NameIndex};
 
 const KEYS: [&str; 12] = [
     "bus",
@@ -76,7 +77,7 @@ fn read<'a>(
         ["interval", "settings_interval"].map(|key| section.duration(key, MILLISECOND..=Duration::MAX));
     let timeout = section.duration("timeout", MILLISECOND..=MINUTE);
     let extra_gap = section.duration("extra_gap", Duration::ZERO..=MINUTE);
-    let writable = section.texts("writable");
+    let patterns = section.texts("writable");
     let address = section.whole("address", 0..=u8::MAX);
     let site = site::read(section);
     let profile_name = section.parsed("profile", |name| {
@@ -84,11 +85,19 @@ fn read<'a>(
     })?;
 
     let fitted = library.profile(section, &profile_name, &site);
+    let mut writable = BTreeSet::new();
     if let Some(profile) = &fitted {
-        check_writable(section, profile, &writable);
-        warn_of_hazardous_values(section, profile, &writable);
-        check_write_limits(section, profile, &site);
-        check_write_modes(section, profile, &site);
+        let names = LazyCell::new(|| NameIndex::new(profile.all_tags().iter().map(|tag| &*tag.name)));
+        for pattern in patterns.iter().take_while(|_| !section.is_past_reporting()) {
+            writable.extend(allowed_by(section, profile, &names, pattern));
+        }
+        warn_of_hazardous_values(section, profile, &patterns, &writable);
+        for fit in site.tags.iter().filter(|fit| fit.min.is_some() || fit.max.is_some()) {
+            check_write_limits(section, profile, &names, &fit.pattern);
+        }
+        for fit in site.tags.iter().filter(|fit| fit.write_mode.is_some()) {
+            check_write_mode(section, profile, &names, &fit.pattern);
+        }
     }
     // A mistake in the site's settings should not hide those that the plain profile can show.
     let profile = fitted.clone().or_else(|| library.plain(&profile_name))?;
@@ -160,36 +169,42 @@ fn check_address(name: &str, profile: &Profile, bus: Option<&BusConfig>, address
     Err(format!("address {address} is not possible for {name} on this bus; use {lowest} to {highest}"))
 }
 
-fn check_writable(section: &Section, profile: &Profile, patterns: &[String]) {
-    for pattern in patterns.iter().filter(|pattern| *pattern != "*").take_while(|_| !section.is_past_reporting()) {
-        let named = profile.find(pattern).map(|index| std::slice::from_ref(profile.tag(index)));
-        let matched = || named.unwrap_or(profile.all_tags()).iter().filter(|tag| text::matches(pattern, &tag.name));
-        let writable = || matched().filter(|tag| tag.writing.is_some());
-        if matched().next().is_none() {
-            let names = || profile.tags().iter().map(|tag| &*tag.name);
-            let group = format!("{pattern}.*");
-            let mend = match text::nearest(pattern, names()) {
-                _ if names().any(|name| text::matches(&group, name)) => format!("for the whole group write {group}"),
-                Some(near) => format!("did you mean {near}?"),
-                None => "`tagwire profiles` lists a profile's tags".to_owned(),
-            };
-            section.complain("writable", format!("{pattern} in writable matches no tag of this device; {mend}"));
-        } else if writable().next().is_none() {
-            section.warn("writable", format!("{pattern} in writable allows nothing: what it matches is read-only"));
-        } else if pattern.contains('*') && writable().all(|tag| tag.hazardous()) {
-            let names = text::list(writable().map(|tag| &tag.name));
-            let cause = format!("{pattern} in writable allows nothing: a hazardous tag takes its exact name ({names})");
-            section.warn("writable", cause);
-        }
+/// The tags that one entry of `writable` allows. An entry that allows nothing is reported.
+fn allowed_by(section: &Section, profile: &Profile, names: &NameIndex, pattern: &str) -> Vec<TagIndex> {
+    let mut tags: Vec<_> =
+        names.candidates(pattern).filter(|tag| text::matches(pattern, &profile.tag(*tag).name)).collect();
+    tags.sort_unstable();
+    let matches_any = !tags.is_empty();
+    tags.retain(|tag| profile.tag(*tag).writing.is_some());
+    let hazardous: Vec<_> = tags.extract_if(.., |tag| pattern.contains('*') && profile.tag(*tag).hazardous()).collect();
+    if !tags.is_empty() || pattern == "*" {
+        return tags;
     }
+    if !matches_any {
+        let names = || profile.tags().iter().map(|tag| &*tag.name);
+        let group = format!("{pattern}.*");
+        let mend = match text::nearest(pattern, names()) {
+            _ if names().any(|name| text::matches(&group, name)) => format!("for the whole group write {group}"),
+            Some(near) => format!("did you mean {near}?"),
+            None => "`tagwire profiles` lists a profile's tags".to_owned(),
+        };
+        section.complain("writable", format!("{pattern} in writable matches no tag of this device; {mend}"));
+    } else if hazardous.is_empty() {
+        section.warn("writable", format!("{pattern} in writable allows nothing: what it matches is read-only"));
+    } else {
+        let names = text::list(hazardous.iter().map(|tag| &profile.tag(*tag).name));
+        let cause = format!("{pattern} in writable allows nothing: a hazardous tag takes its exact name ({names})");
+        section.warn("writable", cause);
+    }
+    tags
 }
 
-fn warn_of_hazardous_values(section: &Section, profile: &Profile, patterns: &[String]) {
-    let is_covered_by_pattern_only = |name: &str| {
-        patterns.iter().all(|pattern| pattern != name) && patterns.iter().any(|pattern| text::matches(pattern, name))
-    };
-    let tags = profile.tags().iter().filter(|tag| !tag.hazardous() && !tag.hazardous_values().is_empty());
-    let mut covered = tags.filter(|tag| is_covered_by_pattern_only(&tag.name));
+fn warn_of_hazardous_values(section: &Section, profile: &Profile, patterns: &[String], writable: &BTreeSet<TagIndex>) {
+    let named: HashSet<&str> = patterns.iter().map(String::as_str).collect();
+    let mut covered = writable
+        .iter()
+        .filter_map(|tag| profile.tags().get(*tag))
+        .filter(|tag| !tag.hazardous_values().is_empty() && !named.contains(&*tag.name));
     let Some(first) = covered.next() else { return };
     let more = match covered.count() {
         0 => String::new(),
@@ -200,23 +215,19 @@ fn warn_of_hazardous_values(section: &Section, profile: &Profile, patterns: &[St
     section.warn("writable", format!("a pattern in writable allows the hazardous {name} = {values}{more}; {fix}"));
 }
 
-fn check_write_modes(section: &Section, profile: &Profile, site: &Site) {
-    let values = || profile.all_tags().iter().filter(|tag| tag.writing.is_some() && tag.kind != Kind::Command);
-    for pattern in site.tags.iter().filter(|fit| fit.write_mode.is_some()).map(|fit| &fit.pattern) {
-        if !values().any(|tag| profile::selects(pattern, &tag.name)) {
-            let cause = format!("write_mode is for values that are written, and {pattern} is read-only or a command");
-            section.complain_within(&["tag", pattern], cause);
-        }
+fn check_write_mode(section: &Section, profile: &Profile, names: &NameIndex, pattern: &str) {
+    let mut tags = names.candidates(pattern).map(|tag| profile.tag(tag));
+    if !tags.any(|tag| tag.writing.is_some() && tag.kind != Kind::Command && profile::selects(pattern, &tag.name)) {
+        let cause = format!("write_mode is for values that are written, and {pattern} is read-only or a command");
+        section.complain_within(&["tag", pattern], cause);
     }
 }
 
-fn check_write_limits(section: &Section, profile: &Profile, site: &Site) {
-    for fit in site.tags.iter().filter(|fit| fit.min.is_some() || fit.max.is_some()) {
-        let pattern = &fit.pattern;
-        if !profile.all_tags().iter().any(|tag| tag.writing.is_some() && profile::selects(pattern, &tag.name)) {
-            let cause = format!("min and max limit writes, and {pattern} is read-only; for an alarm use low and high");
-            section.complain_within(&["tag", pattern], cause);
-        }
+fn check_write_limits(section: &Section, profile: &Profile, names: &NameIndex, pattern: &str) {
+    let mut tags = names.candidates(pattern).map(|tag| profile.tag(tag));
+    if !tags.any(|tag| tag.writing.is_some() && profile::selects(pattern, &tag.name)) {
+        let cause = format!("min and max limit writes, and {pattern} is read-only; for an alarm use low and high");
+        section.complain_within(&["tag", pattern], cause);
     }
 }
 

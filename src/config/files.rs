@@ -3,13 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use rustls::crypto::ring::sign::any_supported_type;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::CertificateDer;
 use rustls::sign::CertifiedKey;
 
 use super::section::Section;
 use super::{Identity, Secret};
-use crate::source::{Source, read_bytes};
+use crate::source::{Source, pem};
+
+/// In bytes. MQTT cannot carry a longer password.
+const MAX_SECRET_LENGTH: usize = 65_535;
 
 pub struct Files {
     /// Where relative paths start.
@@ -64,14 +66,16 @@ impl Files {
             section.complain(&file_key, format!("{file_key} must hold the {key} alone, on one line"));
             return None;
         }
+        if secret.len() > MAX_SECRET_LENGTH {
+            section.complain(&file_key, format!("{file_key} is too long for a {key}; is it the right file?"));
+            return None;
+        }
         Some((file_key, Secret(secret)))
     }
 
     /// A PEM file of one or more certificates.
     pub fn certificates(&self, section: &Section, key: &str) -> Option<(PathBuf, Vec<CertificateDer<'static>>)> {
-        self.pem(section, key, "certificate", |pem| {
-            CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok().filter(|chain| !chain.is_empty())
-        })
+        self.pem(section, key, pem::certificates)
     }
 
     /// `cert_file` and `key_file`.
@@ -81,7 +85,7 @@ impl Files {
             section.require("key_file", "\"key.pem\"");
         }
         let chain = self.certificates(section, "cert_file");
-        let key = self.pem(section, "key_file", "unencrypted key", |pem| PrivateKeyDer::from_pem_slice(pem).ok());
+        let key = self.pem(section, "key_file", pem::private_key);
         let ((cert_file, chain), (key_file, key)) = (chain?, key?);
         let pair =
             any_supported_type(&key).and_then(|key| CertifiedKey::new(chain, key).keys_match()).map_err(|error| {
@@ -90,11 +94,9 @@ impl Files {
         section.accept("key_file", pair).map(|()| Identity { cert_file, key_file })
     }
 
-    fn pem<T>(&self, section: &Section, key: &str, what: &str, parse: fn(&[u8]) -> Option<T>) -> Option<(PathBuf, T)> {
+    fn pem<T>(&self, section: &Section, key: &str, read: fn(&Path) -> Result<T, String>) -> Option<(PathBuf, T)> {
         let path = self.credential(section, key)?;
-        let content = read_bytes(&path)
-            .and_then(|bytes| parse(&bytes).ok_or_else(|| format!("holds no {what} in PEM format; convert it")))
-            .map_err(|cause| format!("{key} {} {cause}", path.display()));
+        let content = read(&path).map_err(|cause| format!("{key} {cause}"));
         section.accept(key, content).map(|content| (path, content))
     }
 }

@@ -16,12 +16,11 @@ mod types;
 
 use std::path::Path;
 
-use toml::de::DeTable;
 pub use types::*;
 
 pub use self::endpoint::HostPort;
 
-use crate::source::{MOST_MISTAKES, Mistake, Source};
+use crate::source::{Mistake, Source};
 use files::Files;
 use library::Library;
 use section::{Report, Section};
@@ -43,19 +42,13 @@ pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
 
 /// [`load`] for a configuration in memory, whose name stands for its path. A device's `profile` is looked for by name
 /// among `profiles` before the disk.
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
     read(source, &Files::beside(Path::new(&source.name)), profiles)
 }
 
 fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
-    let (document, errors) = DeTable::parse_recoverable(&source.text);
-    if !errors.is_empty() {
-        let mut mistakes: Vec<_> = errors.iter().take(MOST_MISTAKES).map(|error| source.toml_mistake(error)).collect();
-        mistakes.sort_by_key(|mistake| mistake.line);
-        mistakes.dedup_by_key(|mistake| mistake.line);
-        return Err(mistakes);
-    }
+    let document = source.toml_document()?;
     let report = Report::new(source);
     let root = Section::root(&report, document.get_ref());
     root.allow(&["gateway", "http", "mqtt", "history", "bus", "device"]);

@@ -8,6 +8,7 @@ use crate::model::Value;
 use crate::profile::{Site, TagFit};
 
 const KEYS: [&str; 9] = ["label", "deadband", "min", "max", "write_mode", "high", "low", "hysteresis", "delay"];
+const MAX_PATTERN_LENGTH: usize = 1000;
 const MOST_FITS: usize = 10_000;
 
 pub fn read(device: &Section) -> Site {
@@ -33,6 +34,9 @@ pub fn read(device: &Section) -> Site {
 
 /// Without quotes, TOML takes `tag.ch1.temperature` for a table within a table; it means the same.
 fn collect(pattern: String, section: &Section, fits: &mut Vec<TagFit>) {
+    if pattern.len() > MAX_PATTERN_LENGTH {
+        return section.complain("", format!("a pattern takes at most {MAX_PATTERN_LENGTH} characters"));
+    }
     let (inner, own): (Vec<_>, Vec<_>) = section.keys().partition(|key| section.has_table(key));
     own.iter().filter(|key| !KEYS.contains(key)).for_each(|key| section.reject(key, &KEYS));
     if !own.is_empty() {

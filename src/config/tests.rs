@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::model::Value;
+use crate::source::MOST_MISTAKES;
 
 const LINE: &str = "[bus.line]\nserial = '/dev/ttyS9'\n";
 const ETH: &str = "[bus.line]\ntcp = '192.0.2.1'\n";
@@ -258,4 +259,22 @@ fn devices_that_agree_share_one_profile() {
     let [a, b, c] = [0, 1, 2].map(|index| &config.devices[index].profile);
     assert!(Arc::ptr_eq(a, b) && !a.same_as(c));
     assert_eq!((a.reads.max_gap, c.reads.max_gap), (0, 4));
+}
+
+#[test]
+fn repeats_and_shapes_cannot_fill_the_memory() {
+    let long = "x".repeat(10_000);
+    let likes = |name: &str| format!("like = {:?}\n", [name; 8]);
+    let shapes = format!("[shape.a]\n{}[shape.b]\n{}[shape.c]\n{}", likes("b"), likes("c"), likes("d"));
+    let repeats = format!("[repeat]\nn = {{ from = 1, to = 20000 }}\nw = [['w', '{long}']]\n");
+    for (profile, words) in [
+        (format!("{repeats}[[tag]]\nname = 't{{n}}'\ndescription = '{long}'"), "past 128 MiB"),
+        (format!("{repeats}[[tag]]\nname = '{{w}}'\ndescription = '{}'", "{w}".repeat(20_000)), "past 128 MiB"),
+        (format!("{shapes}[shape.d]\nunit = '{}'\n[[tag]]\n{}", long.repeat(20), likes("a")), "past 128 MiB"),
+        (format!("{repeats}[[tag]]\nname = '{}'", "{w}".repeat(9)), "at most 8 repeats"),
+    ] {
+        let config = Source::new("t.toml", format!("{LINE}{}", device("d", "p.toml", 1)));
+        let mistakes = parse(&config, &[Source::new("p.toml", profile)]).unwrap_err();
+        assert!(mistakes[0].cause.contains(words), "{mistakes:?}");
+    }
 }

@@ -1,5 +1,6 @@
 //! A valid configuration.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -9,7 +10,6 @@ use std::time::Duration;
 use crate::model::TagIndex;
 use crate::profile::Profile;
 use crate::source::Mistake;
-use crate::text;
 
 #[derive(Debug)]
 pub struct Config {
@@ -190,16 +190,14 @@ pub struct DeviceConfig {
     pub timeout: Duration,
     /// Silence after each of the device's replies, beyond what its profile asks.
     pub extra_gap: Duration,
-    /// Patterns of tags that may be written.
-    pub writable: Vec<String>,
+    /// The tags that the patterns in `writable` allow.
+    pub writable: BTreeSet<TagIndex>,
 }
 
 impl DeviceConfig {
     /// Whether both the profile and `writable` allow writes to this tag.
     pub fn may_write(&self, tag: TagIndex) -> bool {
-        let tag = self.profile.tag(tag);
-        let allows = |pattern: &String| **pattern == *tag.name || !tag.hazardous() && text::matches(pattern, &tag.name);
-        tag.writing.is_some() && self.writable.iter().any(allows)
+        self.writable.contains(&tag)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Bringing the running lines and devices into step with a configuration, at the start and at each reload.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::bus::Lines;
@@ -10,7 +11,8 @@ use crate::store::Store;
 /// Leaves what has not changed running as it is. Returns how many devices were added, changed or removed.
 pub async fn apply(config: &Config, plant: &Plant, store: &Store, lines: &Lines) -> usize {
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let kept_bus = |id: &str| plant.bus(id).filter(|bus| config.buses.contains(&bus.config));
+    let wanted_buses: HashMap<&str, _> = config.buses.iter().map(|bus| (&*bus.id, bus)).collect();
+    let kept_bus = |id: &str| plant.bus(id).filter(|bus| wanted_buses.get(id) == Some(&&bus.config));
     let buses: Vec<_> =
         config.buses.iter().map(|bus| kept_bus(&bus.id).unwrap_or_else(|| Arc::new(Bus::new(bus.clone())))).collect();
     let mut added = Vec::new();
@@ -25,7 +27,8 @@ pub async fn apply(config: &Config, plant: &Plant, store: &Store, lines: &Lines)
         }));
     }
     let mut removed = plant.devices();
-    removed.retain(|old| !devices.iter().any(|device| Arc::ptr_eq(device, old)));
+    let staying: HashSet<usize> = devices.iter().map(|device| Arc::as_ptr(device).addr()).collect();
+    removed.retain(|old| !staying.contains(&Arc::as_ptr(old).addr()));
 
     // All that goes has gone before anything comes, so an instrument or a port never has two owners.
     lines.remove(&removed).await;

@@ -4,6 +4,7 @@
 
 mod layout;
 mod logging;
+mod open_files;
 mod systemd;
 
 use std::io;
@@ -18,6 +19,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use self::open_files::OpenFiles;
 use crate::bus::Lines;
 use crate::bus::link::SystemConnector;
 use crate::cli::Failure;
@@ -78,6 +80,7 @@ async fn serve(
     ready: impl FnOnce(SocketAddr),
 ) -> Result<(), Failure> {
     let config = Arc::new(config);
+    let open_files = OpenFiles::share(config.buses.len()).map_err(Failure)?;
     let store = Store::open(&config.gateway.data_dir, config.history).await?;
     let listener = listen(config.http.listen)?;
     let address = listener.local_addr()?;
@@ -92,7 +95,7 @@ async fn serve(
     let gateway = Gateway { config: configs.subscribe(), plant, store, writes, lines, stopping: stop.subscribe() };
     let mut clients = JoinSet::new();
     let outcome = async {
-        start_clients(&gateway, &config, listener, &mut clients).map_err(Failure)?;
+        start_clients(&gateway, &config, listener, open_files, &mut clients).map_err(Failure)?;
         let scheme = if config.http.tls.is_some() { "https" } else { "http" };
         let (version, devices) = (env!("CARGO_PKG_VERSION"), config.devices.len());
         tracing::info!(devices, "tagwire {version} is listening on {scheme}://{address}");
@@ -103,7 +106,7 @@ async fn serve(
             tokio::select! {
                 _ = signals.terminate.recv() => return Ok(()),
                 _ = signals.interrupt.recv() => return Ok(()),
-                _ = signals.hangup.recv() => reload(config_path, &gateway, &configs).await,
+                _ = signals.hangup.recv() => reload(config_path, &gateway, &configs, open_files).await,
                 _ = clients.join_next() => return Err(Failure::new("the HTTP server or the MQTT client has ended")),
             }
         }
@@ -136,23 +139,28 @@ fn start_clients(
     gateway: &Gateway,
     config: &Config,
     listener: TcpListener,
+    open_files: OpenFiles,
     clients: &mut JoinSet<()>,
 ) -> Result<(), String> {
     let health = config.mqtt.as_ref().map(|_| Arc::new(MqttHealth::default()));
     if let Some((mqtt, health)) = config.mqtt.clone().zip(health.clone()) {
         clients.spawn(mqtt::start(gateway.clone(), mqtt, health)?);
     }
-    clients.spawn(http::start(gateway.clone(), listener, health)?);
+    clients.spawn(http::start(gateway.clone(), listener, open_files.http_connections, health)?);
     Ok(())
 }
 
-async fn reload(path: &Path, gateway: &Gateway, configs: &watch::Sender<Arc<Config>>) {
+async fn reload(path: &Path, gateway: &Gateway, configs: &watch::Sender<Arc<Config>>, open_files: OpenFiles) {
     systemd::reloading();
     let path = path.to_owned();
     let running = configs.borrow().clone();
     let loaded = tokio::task::spawn_blocking(move || config::load(&path)).await.unwrap_or_else(|_| Err(Vec::new()));
     let loaded = loaded.map_err(|mistakes| mistakes.iter().map(ToString::to_string).collect());
-    match loaded.and_then(|config| layout::keep_fixed_keys(config, &running).map_err(|cause| vec![cause])) {
+    let admit = |config: Config| {
+        open_files.check(config.buses.len())?;
+        layout::keep_fixed_keys(config, &running)
+    };
+    match loaded.and_then(|config| admit(config).map_err(|cause| vec![cause])) {
         Ok(config) => {
             let config = Arc::new(config);
             gateway.store.reconfigure(config.history);

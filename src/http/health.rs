@@ -62,7 +62,8 @@ pub async fn get_gateway(
 
 /// Why the gateway is not ready.
 pub fn problems(app: &App) -> Vec<String> {
-    let mut problems = Vec::from_iter(app.gateway.store.health().fault);
+    let storage = app.gateway.store.health();
+    let mut problems: Vec<String> = storage.fault.into_iter().chain(storage.oversize).collect();
     if app.mqtt.as_ref().is_some_and(|mqtt| !mqtt.connected.load(Ordering::Relaxed)) {
         problems.push("the MQTT broker is not connected; the log says why".to_owned());
     }

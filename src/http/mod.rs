@@ -35,6 +35,8 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub use server::MAX_CONNECTIONS;
+
 use self::api::Problem;
 use crate::daemon::Gateway;
 use crate::live::{Bus, Device};
@@ -61,6 +63,7 @@ type Shared = State<Arc<App>>;
 pub fn start(
     gateway: Gateway,
     listener: TcpListener,
+    max_connections: usize,
     mqtt: Option<Arc<MqttHealth>>,
 ) -> Result<impl Future<Output = ()> + Send + 'static, String> {
     let address = listener.local_addr().map_err(|error| format!("the HTTP socket cannot be used: {error}"))?;
@@ -76,7 +79,7 @@ pub fn start(
         history_queries: Arc::new(Semaphore::new(history::MOST_AT_ONCE)),
         programming: Mutex::default(),
     });
-    server::start(gateway, listener, router(&app))
+    server::start(gateway, listener, max_connections, router(&app))
 }
 
 /// The routes that `openapi.yaml` describes.

@@ -2,32 +2,35 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use axum::Router;
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
 use axum_server::accept::Accept;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use axum_server::{Handle, Server};
 use rustls::ServerConfig;
-use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Sleep;
+use tower::{Layer, service_fn};
 use tracing::{error, warn};
 
 use crate::config::Identity;
 use crate::daemon::Gateway;
+use crate::source::pem;
 
-const MOST_CONNECTIONS: usize = 512;
+/// Fewer if the limit on open files is low.
+pub const MAX_CONNECTIONS: usize = 512;
 /// For a request's line and headers.
-const LARGEST_HEAD: usize = 32 * 1024;
+const MAX_HEAD_SIZE: usize = 32 * 1024;
 const FIRST_REQUEST_TIME: Duration = Duration::from_secs(10);
 /// From one answer to the end of the next request's headers.
 const IDLE_TIME: Duration = Duration::from_secs(25);
@@ -40,6 +43,7 @@ const GRACE: Duration = Duration::from_millis(500);
 pub fn start(
     gateway: Gateway,
     listener: TcpListener,
+    max_connections: usize,
     router: Router,
 ) -> Result<impl Future<Output = ()> + Send + 'static, String> {
     let identity = gateway.config.borrow().http.tls.clone();
@@ -55,7 +59,7 @@ pub fn start(
             handle.graceful_shutdown(Some(GRACE));
         };
         let serve = async {
-            if let Err(error) = serve(listener, router, tls.clone(), handle.clone()).await {
+            if let Err(error) = serve(listener, max_connections, router, tls.clone(), handle.clone()).await {
                 error!("HTTP is not served: {error}");
             }
         };
@@ -65,18 +69,24 @@ pub fn start(
 
 async fn serve(
     listener: TcpListener,
+    max_connections: usize,
     router: Router,
     tls: Option<RustlsConfig>,
     handle: Handle<SocketAddr>,
 ) -> io::Result<()> {
     let mut server: Server<SocketAddr> =
         axum_server::from_tcp(listener)?.http1_only().first_request_timeout(FIRST_REQUEST_TIME).handle(handle);
-    server.http_builder().http1().header_read_timeout(IDLE_TIME).max_buf_size(LARGEST_HEAD);
-    let door = Door { places: Arc::new(Semaphore::new(MOST_CONNECTIONS)), crowded: Arc::default() };
-    let service = router.into_make_service();
+    server.http_builder().http1().header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_SIZE);
+    let router: Router = router.layer(middleware::from_fn(limit_head)).with_state(());
+    let mut limit = ConnectionLimit::new(max_connections);
+    // This runs before the next connection is accepted, so a burst cannot take descriptors beyond the limit. The
+    // service lives as long as its connection, and holds its place.
+    let service = service_fn(move |_: SocketAddr| {
+        std::future::ready(limit.admit().map(|place| Extension(Arc::new(place)).layer(router.clone())))
+    });
     match tls {
-        Some(tls) => server.acceptor(RustlsAcceptor::new(tls).acceptor(door)).serve(service).await,
-        None => server.acceptor(door).serve(service).await,
+        Some(tls) => server.acceptor(RustlsAcceptor::new(tls).acceptor(Acceptor)).serve(service).await,
+        None => server.acceptor(Acceptor).serve(service).await,
     }
 }
 
@@ -95,14 +105,8 @@ async fn renew_certificate(mut gateway: Gateway, tls: Option<RustlsConfig>) {
 
 #[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]
 fn tls_config(Identity { cert_file, key_file }: &Identity) -> Result<Arc<ServerConfig>, String> {
-    let unreadable = |key: &str, path: &Path, error: pem::Error| {
-        format!("http.{key} {} cannot be used: {error}; give a readable PEM file with no passphrase", path.display())
-    };
-    let chain = CertificateDer::pem_file_iter(cert_file)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .and_then(|chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) })
-        .map_err(|error| unreadable("cert_file", cert_file, error))?;
-    let key = PrivateKeyDer::from_pem_file(key_file).map_err(|error| unreadable("key_file", key_file, error))?;
+    let chain = pem::certificates(cert_file).map_err(|cause| format!("http.cert_file {cause}"))?;
+    let key = pem::private_key(key_file).map_err(|cause| format!("http.key_file {cause}"))?;
     ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
@@ -110,33 +114,51 @@ fn tls_config(Identity { cert_file, key_file }: &Identity) -> Result<Arc<ServerC
         .map_err(|error| format!("http.cert_file and key_file cannot be used: {error}; give a certificate and its key"))
 }
 
-/// Lets a connection in while there is a place for it.
-#[derive(Clone)]
-struct Door {
-    places: Arc<Semaphore>,
-    crowded: Arc<AtomicBool>,
+/// hyper's buffer bounds only a head that is still arriving. One that arrives in large pieces can be longer.
+async fn limit_head(request: Request, next: Next) -> Response {
+    let line = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).len();
+    let headers = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    if line + headers.sum::<usize>() + "\r\n".len() > MAX_HEAD_SIZE {
+        return (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, [(header::CONNECTION, "close")]).into_response();
+    }
+    next.run(request).await
 }
 
-impl<S> Accept<TcpStream, S> for Door {
+struct ConnectionLimit {
+    max: usize,
+    places: Arc<Semaphore>,
+    has_warned: bool,
+}
+
+impl ConnectionLimit {
+    fn new(max: usize) -> Self {
+        Self { max, places: Arc::new(Semaphore::new(max)), has_warned: false }
+    }
+
+    fn admit(&mut self) -> io::Result<OwnedSemaphorePermit> {
+        let Ok(place) = self.places.clone().try_acquire_owned() else {
+            if !std::mem::replace(&mut self.has_warned, true) {
+                warn!("{} HTTP connections are open, so more are closed; find the client that keeps them", self.max);
+            }
+            return Err(io::ErrorKind::QuotaExceeded.into());
+        };
+        if self.places.available_permits() > self.max / 2 {
+            self.has_warned = false;
+        }
+        Ok(place)
+    }
+}
+
+#[derive(Clone)]
+struct Acceptor;
+
+impl<S> Accept<TcpStream, S> for Acceptor {
     type Stream = Connection<TcpStream>;
     type Service = S;
     type Future = std::future::Ready<io::Result<(Self::Stream, S)>>;
 
     fn accept(&self, stream: TcpStream, service: S) -> Self::Future {
-        let Ok(place) = self.places.clone().try_acquire_owned() else {
-            if !self.crowded.swap(true, Ordering::Relaxed) {
-                warn!(
-                    "{MOST_CONNECTIONS} HTTP connections are open, so more are closed; find the client that keeps them"
-                );
-            }
-            return std::future::ready(Err(io::ErrorKind::QuotaExceeded.into()));
-        };
-        if self.places.available_permits() > MOST_CONNECTIONS / 2 {
-            self.crowded.store(false, Ordering::Relaxed);
-        }
-        std::future::ready(
-            stream.set_nodelay(true).map(|()| (Connection { stream, stall: None, _place: place }, service)),
-        )
+        std::future::ready(stream.set_nodelay(true).map(|()| (Connection { stream, stall: None }, service)))
     }
 }
 
@@ -144,7 +166,6 @@ impl<S> Accept<TcpStream, S> for Door {
 struct Connection<T> {
     stream: T,
     stall: Option<Pin<Box<Sleep>>>,
-    _place: OwnedSemaphorePermit,
 }
 
 impl<T: AsyncRead + Unpin> AsyncRead for Connection<T> {
@@ -181,8 +202,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_client_is_served_and_a_stalled_one_dropped() {
         let (stream, mut client) = tokio::io::duplex(1);
-        let place = Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap();
-        let mut connection = Connection { stream, stall: None, _place: place };
+        let mut connection = Connection { stream, stall: None };
         let read_slowly = async {
             for _ in 0..3 {
                 tokio::time::sleep(STALL_TIME * 3 / 4).await;

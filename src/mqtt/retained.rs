@@ -1,6 +1,6 @@
 //! Remembers the gateway's retained topics across restarts, and clears those that it no longer has.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +13,8 @@ use super::note::Note;
 use crate::store::Store;
 
 const CLEARED_A_ROUND: usize = 50;
+/// Without a Home Assistant that announces its start, nothing else would ever shorten the list.
+const MAX_WITHDRAWN: usize = 10_000;
 
 /// Home Assistant logs errors if a state is blanked before it has let go of the entities that read it.
 const ENTITIES_LEAVE: Duration = Duration::from_secs(2);
@@ -22,8 +24,15 @@ struct Ledger {
     current: BTreeSet<String>,
     /// Still to be cleared.
     stale: BTreeSet<String>,
-    /// Discovery topics that were cleared, perhaps while Home Assistant was not listening.
-    withdrawn: BTreeSet<String>,
+    /// Discovery topics that were cleared, perhaps while Home Assistant was not listening. Oldest first.
+    withdrawn: VecDeque<String>,
+}
+
+impl Ledger {
+    fn withdraw(&mut self, topic: String) {
+        self.withdrawn.push_back(topic);
+        self.withdrawn.drain(..self.withdrawn.len().saturating_sub(MAX_WITHDRAWN));
+    }
 }
 
 pub struct Retained {
@@ -87,7 +96,7 @@ impl Retained {
 
     /// Home Assistant removes only an entity that it has discovered since it started.
     fn remind(&mut self, link: &mut Link) {
-        for topic in std::iter::from_fn(|| self.ledger.withdrawn.pop_first()).take(CLEARED_A_ROUND) {
+        for topic in std::iter::from_fn(|| self.ledger.withdrawn.pop_front()).take(CLEARED_A_ROUND) {
             link.publish(topic.clone(), discovery::farewell(&topic).as_bytes(), Retain::No);
             link.publish(topic, b"", Retain::No);
         }
@@ -102,7 +111,7 @@ impl Retained {
         let (_, topic) = self.in_flight.swap_remove(index);
         self.ledger.stale.remove(&topic);
         if discovery::is_config(&topic) {
-            self.ledger.withdrawn.insert(topic);
+            self.ledger.withdraw(topic);
         }
         if self.ledger.stale.is_empty() {
             self.note.set(&self.ledger);
@@ -112,5 +121,20 @@ impl Retained {
     pub async fn close(self) {
         self.note.set(&self.ledger);
         self.note.close().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_latest_withdrawn_topics_are_remembered() {
+        let mut ledger: Ledger = serde_json::from_str(r#"{"current":[],"stale":[],"withdrawn":["old"]}"#).unwrap();
+        (1..MAX_WITHDRAWN).for_each(|number| ledger.withdraw(number.to_string()));
+        assert_eq!(ledger.withdrawn[0], "old");
+        ledger.withdraw("new".to_owned());
+        assert_eq!(ledger.withdrawn.len(), MAX_WITHDRAWN);
+        assert_eq!([&ledger.withdrawn[0], &ledger.withdrawn[MAX_WITHDRAWN - 1]], ["1", "new"]);
     }
 }

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::config::MqttConfig;
+use crate::source::pem;
 
 /// Reads the certificates from disk. The error says what to mend.
 #[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]
@@ -18,9 +18,7 @@ pub fn client_config(config: &MqttConfig) -> Result<ClientConfig, String> {
         .with_root_certificates(roots(config.ca_file.as_deref())?);
     let Some(identity) = &config.identity else { return Ok(builder.with_no_client_auth()) };
     let chain = certificates("cert_file", &identity.cert_file)?;
-    let key = PrivateKeyDer::from_pem_file(&identity.key_file).map_err(|error| {
-        format!("mqtt.key_file {}: {error}; it must hold an unencrypted PEM private key", identity.key_file.display())
-    })?;
+    let key = pem::private_key(&identity.key_file).map_err(|cause| format!("mqtt.key_file {cause}"))?;
     builder
         .with_client_auth_cert(chain, key)
         .map_err(|error| format!("mqtt.cert_file and key_file: {error}; give an X.509 v3 certificate and its own key"))
@@ -40,8 +38,5 @@ fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, String> {
 }
 
 fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let unusable = |cause: String| format!("mqtt.{key} {}: {cause}; it must hold PEM certificates", path.display());
-    let found: Vec<_> =
-        CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(|error| unusable(error.to_string()))?;
-    if found.is_empty() { Err(unusable("no certificate found".to_owned())) } else { Ok(found) }
+    pem::certificates(path).map_err(|cause| format!("mqtt.{key} {cause}"))
 }

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::budget::Budget;
 use super::file::{ProfileFile, RepeatSpec, Stride, TagSpec, When};
 use super::options::{self, Options};
 use super::{AlarmLimit, Flaw, MOST_FLAWS, TagFit};
@@ -11,6 +12,7 @@ use crate::text;
 
 /// Far above any instrument; a repeat that runs wild stops here.
 const MOST_TAGS: usize = 100_000;
+const MAX_REPEATS_IN_NAME: usize = 8;
 
 /// A tag whose references to others are still names.
 #[derive(Clone)]
@@ -55,9 +57,15 @@ impl Draft {
     }
 
     fn replace(&self, text: &str, with: impl Fn(&Binding) -> &str) -> String {
-        self.bindings
-            .iter()
-            .fold(text.to_owned(), |text, binding| text.replace(&format!("{{{}}}", binding.repeat), with(binding)))
+        let mut pieces = text.split('{');
+        let mut filled = pieces.next().unwrap_or_default().to_owned();
+        for piece in pieces {
+            let placeholder = piece.split_once('}').and_then(|(repeat, rest)| {
+                self.bindings.iter().find(|binding| *binding.repeat == *repeat).map(|binding| [with(binding), rest])
+            });
+            filled.extend(placeholder.unwrap_or(["{", piece]));
+        }
+        filled
     }
 
     /// The number that `repeat` has in this tag.
@@ -107,12 +115,13 @@ pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<
     let mut flaws: Vec<_> = file.repeat.values().filter_map(|repeat| overlong_list(repeat, options)).collect();
     let mut drafts = Vec::new();
     let mut run = (0, None);
+    let mut budget = Budget::new(file);
     for written in &file.tag {
         let offset = written.span().start;
-        if flaws.len() >= MOST_FLAWS {
+        if flaws.len() >= MOST_FLAWS || budget.is_spent() {
             break;
         }
-        match expand_one(file, options, written.get_ref(), offset, MOST_TAGS - drafts.len()) {
+        match expand_one(file, options, written.get_ref(), offset, MOST_TAGS - drafts.len(), &mut budget) {
             Ok(made) => {
                 // Neighbours with the same first repeat are listed together: all of ch1, then all of ch2.
                 let first = written.get_ref().name.as_deref().and_then(|name| placeholders(name).next());
@@ -132,10 +141,14 @@ fn expand_one(
     written: &TagSpec,
     offset: usize,
     room: usize,
+    budget: &mut Budget,
 ) -> Result<Vec<Draft>, String> {
-    let spec = Rc::new(with_shapes(file, written, 0)?);
+    let spec = Rc::new(with_shapes(file, written, 0, budget)?);
     let name = spec.name.clone().ok_or("a tag needs a name")?;
     let too_many = || format!("{name} takes the profile past {MOST_TAGS} tags");
+    if placeholders(&name).count() > MAX_REPEATS_IN_NAME {
+        return Err(format!("a name takes at most {MAX_REPEATS_IN_NAME} repeats"));
+    }
     let mut drafts = vec![Draft::new(name.clone(), spec.clone(), offset)];
     for repeat in placeholders(&name) {
         let known = || file.repeat.keys().map(String::as_str);
@@ -154,6 +167,7 @@ fn expand_one(
                 return Err(too_many());
             }
         }
+        budget.spend_on_copies(&spec, grown.len())?;
         drafts = grown;
     }
 
@@ -172,7 +186,7 @@ fn expand_one(
     if kept.len() > room { Err(too_many()) } else { Ok(kept) }
 }
 
-fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize) -> Result<TagSpec, String> {
+fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut Budget) -> Result<TagSpec, String> {
     const DEEPEST: usize = 4;
     const WIDEST: usize = 8;
     const LONGEST_LIST: usize = 100;
@@ -187,7 +201,8 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize) -> Result<Ta
             .shape
             .get(name)
             .ok_or_else(|| format!("there is no [shape.{name}]{}", text::did_you_mean(name, known())))?;
-        spec.inherit(&with_shapes(file, shape, depth + 1)?);
+        budget.spend_on_copies(shape, 1)?;
+        spec.inherit(&with_shapes(file, shape, depth + 1, budget)?);
     }
     let lists =
         [spec.quality.len(), spec.valid.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];

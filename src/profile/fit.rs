@@ -6,7 +6,7 @@ use super::expand::Draft;
 use super::file::TagSpec;
 use super::{AlarmLimit, Flaw, MOST_FLAWS, Site, TagFit};
 use crate::model::{Kind, ValueType};
-use crate::text;
+use crate::text::{self, NameIndex};
 
 /// Applies `site`, and moves the hidden drafts to the end.
 pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
@@ -19,18 +19,23 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
             cause: format!("{pattern} matches no tag of this device{hint}"),
         }
     };
+    let index = NameIndex::new(drafts.iter().map(|draft| draft.name.as_str()));
+    let selected = |pattern: &str, drafts: &[Draft]| -> Vec<usize> {
+        index.candidates(pattern).filter(|position| selects(pattern, &drafts[*position].name)).collect()
+    };
     for fit in &site.tags {
         if flaws.len() >= MOST_FLAWS {
             return flaws;
         }
-        let mut chosen =
-            drafts.iter_mut().filter(|draft| !draft.hidden && selects(&fit.pattern, &draft.name)).peekable();
-        if chosen.peek().is_none() {
+        let mut chosen = selected(&fit.pattern, drafts);
+        chosen.retain(|position| !drafts[*position].hidden);
+        if chosen.is_empty() {
             flaws.push(unmatched(&["tag", &fit.pattern], &fit.pattern, drafts));
             continue;
         }
         let mut any_number = false;
-        for draft in chosen {
+        for position in chosen {
+            let draft = &mut drafts[position];
             label(draft, fit);
             if draft.spec.kind != Some(Kind::Command) {
                 draft.fit.write_mode = fit.write_mode.or(draft.fit.write_mode);
@@ -57,12 +62,11 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
         if flaws.len() >= MOST_FLAWS {
             return flaws;
         }
-        if !drafts.iter().any(|draft| selects(pattern, &draft.name)) {
+        let excluded = selected(pattern, drafts);
+        if excluded.is_empty() {
             flaws.push(unmatched(&["exclude"], pattern, drafts));
         }
-    }
-    for draft in drafts.iter_mut() {
-        draft.hidden |= site.exclude.iter().any(|pattern| selects(pattern, &draft.name));
+        excluded.into_iter().for_each(|position| drafts[position].hidden = true);
     }
     let alarms: Vec<_> = drafts
         .iter()

@@ -1,5 +1,6 @@
 //! What an instrument's bytes mean and how it may be treated: load, expand, decode, encode. No I/O.
 
+mod budget;
 mod build;
 mod coding;
 mod decode;

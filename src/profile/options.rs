@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Flaw;
 use super::file::OptionSpec;
+use super::{Flaw, MOST_FLAWS};
 use crate::model::Value;
 use crate::text;
 
@@ -16,6 +16,9 @@ impl Options {
             declared.iter().map(|(name, spec)| (name.clone(), spec.default.clone())).collect();
         let mut flaws = Vec::new();
         for (name, value) in given {
+            if flaws.len() >= MOST_FLAWS {
+                break;
+            }
             let checked = match declared.get(name) {
                 Some(spec) => check(spec, value).map_err(|wanted| {
                     let meaning = Some(&spec.description).filter(|text| !text.is_empty());

@@ -13,6 +13,9 @@ use crate::model::{Time, Value, ValueType};
 use crate::source::{MOST_MISTAKES, Mistake, Source};
 use crate::text;
 
+/// Twice the longest name of a tag.
+const MAX_NAME_LENGTH: usize = 200;
+
 #[derive(Debug)]
 pub struct Backup {
     source: Source,
@@ -36,7 +39,7 @@ struct Outline {
 impl Backup {
     pub fn parse(source: Source) -> Result<Self, Mistake> {
         let Outline { profile, .. } = source.parse_toml()?;
-        let document = DeTable::parse(&source.text).map_err(|error| source.toml_mistake(&error))?;
+        let document = source.toml_document().map_err(|mut mistakes| mistakes.swap_remove(0))?;
         let mut settings = BTreeMap::new();
         if let Some(table) = document.get_ref().get("settings").and_then(|value| value.get_ref().as_table()) {
             flatten(&source, "", table, &mut settings)?;
@@ -122,6 +125,9 @@ fn flatten(
 ) -> Result<(), Mistake> {
     for (key, value) in table {
         let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
+        if name.len() > MAX_NAME_LENGTH {
+            return Err(source.mistake(offset, "this name is too long for a tag; is it the right file?"));
+        }
         let value = match value.get_ref() {
             DeValue::Table(inner) => {
                 flatten(source, &format!("{name}."), inner, settings)?;

@@ -6,6 +6,9 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 const MEND: &str =
     "save it as UTF-8, or for a register map name its code page, as in options.encoding = \"windows-1250\"";
 
+/// How many bytes the guess of a code page looks at.
+const MAX_SAMPLE: usize = 64 << 10;
+
 /// A reason not to trust the text.
 pub struct Doubt {
     pub offset: usize,
@@ -65,8 +68,11 @@ fn likely_code_page(bytes: &[u8]) -> &'static Encoding {
     if !WINDOWS_1252.decode(bytes).0.split(|c: char| c.is_ascii()).any(is_foreign) {
         return WINDOWS_1252;
     }
+    // The detector is slow, and learns nothing from ASCII.
+    let lines = bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii());
+    let sample: Vec<u8> = lines.flatten().copied().take(MAX_SAMPLE).collect();
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(bytes, true);
+    detector.feed(&sample, sample.len() < MAX_SAMPLE);
     detector.guess(None, Utf8Detection::Deny)
 }
 

@@ -10,10 +10,19 @@ use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::StoreError;
 use super::file::{self, close};
+use super::identity::Identity;
 use super::sql::{explain, is_damage};
 
 /// A connection that nobody else can use meanwhile.
 pub type Held<'a> = MappedMutexGuard<'a, SqliteConnection>;
+
+pub enum Checkpoint {
+    Complete,
+    /// Another program has a transaction open, and still needs the file as it was.
+    Blocked,
+    /// One of the gateway's own queries is running.
+    NotTried,
+}
 
 /// History is read on a connection of its own, so that no query holds up a write's record.
 pub struct Database {
@@ -28,14 +37,18 @@ pub struct Database {
     /// Set for good once the file is damaged or the store is closed.
     barred: OnceLock<StoreError>,
     folder_lock: File,
+    identity: parking_lot::Mutex<Identity>,
 }
 
 impl Database {
     /// Succeeds for a database that cannot be written just now.
     pub async fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let (folder_lock, path) = (lock(data_dir)?, file::path(data_dir));
+        let is_created = file::prepare(&path).await?;
+        let identity = Identity::of(data_dir, &folder_lock).map_err(|error| unusable_folder(data_dir, &error))?;
         Ok(Self {
-            is_created: file::prepare(&path).await?.into(),
+            is_created: is_created.into(),
+            identity: identity.into(),
             folder_lock,
             path,
             writer: Mutex::default(),
@@ -52,8 +65,22 @@ impl Database {
         file::size(&self.path)
     }
 
+    /// Of the write-ahead log alone.
+    pub fn log_size(&self) -> u64 {
+        file::log_length(&self.path)
+    }
+
     pub fn fault(&self) -> Option<StoreError> {
-        self.barred.get().cloned().or_else(|| self.fault.lock().clone())
+        self.barred.get().cloned().or_else(|| self.check_identity().err()).or_else(|| self.fault.lock().clone())
+    }
+
+    /// Fails if what is committed now would not be found by the next start.
+    fn check_identity(&self) -> Result<(), StoreError> {
+        self.identity.lock().check().inspect_err(|error| {
+            if self.fault.lock().replace(error.clone()).is_none_or(|known| known.0 != error.0) {
+                tracing::error!("{error}");
+            }
+        })
     }
 
     pub fn clear_fault(&self) {
@@ -68,11 +95,13 @@ impl Database {
         if let Some(barred) = self.barred.get() {
             return Err(barred.clone());
         }
+        self.check_identity()?;
         let connection = match slot.take() {
             Some(connection) if !self.writer_failed.swap(false, Ordering::Relaxed) => connection,
             failed => {
                 // SQLite decides once whether it can write a file, for all connections. So all start afresh.
                 let mut reader = self.reader.lock().await;
+                self.identity.lock().forget_log();
                 close(reader.take()).await;
                 close(failed).await;
                 if !self.is_created.load(Ordering::Relaxed) {
@@ -89,10 +118,23 @@ impl Database {
 
     /// Explains the outcome of writing. A failure is the store's fault until a flush succeeds.
     pub fn settle<T>(&self, _writer: Held, outcome: sqlx::Result<T>) -> Result<T, StoreError> {
-        outcome.map_err(|error| {
+        let done = outcome.map_err(|error| {
             self.writer_failed.store(true, Ordering::Relaxed);
             self.note_fault(&error)
-        })
+        })?;
+        // Again after the commit, so that nothing is reported as stored if the files went during the transaction.
+        self.check_identity()?;
+        self.identity.lock().track_files();
+        Ok(done)
+    }
+
+    /// Folds the write-ahead log into the file, as far as readers allow.
+    pub async fn checkpoint(&self) -> Result<Checkpoint, StoreError> {
+        let mut db = self.writer().await?;
+        let Ok(_no_query_of_ours) = self.reader.try_lock() else { return Ok(Checkpoint::NotTried) };
+        let outcome = sqlx::query_as("PRAGMA wal_checkpoint(PASSIVE)").fetch_one(&mut *db).await;
+        let (is_busy, pages, pages_folded): (bool, i64, i64) = self.settle(db, outcome)?;
+        Ok(if is_busy || pages_folded < pages { Checkpoint::Blocked } else { Checkpoint::Complete })
     }
 
     pub async fn reader(&self) -> Result<Held<'_>, StoreError> {
@@ -151,9 +193,7 @@ impl Database {
 /// The lock is on the folder itself, so it can be had on a full or read-only disk, and ends with the process.
 fn lock(data_dir: &Path) -> Result<File, StoreError> {
     let shown = data_dir.display();
-    let unusable = |error| {
-        StoreError(format!("cannot use the data folder {shown}: {error}; set data_dir to a folder that can be written"))
-    };
+    let unusable = |error| unusable_folder(data_dir, &error);
     let folder = fs::create_dir_all(data_dir).and_then(|()| File::open(data_dir)).map_err(unusable)?;
     match folder.try_lock() {
         Ok(()) => Ok(folder),
@@ -163,4 +203,9 @@ fn lock(data_dir: &Path) -> Result<File, StoreError> {
              this one a data_dir of its own"
         ))),
     }
+}
+
+fn unusable_folder(data_dir: &Path, error: &std::io::Error) -> StoreError {
+    let shown = data_dir.display();
+    StoreError(format!("cannot use the data folder {shown}: {error}; set data_dir to a folder that can be written"))
 }

@@ -10,6 +10,7 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::StoreError;
 use super::sql::{damaged, explain, is_damage};
+use crate::source::require_regular;
 
 pub const PAGE: u64 = 4096;
 const HEADER: u64 = 100;
@@ -33,10 +34,15 @@ fn length(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |file| file.len())
 }
 
-fn log_length(path: &Path) -> u64 {
+/// Of the write-ahead log.
+pub fn log_path(path: &Path) -> PathBuf {
     let mut log = path.as_os_str().to_owned();
     log.push("-wal");
-    length(log.as_ref())
+    log.into()
+}
+
+pub fn log_length(path: &Path) -> u64 {
+    length(&log_path(path))
 }
 
 pub fn options(path: &Path) -> SqliteConnectOptions {
@@ -95,6 +101,7 @@ pub async fn close(connection: Option<SqliteConnection>) {
 /// Creates or upgrades the database, and returns whether there now is one: the disk may have had no room for it.
 /// One that is damaged, foreign or too new is refused as it is.
 pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
+    refuse_special_files(path)?;
     refuse_stump(path)?;
     let version = if length(path) == 0 { 0 } else { inspect(path).await? };
     match if version < newest_version() { migrate(path).await } else { Ok(()) } {
@@ -102,6 +109,14 @@ pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
         Err(error) if version == 0 && !is_damage(&error) => Ok(false),
         Err(error) => Err(explain(path, &error)),
     }
+}
+
+/// SQLite would wait for ever on a FIFO, and lose all that it writes to a device.
+pub fn refuse_special_files(path: &Path) -> Result<(), StoreError> {
+    for file in [path.to_owned(), log_path(path)].iter().filter(|file| file.exists()) {
+        require_regular(file).map_err(|cause| StoreError(format!("{} {cause}; move it away", file.display())))?;
+    }
+    Ok(())
 }
 
 /// SQLite would take a file without a whole header for a new one, and delete its write-ahead log.

@@ -12,8 +12,9 @@ mod database;
 mod events;
 mod file;
 mod flush;
-mod format;
+pub mod format;
 mod history;
+mod identity;
 mod last_values;
 mod load;
 mod notes;
@@ -66,6 +67,8 @@ pub struct StoreError(pub String);
 pub struct StoreHealth {
     /// Why nothing can be stored just now.
     pub fault: Option<String>,
+    /// Why the files are larger than `max_size`. Storing goes on.
+    pub oversize: Option<String>,
     pub size_bytes: u64,
     pub samples_stored: u64,
     pub samples_dropped: u64,
@@ -84,6 +87,8 @@ pub struct Store {
     /// Kept from one call of [`Self::missed`] to the next.
     backfill: Mutex<Option<backfill::Window>>,
     size: AtomicU64,
+    /// Another program keeps the write-ahead log from being emptied, and the files have outgrown `max_size`.
+    log_is_blocked: AtomicBool,
     wake: Wake,
     closing: AtomicBool,
     tasks: Mutex<Vec<JoinHandle<()>>>,
@@ -142,6 +147,7 @@ impl Store {
         };
         let store = Self {
             size: database.size().into(),
+            log_is_blocked: AtomicBool::new(false),
             database,
             first_tick: buffer.timeline.advance(clock()),
             buffer: Mutex::new(buffer),
@@ -189,6 +195,7 @@ impl Store {
         let buffer = self.buffer.lock();
         StoreHealth {
             fault,
+            oversize: self.log_is_blocked.load(Ordering::Relaxed).then(|| upkeep::BLOCKED_LOG.to_owned()),
             size_bytes: self.size.load(Ordering::Relaxed),
             samples_stored: buffer.samples_stored,
             samples_dropped: buffer.samples_dropped,

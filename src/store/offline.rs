@@ -30,6 +30,7 @@ async fn connect(path: &Path) -> Result<SqliteConnection, StoreError> {
         let shown = path.display();
         StoreError(format!("there is no database at {shown}: {cause}; check the path, or data_dir in [gateway]"))
     };
+    file::refuse_special_files(path)?;
     File::open(path).map_err(|error| missing(&error.to_string()))?;
     file::refuse_stump(path)?;
     let mut db = file::connect_reader(path).await.map_err(|error| explain(path, &error))?;

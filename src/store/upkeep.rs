@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use sqlx::{AssertSqlSafe, SqliteConnection};
 
+use super::database::Checkpoint;
 use super::file::PAGE;
 use super::recorder::{Recording, Unsaved};
 use super::timeline::{Tick, ticks};
@@ -22,6 +23,9 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 const REFRESH_TICKS_PER_TAG: Tick = 60;
 /// After a failure, so that a disk with room for a flush but not for compaction is not tried without end.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
+
+pub const BLOCKED_LOG: &str = "the database has outgrown max_size, because another program keeps a transaction open \
+    on it, so its write-ahead log cannot be emptied; end that program (`fuser -v` on tagwire.db names it)";
 
 /// When each job was last done.
 #[derive(Default)]
@@ -112,6 +116,10 @@ impl Store {
             AND id <= (SELECT max(id) FROM events) - ?1";
         let allowed = (self.buffer.lock().config.max_size / PAGE) as i64;
         let log = (allowed / 16).clamp(8, 1000);
+        // Deleting would free nothing then: it would only add to the log.
+        if self.watch_log(allowed as u64 * PAGE, log as u64 * PAGE).await? {
+            return Ok(());
+        }
         // Some room is left for what arrives before the next look.
         let (most_in_file, most_used) = (allowed - log, allowed - 2 * log);
         while !self.is_closing() {
@@ -135,6 +143,25 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Whether another program blocks the log, so that the files have outgrown `max_size`.
+    async fn watch_log(&self, max_size: u64, usual_log_size: u64) -> Result<bool, StoreError> {
+        let was_blocked = self.log_is_blocked.load(Ordering::Relaxed);
+        let is_oversize = self.database.log_size() > 2 * usual_log_size && self.database.size() > max_size;
+        let is_blocked = is_oversize
+            && match self.database.checkpoint().await? {
+                Checkpoint::Complete => false,
+                Checkpoint::Blocked => true,
+                Checkpoint::NotTried => was_blocked,
+            };
+        self.log_is_blocked.store(is_blocked, Ordering::Relaxed);
+        match (was_blocked, is_blocked) {
+            (false, true) => tracing::error!("{BLOCKED_LOG}"),
+            (true, false) => tracing::info!("the database's write-ahead log is no longer blocked"),
+            _ => {}
+        }
+        Ok(is_blocked)
     }
 
     /// Shortens the file by up to so many free pages.

@@ -34,7 +34,8 @@ fn mistakes_come_with_file_line_cause_and_mend() {
     );
     let folder = Folder::new();
     assert!(folder.tagwire(&["check", "-c", "none.toml"]).failure().contains("none.toml: cannot be read"));
-    assert!(folder.tagwire(&["check", "-c", "/dev/zero"]).failure().contains("larger than 16 MiB"));
+    assert!(folder.tagwire(&["check", "-c", "/dev/zero"]).failure().contains("is a device, not a regular file"));
+    assert!(check(vec![b'#'; (16 << 20) + 1]).failure().contains("larger than 16 MiB"));
 }
 
 #[test]

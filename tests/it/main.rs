@@ -16,6 +16,7 @@ mod faults;
 mod harness;
 mod http;
 mod kill;
+mod limits;
 mod mqtt;
 mod profiles;
 mod programs;

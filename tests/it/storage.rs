@@ -169,6 +169,20 @@ fn it_starts_on_a_read_only_database_and_recovers() {
 }
 
 #[test]
+fn a_deleted_data_folder_stops_writes_until_a_restart() {
+    let mut site = Site::start();
+    fs::remove_dir_all(site.gateway.data_dir()).unwrap();
+    assert_eq!(site.gateway.put("/api/v1/tags/m/r1", "9").status, 503);
+    let ready = site.gateway.get("/readyz");
+    assert!(ready.status == 503 && ready.body.contains("restart tagwire"), "{ready:?}");
+    site.gateway.wait_for_log("was deleted, moved or replaced");
+    site.step(1);
+    site.gateway.restart();
+    site.gateway.wait_for_value("m/r1", 0);
+    assert_eq!(site.gateway.put("/api/v1/tags/m/r1?wait=60s", "7").status, 200);
+}
+
+#[test]
 fn a_second_instance_is_refused() {
     let site = Site::start();
     assert!(site.gateway.tagwire(&["run"]).failure().contains("in use by another tagwire"));

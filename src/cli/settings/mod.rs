@@ -68,7 +68,7 @@ impl Scope {
 
     /// The file, checked against the device's profile and tags.
     fn backup(&self, reader: &Reader, path: &Path) -> Result<Backup, Stop> {
-        let mut backup = Backup::parse(Source::read(path)?)?;
+        let mut backup = Backup::parse(Source::read_argument(path)?)?;
         backup.retain(|tag| self.includes(tag));
         let dropped = backup.fit(&reader.device()?, &reader.remembered()?).map_err(|all| Failure::mistakes(&all))?;
         if !dropped.is_empty() {

@@ -32,7 +32,7 @@ impl Scene {
             settings_interval: second,
             timeout: second,
             extra_gap: Duration::ZERO,
-            writable: Vec::new(),
+            writable: Default::default(),
         })));
         let (plant, hub) = (Arc::new(Plant::default()), Arc::new(Hub::default()));
         plant.set_layout(&[], std::slice::from_ref(&oven));

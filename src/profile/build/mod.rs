@@ -48,7 +48,7 @@ impl Profile {
             }
         });
 
-        let mut resolver = Resolver::new(file, &options, &reads, &index, &drafts);
+        let resolver = Resolver::new(file, &options, &reads, &index, &drafts);
         let mut tags = Vec::with_capacity(drafts.len());
         for draft in &drafts {
             if faulty.len() >= MOST_FLAWS || faulty.contains(&draft.offset) {
@@ -64,6 +64,9 @@ impl Profile {
         }
         let mut hints = Vec::new();
         for hint in &file.hint {
+            if flaws.len() >= MOST_FLAWS {
+                break;
+            }
             match resolver.condition(&Draft::new(String::new(), Default::default(), 0), &hint.get_ref().when) {
                 Ok(when) => hints.extend(when.map(|when| (when, hint.get_ref().text.clone()))),
                 Err(cause) => flaws.push(at(hint.span().start, cause)),

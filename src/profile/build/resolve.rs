@@ -1,6 +1,6 @@
 //! From a draft to a tag: names become indices, and every key is checked.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -25,14 +25,22 @@ type Choices = Arc<[(Arc<str>, i64)]>;
 /// How many names all patterns together may be tried against. A full MLC 9000+ rack needs under a million.
 const MOST_SEARCHED: usize = 10_000_000;
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum ChoicesOwner {
+    /// An entry of `[choices]`.
+    Shared(String),
+    /// A tag as written, with all its repeats.
+    Tag { offset: usize },
+}
+
 pub struct Resolver<'a> {
     file: &'a ProfileFile,
     options: &'a Options,
     reads: &'a ReadRules,
     index: &'a HashMap<Arc<str>, TagIndex>,
     drafts: &'a [Draft],
-    /// By the offset of the tag as written, so that its repeats share them.
-    choices: BTreeMap<usize, Choices>,
+    /// Each list is read once, however many tags have it.
+    choices: RefCell<BTreeMap<ChoicesOwner, Choices>>,
     no_choices: Choices,
     searched: Cell<usize>,
 }
@@ -49,7 +57,7 @@ impl<'a> Resolver<'a> {
         Self { file, options, reads, index, drafts, choices, no_choices: Arc::new([]), searched }
     }
 
-    pub fn tag(&mut self, draft: &Draft) -> Result<Tag, String> {
+    pub fn tag(&self, draft: &Draft) -> Result<Tag, String> {
         let spec = &*draft.spec;
         let kind = spec.kind.unwrap_or(Kind::Live);
         let value_type = spec.value_type();
@@ -168,9 +176,8 @@ impl<'a> Resolver<'a> {
                     subject.map_or(("raw", None), |tag| (&self.drafts[tag].name, Some(&self.drafts[tag].spec)));
                 let possible = match (spec.map_or(ValueType::Number, |spec| spec.value_type()), value) {
                     (ValueType::Choice, Value::Text(choice)) => {
-                        let choices =
-                            spec.and_then(|spec| spec.choices.as_ref()).map(|choices| self.read_choices(choices));
-                        choices.transpose()?.is_some_and(|choices| choices.iter().any(|(name, _)| name == choice))
+                        let choices = subject.map(|tag| self.choices(&self.drafts[tag])).transpose()?;
+                        choices.is_some_and(|choices| choices.iter().any(|(name, _)| name == choice))
                     }
                     (ValueType::Boolean, Value::Bool(_)) | (ValueType::Text, Value::Text(_)) => true,
                     (value_type, value) => value_type == ValueType::Number && value.as_f64().is_some(),
@@ -184,13 +191,17 @@ impl<'a> Resolver<'a> {
         Ok(Some(Condition(clauses.into())))
     }
 
-    fn choices(&mut self, draft: &Draft) -> Result<Choices, String> {
+    fn choices(&self, draft: &Draft) -> Result<Choices, String> {
         let Some(spec) = &draft.spec.choices else { return Ok(self.no_choices.clone()) };
-        if let Some(choices) = self.choices.get(&draft.offset) {
+        let owner = match spec {
+            ChoicesSpec::Shared(name) => ChoicesOwner::Shared(name.clone()),
+            ChoicesSpec::Listed(_) | ChoicesSpec::Coded(_) => ChoicesOwner::Tag { offset: draft.offset },
+        };
+        if let Some(choices) = self.choices.borrow().get(&owner) {
             return Ok(choices.clone());
         }
         let choices: Choices = self.read_choices(spec)?.into();
-        self.choices.insert(draft.offset, choices.clone());
+        self.choices.borrow_mut().insert(owner, choices.clone());
         Ok(choices)
     }
 

@@ -78,7 +78,8 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
 /// Whether the tag can hold every value that its keys name.
 pub fn values_fit(tag: &Tag) -> Result<(), String> {
     if let Some((lowest, highest)) = tag.wire().and_then(|wire| wire.coding.counts(0))
-        && let Some((name, code)) = tag.choices.iter().find(|(_, code)| !(lowest..=highest).contains(&(*code).into()))
+        // They are in the order of their codes.
+        && let Some((name, code)) = tag.choices.first().into_iter().chain(tag.choices.last()).find(|(_, code)| !(lowest..=highest).contains(&(*code).into()))
     {
         return Err(format!("the choice {name} is {code}, but this place holds only {lowest} to {highest}"));
     }

@@ -13,6 +13,8 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 const LONGEST_TITLE: usize = 100;
 /// In bytes; room for a delimiter after each of a spreadsheet's 16,384 columns.
 const LONGEST_HEADER: usize = 32 << 10;
+/// In bytes. Each cell takes memory, even an empty one.
+const MAX_LINE_LENGTH: usize = 1 << 20;
 const MOST_ROWS: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,9 +86,15 @@ impl Sheet {
     pub fn read(source: &Source, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
         let no_header = "there is no header row with the columns name and address; add one above the first tag";
         let (start, delimiter) = find_header(&source.text).ok_or_else(|| source.mistake(0, no_header))?;
+        if let Some(offset) = first_long_line(&source.text) {
+            return Err(source.mistake(offset, "this line is longer than 1 MiB; is it the right file?"));
+        }
         let mut records =
             records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
         let header = records.next().ok_or_else(|| source.mistake(start, no_header))?.cells;
+        if header.len() > LONGEST_HEADER {
+            return Err(source.mistake(start, "a quote opens here and takes in the next rows; close it"));
+        }
         let headings = headings(&header);
         let positions = positions(&headings);
         let ignored = ignored(&header, &headings, &positions).map_err(|cause| source.mistake(start, cause))?;
@@ -143,6 +151,17 @@ impl Sheet {
         row.cells.iter().skip(self.width).any(|cell| !clean(cell).is_empty())
             || row.cells.len() > self.width && is_suspect && Column::NUMBERS.into_iter().any(is_split)
     }
+}
+
+fn first_long_line(text: &str) -> Option<usize> {
+    let mut offset = 0;
+    for line in text.split_inclusive('\n') {
+        if line.len() > MAX_LINE_LENGTH {
+            return Some(offset);
+        }
+        offset += line.len();
+    }
+    None
 }
 
 fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {

@@ -107,3 +107,46 @@ async fn a_long_fault_leaves_a_gap_and_takes_bounded_memory() {
     let expected = [(0, int(7)), (129_000, GAP), (200_000, int(7)), (201_000, int(8))];
     assert_eq!(site.all_history("ch1").await, expected.map(|(millis, reading)| (START + millis, reading)));
 }
+
+#[tokio::test]
+async fn no_write_is_stored_in_files_that_the_next_start_would_not_find() {
+    let replace: fn(&Path) = |file| {
+        fs::copy(file, file.with_extension("copy")).unwrap();
+        fs::rename(file.with_extension("copy"), file).unwrap();
+    };
+    let delete_folder: fn(&Path) = |file| fs::remove_dir_all(file.parent().unwrap()).unwrap();
+    let delete_log: fn(&Path) = |file| fs::remove_file(file::log_path(file)).unwrap();
+    for change in [replace, delete_folder, delete_log, |file| fs::remove_file(file).unwrap()] {
+        let site = Site::new("").await;
+        let mut queued = write(Value::Int(1), WriteState::Queued, START);
+        queued.record.id = site.store.insert_write(&queued, &[]).await.unwrap();
+        change(&site.file());
+        queued.record.state = WriteState::Sent;
+        let error = site.store.update_writes(std::slice::from_ref(&queued)).await.unwrap_err();
+        assert!(error.0.contains("deleted, moved or replaced"), "{error}");
+        assert!(site.store.insert_write(&queued, &[]).await.is_err() && site.store.flush().await.is_err());
+        assert_eq!(site.store.health().fault, Some(error.0));
+    }
+}
+
+#[tokio::test]
+async fn a_commit_fails_if_the_file_went_during_its_transaction() {
+    let site = Site::new("").await;
+    let db = site.store.database.writer().await.unwrap();
+    fs::remove_file(site.file()).unwrap();
+    assert!(site.store.database.settle(db, Ok(())).is_err());
+}
+
+#[tokio::test]
+async fn a_folder_that_is_moved_back_loses_nothing() {
+    let site = Site::new("").await;
+    let elsewhere = site.folder.path().with_extension("moved");
+    fs::rename(site.folder.path(), &elsewhere).unwrap();
+    site.read("pv", int(1));
+    let flushed = site.store.flush().await;
+    fs::rename(&elsewhere, site.folder.path()).unwrap();
+    assert!(flushed.is_err());
+    site.flush().await;
+    assert_eq!(site.store.health().fault, None);
+    assert_eq!(site.kill(0).await.all_history("pv").await[0], (START, int(1)));
+}

@@ -91,3 +91,31 @@ async fn a_tag_that_seldom_changes_gets_no_row_for_each_change() {
     assert_eq!(site.count("SELECT (SELECT count(*) FROM chunks) + (SELECT count(*) FROM journal)").await, 0);
     assert_eq!(site.all_history("pv").await.len(), 30);
 }
+
+#[tokio::test]
+async fn a_reader_that_blocks_the_log_is_reported_and_costs_no_history() {
+    const LIMIT: u64 = 300_000;
+    let mut site = Site::new("").await;
+    site.store.reconfigure(HistoryConfig { max_size: LIMIT, ..configuration("").history });
+    fill(&site).await;
+    site.tidy().await;
+    let oldest = site.all_history("ch1").await[0].clone();
+    let mut outsider = file::connect_reader(&site.file()).await.unwrap();
+    sqlx::raw_sql("BEGIN; SELECT count(*) FROM writes").execute(&mut outsider).await.unwrap();
+    for _ in 0..30 {
+        (0..200).for_each(|_| site.poll_channels());
+        site.tidy().await;
+    }
+    let health = site.store.health();
+    assert!(health.oversize.unwrap().contains("max_size") && health.fault.is_none());
+    assert_eq!(site.all_history("ch1").await[0], oldest);
+
+    file::close(Some(outsider)).await;
+    for _ in 0..4 {
+        site.poll_channels();
+        site.tidy().await;
+    }
+    assert_eq!(site.store.health().oversize, None);
+    assert!(file::size(&site.file()) < LIMIT * 11 / 10, "{}", file::size(&site.file()));
+    assert_ne!(site.all_history("ch1").await[0], oldest);
+}

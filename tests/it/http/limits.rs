@@ -21,6 +21,13 @@ fn an_oversized_head_is_refused() {
     let gateway = Gateway::start("");
     let head = format!("GET /healthz HTTP/1.1\r\nHost: localhost\r\nPadding: {}", "x".repeat(33 * 1024));
     assert!(read_to_close(connect(&gateway, &head)).starts_with("HTTP/1.1 431"));
+
+    for (size, status) in [(32 * 1024, 200), (32 * 1024 + 1, 431), (40_000, 431)] {
+        let head = "GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nPadding: ";
+        let head = format!("{head}{}\r\n\r\n", "x".repeat(size - head.len() - 4));
+        let answer = read_to_close(connect(&gateway, &head));
+        assert!(answer.starts_with(&format!("HTTP/1.1 {status}")), "{size}: {answer}");
+    }
 }
 
 #[test]
