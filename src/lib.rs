@@ -2,12 +2,18 @@
 //!
 //! The library exists for the binary, the tests and the fuzzers. It offers no API to other programs.
 
+// cargo-fuzz sets `fuzzing`. Without `main`, it compiles only the code that its targets reach.
+#![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
+
 mod bus;
 mod cli;
 mod client;
 mod config;
 mod daemon;
 mod demo;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 mod live;
 mod model;
@@ -23,5 +29,6 @@ mod store;
 mod text;
 mod writes;
 
+#[cfg(not(fuzzing))]
 #[doc(hidden)]
 pub use cli::main;

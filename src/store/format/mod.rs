@@ -1,6 +1,6 @@
 //! History as bytes. No I/O. `docs/storage.md` describes these formats, which every later release must read.
 
-mod bytes;
+pub mod bytes;
 pub mod chunk;
 pub mod journal;
 mod point;
