@@ -161,7 +161,12 @@ fn a_broker_is_named_in_full() {
     refused("[mqtt]\nurl = 'mqtt://me:hush@broker'", 2, "password_file");
     refused("[mqtt]\nurl = 'ws://broker'", 2, "mqtts://HOST:PORT");
     refused("[mqtt]\nurl = 'mqtt://b'\npassword = 'hush'", 1, "username is missing");
-    refused("[mqtt]\nurl = 'mqtts://b'\nca_file = '/dev/null'", 3, "holds no certificate");
+    refused("[mqtt]\nurl = 'mqtts://b'\nca_file = '/dev/null'", 3, "not a regular file");
+    refused(
+        &format!("[mqtt]\nurl = 'mqtts://b'\nca_file = {:?}", concat!(env!("CARGO_MANIFEST_DIR"), "/LICENSE")),
+        3,
+        "holds no certificate",
+    );
     for (prefix, words) in [("a/+", "wildcard"), ("#", "wildcard"), ("$SYS", "starts with $"), ("", "printable")] {
         refused(&format!("[mqtt]\nurl = 'mqtt://b'\nprefix = '{prefix}'"), 3, words);
     }

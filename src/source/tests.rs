@@ -20,7 +20,7 @@ fn a_large_file_is_read_whole() {
 #[test]
 fn a_small_file_gets_all_its_errors_and_a_large_one_its_first() {
     assert_eq!(causes("= =\na = 1\n= =\n").len(), 2);
-    for junk in ["= =\n", "x = y\n", "[[[[\n", "x = \"\\q\"\n"] {
+    for junk in ["= =\n", "x = y\n", "[a\n", "x = \"\\q\"\n"] {
         let causes = causes(&(large() + &junk.repeat(1000)));
         assert!(matches!(&causes[..], [only] if only.starts_with("f:30001: ")), "{junk}{causes:?}");
     }
