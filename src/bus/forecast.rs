@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use super::link::silence;
 use super::scheduler::{Next, Scheduler};
+use super::station::Station;
 use super::tally::is_overload;
 use crate::config::{BusConfig, DeviceConfig};
-use crate::live::{Device, Plant};
+use crate::live::Device;
 use crate::model::{Moment, Time, Value};
 use crate::profile::{Poll, Profile};
 use crate::protocol::{Reply, Request, Service, Space, Span};
@@ -26,6 +27,8 @@ pub struct Forecast {
     pub overloaded: bool,
     /// For each device, in the order given, its reads.
     pub devices: Vec<Vec<PlannedRead>>,
+    /// The devices whose reads all get replies of one shape, so that a late reply can be told only by its timing.
+    pub without_fence: Vec<Arc<str>>,
 }
 
 pub struct PlannedRead {
@@ -43,10 +46,10 @@ struct Reads {
     longest_gap: Duration,
 }
 
-pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
-    let (start, plant) = (Instant::now(), Plant::default());
+pub fn forecast(bus: &Arc<BusConfig>, devices: &[Arc<DeviceConfig>]) -> Forecast {
+    let start = Instant::now();
     let at = |elapsed| Moment { instant: start + elapsed, time: Time(0) };
-    let mut scheduler = Scheduler::new(bus.line.is_some(), start);
+    let mut scheduler = Scheduler::new(bus.clone(), Arc::default(), start);
     let mut blocks = BTreeMap::new();
     for (index, config) in devices.iter().enumerate() {
         scheduler.add(Arc::new(Device::new(config.clone())), start);
@@ -56,7 +59,10 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
 
     let (mut elapsed, mut busy, mut delays, mut exchanges) = (Duration::ZERO, Duration::ZERO, 0, 0);
     let (mut unfinished, mut first_frame) = (blocks.len(), None);
-    while unfinished > 0 && exchanges < MOST_EXCHANGES && elapsed < Duration::from_hours(48) {
+    while unfinished > 0
+        && exchanges < MOST_EXCHANGES.max(blocks.len() * READS_WANTED as usize)
+        && elapsed < Duration::from_hours(48)
+    {
         let pick = match scheduler.next(at(elapsed)) {
             Next::Send(pick) => pick,
             Next::Wait(until) => {
@@ -79,10 +85,10 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
         (elapsed, busy, exchanges) = (elapsed + length, busy + length, exchanges + 1);
         delays += usize::from(pick.delayed);
         let reply = reply(&devices[pick.station].profile, request);
-        scheduler.settle(&pick, Ok(reply), pick.turn.started, at(elapsed), &plant);
+        scheduler.settle(&pick, Ok(reply), pick.turn.started, at(elapsed));
     }
 
-    let planned = |(index, station): (usize, &super::station::Station)| {
+    let planned = |(index, station): (usize, &Station)| {
         let config = &devices[index];
         let read = |block: &super::plan::Block| {
             let reads = blocks.get(&(index, block.span))?;
@@ -101,7 +107,10 @@ pub fn forecast(bus: &BusConfig, devices: &[Arc<DeviceConfig>]) -> Forecast {
     };
     let load = first_frame.map_or(0.0, |first| busy.div_duration_f64(elapsed + rest - first));
     let devices = scheduler.stations.iter().enumerate().map(planned).collect();
-    Forecast { load, overloaded: is_overload(load, delays * 10 > exchanges), devices }
+    let lacks_fence =
+        |station: &&Station| bus.line.is_some() && station.fences.has_look_alikes && !station.fences.exist();
+    let without_fence = scheduler.stations.iter().filter(lacks_fence).map(|it| it.device.config.id.clone()).collect();
+    Forecast { load, overloaded: is_overload(load, delays * 10 > exchanges), devices, without_fence }
 }
 
 /// Zeros, but for what would make a module absent or a sample old.

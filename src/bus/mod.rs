@@ -6,12 +6,14 @@
 mod forecast;
 pub mod link;
 mod plan;
+mod reconnect;
 mod scheduler;
 mod station;
 mod tally;
 mod task;
 #[cfg(test)]
 mod tests;
+mod unanswered;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

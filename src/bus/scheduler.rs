@@ -3,10 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::station::{Class, Offer, Outcome, Passage, Station, Turn};
+use super::link::Stray;
+use super::station::{Answer, Class, Intent, Lease, LineState, Offer, Outcome, Passage, Station, Turn};
+use super::unanswered::{Unanswered, Verdict};
+use crate::config::BusConfig;
 use crate::live::{Device, Plant};
 use crate::model::{FaultKind, Moment};
-use crate::protocol::{Protocol, Reply, Request, Space};
+use crate::profile::Poll;
+use crate::protocol::Request;
 use crate::writes::job::Progress;
 
 /// The longest wait between two looks at the stations, with and without writes under way.
@@ -15,20 +19,29 @@ const LONGEST_WAIT: [Duration; 2] = [Duration::from_secs(5), Duration::from_mill
 const MOST_WRITES_IN_A_ROW: u8 = 2;
 /// A long shot looks this long for idle time that it fits in, and then as long again for any that will nearly do.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// For so many time-outs, a missing Mect reply casts doubt on the next with its code.
-const OVERDUE_TIMEOUTS: u32 = 5;
+/// Fewer stray bytes than this are a glitch of a line driver, and no reply.
+const MIN_REPLY_LENGTH: usize = 4;
 
 pub struct Scheduler {
     pub stations: Vec<Station>,
     /// News for the write queue. Whoever runs the scheduler takes it away.
     pub progress: Vec<Progress>,
-    /// Replies carry no transaction id.
-    serial: bool,
+    bus: Arc<BusConfig>,
+    plant: Arc<Plant>,
+    /// Stays empty where replies carry a transaction id.
+    unanswered: Unanswered,
     writes_in_a_row: u8,
     /// Polls that were due when the last long shot ended go before the next one.
     last_long_shot: Instant,
-    /// Mect reads whose replies may still come, and until when.
-    overdue: Vec<(Request, Instant)>,
+    /// Both follow from the stations.
+    fast_blocks: u32,
+    lease: Duration,
+}
+
+/// Whether a frame is due, for a task that connects only then.
+pub enum Due {
+    Now { for_a_write: bool },
+    Later(Instant),
 }
 
 pub enum Next {
@@ -46,18 +59,45 @@ pub struct Pick {
 }
 
 impl Scheduler {
-    pub fn new(serial: bool, now: Instant) -> Self {
-        let (stations, progress, overdue) = Default::default();
-        Self { stations, progress, serial, writes_in_a_row: 0, last_long_shot: now, overdue }
+    pub fn new(bus: Arc<BusConfig>, plant: Arc<Plant>, now: Instant) -> Self {
+        Self {
+            stations: Vec::new(),
+            progress: Vec::new(),
+            bus,
+            plant,
+            unanswered: Unanswered::default(),
+            writes_in_a_row: 0,
+            last_long_shot: now,
+            fast_blocks: 0,
+            lease: Duration::ZERO,
+        }
     }
 
     pub fn add(&mut self, device: Arc<Device>, now: Instant) {
-        self.stations.push(Station::new(device, self.serial, now));
+        let station = Station::new(device, &self.bus, now);
+        if self.bus.line.is_some() {
+            self.expect_leftover(&station, now);
+        }
+        self.fast_blocks += fast_blocks(&station);
+        self.lease = self.lease.max(Lease::length(&station.device.config, &self.bus));
+        self.stations.push(station);
+    }
+
+    /// A reply to the process before this one may still come. Where it could be mistaken, the first reply is doubted.
+    fn expect_leftover(&mut self, station: &Station, now: Instant) {
+        let sender = station.sender();
+        let has_neighbour = self.stations.iter().any(|other| other.protocol().is_like(sender.protocol));
+        if !sender.protocol.replies_name_their_sender() && has_neighbour {
+            self.unanswered.expect_leftover(sender.protocol, None, now);
+        } else if station.fences.has_look_alikes && station.fences.exist() && !station.gates.waits_for_gateway() {
+            self.unanswered.expect_leftover(sender.protocol, Some(sender.address), now);
+        }
     }
 
     /// Removes the devices picked, and hands their writes back.
     pub fn remove(&mut self, pick: impl Fn(&Arc<Device>) -> bool) {
         for mut station in self.stations.extract_if(.., |station| pick(&station.device)) {
+            self.fast_blocks = self.fast_blocks.saturating_sub(fast_blocks(&station));
             station.abandon_jobs(&mut self.progress);
         }
     }
@@ -66,12 +106,24 @@ impl Scheduler {
         self.stations.iter_mut().find(|station| Arc::ptr_eq(&station.device, device))
     }
 
-    /// Ends the writes that cannot go on, and says by when to look again.
+    /// Ends the values that are too old and the writes that cannot go on, and says by when to look again.
     pub fn review(&mut self, now: Moment) -> Instant {
+        let mut review_by = now.instant + LONGEST_WAIT[0];
         for station in &mut self.stations {
+            let expiry = station.review_values(self.lease, now, &self.plant);
             station.review_jobs(now, &mut self.progress);
+            let jobs = station.has_jobs().then(|| now.instant + LONGEST_WAIT[1]);
+            review_by = expiry.into_iter().chain(jobs).fold(review_by, Instant::min);
         }
-        now.instant + LONGEST_WAIT[usize::from(self.stations.iter().any(Station::has_jobs))]
+        review_by
+    }
+
+    pub fn due(&mut self, now: Moment) -> Due {
+        let review_by = self.review(now);
+        match self.best_offer(now.instant) {
+            Ok((_, offer)) => Due::Now { for_a_write: matches!(offer.intent, Intent::Job(_)) },
+            Err(next) => Due::Later(next.map_or(review_by, |next| next.min(review_by))),
+        }
     }
 
     /// Call it while the line is silent, and send what it returns at once.
@@ -130,11 +182,10 @@ impl Scheduler {
         pinned.or(choice).ok_or_else(|| next_sure.into_iter().chain(next_long_shot).min())
     }
 
-    pub fn settle(&mut self, pick: &Pick, outcome: Outcome, sent_by: Instant, now: Moment, plant: &Plant) {
-        let request = &pick.turn.request;
-        let is_mect = matches!(request.protocol, Protocol::Mect { .. });
-        let outcome = if is_mect { self.vet_mect(pick, outcome, now.instant) } else { outcome };
-        let passage = Passage { sent_by, ended: now.instant, answered: outcome.is_ok() };
+    /// Takes in how an exchange ended.
+    pub fn settle(&mut self, pick: &Pick, outcome: Outcome, sent_by: Instant, now: Moment) {
+        let Turn { request, started, .. } = &pick.turn;
+        let passage = Passage { started: *started, sent_by, ended: now.instant };
         match pick.class {
             Class::Command | Class::Write => self.writes_in_a_row = self.writes_in_a_row.saturating_add(1),
             Class::Poll => self.writes_in_a_row = 0,
@@ -144,44 +195,79 @@ impl Scheduler {
         if request.is_broadcast() {
             return self.speaking_like(request).for_each(|hearer| hearer.hear_broadcast(request, passage));
         }
-        self.stations[pick.station].settle(&pick.turn, outcome, passage, now, plant);
-    }
-
-    /// A Mect reply names its code but no sender, so a late one could pass for any other Mect device's.
-    fn vet_mect(&mut self, pick: &Pick, mut outcome: Outcome, now: Instant) -> Outcome {
-        let (request, station) = (&pick.turn.request, &self.stations[pick.station]);
-        let timeout = station.device.config.timeout;
-        self.overdue.retain(|(_, until)| *until > now);
-        let code = |request: &Request| match request.span.space {
-            Space::Code { code, .. } if request.write.is_none() => Some(code),
-            _ => None,
-        };
-        let is_alike =
-            |(earlier, _): &mut (Request, _)| earlier.address != request.address && code(earlier) == code(request);
-        match outcome {
-            Ok(Reply::Data(_)) if self.overdue.extract_if(.., is_alike).count() > 0 => outcome = Err(FaultKind::Late),
-            // A device that has failed before is more likely dead than slow.
-            Err(FaultKind::Timeout) if station.failures() == 0 && code(request).is_some() => {
-                self.overdue.push((request.clone(), now + timeout * OVERDUE_TIMEOUTS));
+        let sender = self.stations[pick.station].sender();
+        let answer = match outcome {
+            Ok(reply) => {
+                let verdict = self.unanswered.judge(sender, request, &reply, *started);
+                if let Verdict::Own { asked } | Verdict::MaybeEarlier { asked } = verdict {
+                    self.gateway_reached(asked, now.instant);
+                }
+                Answer::of(verdict, reply)
             }
-            _ => {}
-        }
-        if outcome.is_err() {
-            self.speaking_like(request).for_each(|station| station.hold_until(now + timeout));
-        }
-        outcome
+            Err(fault) => Answer::Missed(fault),
+        };
+        self.conclude(pick, answer, passage, now);
     }
 
-    /// Returns the device whose late reply it was.
-    pub fn hear_late_reply(&mut self, request: &Request, now: Instant) -> Option<Arc<Device>> {
-        self.overdue.retain(|(earlier, _)| earlier != request);
-        let station = self.stations.iter_mut().find(|station| station.owns(request))?;
-        station.hear_late_reply(request, now);
+    /// The peer had closed the connection, as it does from time to time, so the device is not to blame.
+    pub fn interrupt(&mut self, pick: &Pick, now: Moment) {
+        if !pick.turn.request.is_broadcast() {
+            let passage = Passage { started: pick.turn.started, sent_by: now.instant, ended: now.instant };
+            self.conclude(pick, Answer::Inconclusive(FaultKind::Link), passage, now);
+        }
+    }
+
+    fn conclude(&mut self, pick: &Pick, answer: Answer, passage: Passage, now: Moment) {
+        let station = &mut self.stations[pick.station];
+        if self.bus.line.is_some() && matches!(answer, Answer::Missed(_) | Answer::Inconclusive(FaultKind::Link)) {
+            self.unanswered.missed(station.sender(), &pick.turn.request, passage.started);
+        }
+        let gateway_gave_up = matches!(answer, Answer::Missed(FaultKind::Gateway));
+        let line = LineState { plant: &self.plant, unanswered: &mut self.unanswered, fast_blocks: self.fast_blocks };
+        station.settle(&pick.turn, answer, passage, now, line);
+        if gateway_gave_up && self.bus.line.is_none() {
+            self.gateway_reached(passage.started, now.instant);
+        }
+    }
+
+    /// Takes in bytes that were not the reply being waited for. Returns the device whose late reply they are.
+    pub fn hear_stray(&mut self, stray: &Stray, now: Instant) -> Option<Arc<Device>> {
+        self.hear_bytes(&stray.bytes, now);
+        let late = stray.late.as_ref()?;
+        let asked = match self.bus.line {
+            None => Some(late.sent),
+            // A copy of an earlier reply says nothing about what the device still owes.
+            Some(_) if late.is_a_copy => None,
+            Some(_) => self.unanswered.heard_late(&late.request, late.is_refusal),
+        };
+        if let Some(asked) = asked {
+            self.gateway_reached(asked, now);
+        }
+        let station = self.stations.iter_mut().find(|station| station.owns(&late.request))?;
+        if late.is_from_the_device {
+            station.hear_late_reply(now);
+        }
         Some(station.device.clone())
     }
 
-    fn speaking_like(&mut self, request: &Request) -> impl Iterator<Item = &mut Station> {
-        let protocol = std::mem::discriminant(&request.protocol);
-        self.stations.iter_mut().filter(move |station| std::mem::discriminant(&station.protocol()) == protocol)
+    /// Bytes that were not understood may have been any missing reply, and the gaps run from that.
+    pub fn hear_bytes(&mut self, bytes: &[u8], now: Instant) {
+        if bytes.len() >= MIN_REPLY_LENGTH {
+            self.stations.iter_mut().for_each(|station| station.gates.heard_stray(false, now));
+        }
     }
+
+    fn gateway_reached(&mut self, asked: Instant, now: Instant) {
+        if self.bus.endpoint.is_over_network() {
+            self.stations.iter_mut().for_each(|station| station.gates.gateway_reached(asked, now));
+        }
+    }
+
+    fn speaking_like(&mut self, request: &Request) -> impl Iterator<Item = &mut Station> {
+        self.stations.iter_mut().filter(move |station| station.protocol().is_like(request.protocol))
+    }
+}
+
+fn fast_blocks(station: &Station) -> u32 {
+    station.blocks().filter(|block| block.poll == Poll::Fast).count() as u32
 }

@@ -1,5 +1,6 @@
 //! The task that owns a line: it keeps the link open, and carries out what the scheduler decides.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep_until;
 
 use super::link::{Connector, Exchange, Link, Stray};
-use super::scheduler::{Next, Pick, Scheduler};
+use super::reconnect::Reconnect;
+use super::scheduler::{Due, Next, Pick, Scheduler};
 use super::station::{LogReply, Station};
 use super::tally::Tally;
 use crate::config::Endpoint;
@@ -18,13 +20,9 @@ use crate::model::{Clock, FaultKind, TagIndex, WriteId, instant_now};
 use crate::writes::SendPermit;
 use crate::writes::job::{Order, Progress};
 
-const SHORTEST_REOPEN: Duration = Duration::from_millis(250);
-const LONGEST_REOPEN: Duration = Duration::from_secs(4);
 /// A line that is never silent for this long cannot be used.
 const LONGEST_JAM: Duration = Duration::from_secs(3);
-/// So many lost exchanges in a row, with devices that were not known to be offline, mean a dead connection.
-const MOST_LOSSES: u32 = 8;
-/// After so many in a row, the devices that are seldom polled are asked too, to tell a dead unit from a dead connection.
+/// After so many lost exchanges in a row, the devices that are seldom polled are asked too, to tell a dead unit from a dead connection.
 const LOSSES_BEFORE_CHECK: u32 = 3;
 
 pub enum Command {
@@ -55,27 +53,17 @@ pub struct LineTask {
     /// By when the task will have come round again, for the watchdog.
     back_by: Arc<Mutex<Instant>>,
     scheduler: Scheduler,
+    link: Link,
+    reconnect: Reconnect,
     tally: Tally,
     /// Why the link cannot be used just now.
     outage: Option<String>,
+    /// Since when a request has had to wait for the line to fall silent.
+    noisy_since: Option<Instant>,
 }
 
-/// How a link has fared since it was opened.
-#[derive(Default)]
-struct Session {
-    answered: bool,
-    /// Lost exchanges in a row: all, and those with devices not known to be offline.
-    losses: (u32, u32),
-}
-
-/// Why a link is closed.
-enum Hangup {
-    Stop,
-    Broken(String),
-    Jammed,
-    /// It may be half open, or has lost its framing.
-    Renew,
-}
+/// The task has been told to stop.
+struct Stop;
 
 impl LineTask {
     pub fn new(
@@ -88,54 +76,130 @@ impl LineTask {
         back_by: Arc<Mutex<Instant>>,
     ) -> Self {
         let now = instant_now();
-        let (scheduler, tally) = (Scheduler::new(bus.config.line.is_some(), now), Tally::new(bus.clone(), now));
-        Self { bus, plant, connector, clock, commands, progress, back_by, scheduler, tally, outage: None }
+        Self {
+            scheduler: Scheduler::new(bus.config.clone(), plant.clone(), now),
+            link: Link::new(&bus.config),
+            reconnect: Reconnect::default(),
+            tally: Tally::new(bus.clone(), now),
+            outage: None,
+            noisy_since: None,
+            bus,
+            plant,
+            connector,
+            clock,
+            commands,
+            progress,
+            back_by,
+        }
     }
 
     /// Runs until the commands' sender is dropped.
     pub async fn run(mut self) {
-        self.keep_open().await;
+        while self.step().await.is_ok() {}
+        self.link.close().await;
         self.scheduler.remove(|_| true);
         self.report();
     }
 
-    async fn keep_open(&mut self) -> Option<()> {
-        let (config, connector) = (self.bus.config.clone(), self.connector.clone());
-        let mut pause = SHORTEST_REOPEN;
+    /// One exchange, one wait, or one try to open the link.
+    async fn step(&mut self) -> Result<(), Stop> {
         loop {
-            let reason = match self.meanwhile(Box::pin(Link::open(&config, &*connector))).await? {
-                Err(reason) => reason,
-                Ok(mut link) => {
-                    // After an outage the first exchange decides: a server may accept a connection only to close it.
-                    if self.outage.is_none() || self.scheduler.stations.is_empty() {
-                        self.tally.link_up();
-                    }
-                    let mut session = Session::default();
-                    let hangup = self.serve(&mut link, &mut session).await;
-                    link.close().await;
-                    pause = if session.answered { SHORTEST_REOPEN } else { pause };
-                    match hangup {
-                        Hangup::Stop => return None,
-                        Hangup::Renew => continue,
-                        Hangup::Jammed => {
-                            "the line is never silent; check its bias resistors, and for a second master".to_owned()
-                        }
-                        Hangup::Broken(cause) => {
-                            let reason = format!("{} failed: {cause}", config.endpoint);
-                            if session.answered {
-                                // Some servers close idle connections. If it opens again at once, no tag is the worse.
-                                self.tally.fault(None, FaultKind::Link, &reason, self.clock.now());
-                                continue;
-                            }
-                            reason + advice_on_break(&config.endpoint)
-                        }
-                    }
-                }
-            };
-            self.go_down(reason);
-            self.meanwhile(tokio::time::sleep(pause)).await?;
-            pause = (pause * 2).min(LONGEST_REOPEN);
+            match self.commands.try_recv() {
+                Ok(command) => self.obey(command),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => return Err(Stop),
+            }
         }
+        let now = self.clock.now();
+        if !self.link.is_open() {
+            let is_on_demand = self.reconnect.peer_closes() && self.outage.is_none();
+            return match is_on_demand.then(|| self.scheduler.due(now)) {
+                Some(Due::Later(due)) => self.idle(due).await,
+                Some(Due::Now { .. }) | None => Box::pin(self.open()).await,
+            };
+        }
+        if now.instant < self.link.quiet_at() {
+            if now.instant > *self.noisy_since.get_or_insert(now.instant) + LONGEST_JAM {
+                let reason = "the line is never silent; check its bias resistors, and for a second master";
+                self.link.close().await;
+                self.go_down(reason.to_owned());
+                let pause = self.reconnect.failed();
+                return self.meanwhile(tokio::time::sleep(pause)).await;
+            }
+            return self.idle(self.link.quiet_at()).await;
+        }
+        self.noisy_since = None;
+        let strays = self.link.take_strays();
+        self.note_strays(strays, None);
+        if self.reconnect.peer_closes()
+            && let Due::Now { for_a_write } = self.scheduler.due(now)
+            && self.reconnect.wants_new_connection(for_a_write, now.instant)
+        {
+            self.link.close().await;
+            return Ok(());
+        }
+        match self.scheduler.next(now) {
+            Next::Wait(until) => self.idle(until).await,
+            Next::Send(pick) => self.exchange(pick).await,
+        }
+    }
+
+    async fn open(&mut self) -> Result<(), Stop> {
+        let (config, connector) = (self.bus.config.clone(), self.connector.clone());
+        match self.meanwhile(connector.open(&config)).await? {
+            Ok(stream) => {
+                self.link.attach(stream);
+                self.reconnect.opened(instant_now());
+                self.noisy_since = None;
+                // After an outage the first exchange decides: a server may accept a connection only to close it.
+                if self.outage.is_none() || self.scheduler.stations.is_empty() {
+                    self.tally.link_up();
+                }
+                Ok(())
+            }
+            Err(reason) => self.try_again(reason, true).await,
+        }
+    }
+
+    /// A try to open or use the link has brought no reply. Declares an outage if it is one, and waits a while.
+    async fn try_again(&mut self, reason: String, every_device_fails: bool) -> Result<(), Stop> {
+        let pause = self.reconnect.failed();
+        if self.reconnect.is_outage(every_device_fails) {
+            self.go_down(reason);
+        }
+        self.meanwhile(tokio::time::sleep(pause)).await
+    }
+
+    /// Waits for a command, for stray bytes or for `until`.
+    async fn idle(&mut self, until: Instant) -> Result<(), Stop> {
+        self.report();
+        self.expect_pause(until);
+        tokio::select! {
+            biased;
+            command = self.commands.recv() => self.obey(command.ok_or(Stop)?),
+            heard = self.link.overhear() => if let Err(error) = heard {
+                let strays = self.link.take_strays();
+                self.note_strays(strays, None);
+                self.link.close().await;
+                return self.after_break(&error, true).await;
+            },
+            () = sleep_until(until.into()) => {}
+        }
+        Ok(())
+    }
+
+    /// The stream has failed, and is closed.
+    async fn after_break(&mut self, error: &io::Error, was_idle: bool) -> Result<(), Stop> {
+        let endpoint = &self.bus.config.endpoint;
+        let reason = format!("{endpoint} failed: {error}");
+        let was_unused = self.outage.is_none() && was_idle && self.reconnect.has_lasted(instant_now());
+        if endpoint.is_over_network() && (self.reconnect.has_been_answered() || was_unused) {
+            self.reconnect.closed_by_peer();
+            tracing::debug!(bus = %self.bus.config.id, "{reason}");
+            return Ok(());
+        }
+        let every_device_fails = was_idle || self.scheduler.stations.iter().all(|station| station.failures() > 0);
+        self.try_again(reason + advice_on_break(endpoint), every_device_fails).await
     }
 
     fn go_down(&mut self, reason: String) {
@@ -151,8 +215,8 @@ impl LineTask {
         self.outage = Some(reason);
     }
 
-    /// Awaits `work` while there is no link, and goes on obeying. `None` if told to stop.
-    async fn meanwhile<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+    /// Awaits `work` while there is no link, and goes on obeying.
+    async fn meanwhile<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let mut work = std::pin::pin!(work);
         loop {
             let review_by = self.scheduler.review(self.clock.now());
@@ -160,105 +224,81 @@ impl LineTask {
             self.expect_pause(review_by);
             tokio::select! {
                 biased;
-                command = self.commands.recv() => self.obey(command?),
-                done = &mut work => return Some(done),
+                command = self.commands.recv() => self.obey(command.ok_or(Stop)?),
+                done = &mut work => return Ok(done),
                 () = sleep_until(review_by.into()) => {}
             }
         }
     }
 
-    async fn serve(&mut self, link: &mut Link, session: &mut Session) -> Hangup {
-        let mut silent_at = instant_now();
-        loop {
-            loop {
-                match self.commands.try_recv() {
-                    Ok(command) => self.obey(command),
-                    Err(TryRecvError::Empty) => break,
-                    Err(TryRecvError::Disconnected) => return Hangup::Stop,
+    async fn exchange(&mut self, mut pick: Pick) -> Result<(), Stop> {
+        self.report();
+        let permit = pick.turn.permit.take();
+        let (request, device) = (&pick.turn.request, self.scheduler.stations[pick.station].device.clone());
+        self.expect_pause(pick.turn.started + device.config.timeout * 2);
+        let result = async {
+            self.tally.sent(&device, request, self.link.send(request, permit).await?);
+            self.link.receive(request, device.config.timeout).await
+        };
+        let result = result.await;
+        // The stream goes before the scheduler hears of the exchange, and so before any write's record can end.
+        if !result.as_ref().is_ok_and(|exchange| !exchange.spoilt) {
+            self.link.close().await;
+        }
+        let over_network = self.bus.config.endpoint.is_over_network();
+        match result {
+            Ok(exchange) => {
+                if self.outage.take().is_some() {
+                    self.tally.link_up();
                 }
-            }
-            let now = self.clock.now();
-            let mut wake = link.quiet_at();
-            if wake <= now.instant {
-                self.note_strays(link.take_strays(), None);
-                let next = self.scheduler.next(now);
-                self.report();
-                match next {
-                    Next::Wait(until) => (wake, silent_at) = (until, until),
-                    Next::Send(mut pick) => {
-                        if let Err(hangup) = self.exchange(link, &mut pick, session).await {
-                            return hangup;
-                        }
-                        silent_at = instant_now();
-                        continue;
-                    }
+                self.settle(&pick, exchange);
+                let every_device_fails = || self.scheduler.stations.iter().all(|station| station.failures() >= 2);
+                if over_network && self.reconnect.seems_dead(every_device_fails) {
+                    self.link.close().await;
                 }
-            } else if now.instant.saturating_duration_since(silent_at) > LONGEST_JAM {
-                return Hangup::Jammed;
+                Ok(())
             }
-            self.expect_pause(wake);
-            tokio::select! {
-                biased;
-                command = self.commands.recv() => match command {
-                    Some(command) => self.obey(command),
-                    None => return Hangup::Stop,
-                },
-                heard = link.overhear() => if let Err(error) = heard {
-                    return Hangup::Broken(error.to_string());
-                },
-                () = sleep_until(wake.into()) => {}
+            Err(error) => {
+                let (exchange, now) = (Exchange::broken(instant_now()), self.clock.now());
+                if over_network && self.reconnect.has_been_answered() {
+                    self.tally.exchanged(&device, request, &exchange, now);
+                    self.scheduler.interrupt(&pick, now);
+                } else {
+                    self.settle(&pick, exchange);
+                }
+                self.after_break(&error, false).await
             }
         }
     }
 
-    async fn exchange(&mut self, link: &mut Link, pick: &mut Pick, session: &mut Session) -> Result<(), Hangup> {
-        let permit = pick.turn.permit.take();
+    fn settle(&mut self, pick: &Pick, mut exchange: Exchange) {
         let (request, station) = (&pick.turn.request, &self.scheduler.stations[pick.station]);
         let (device, was_offline) = (station.device.clone(), station.is_offline());
-        let timeout = device.config.timeout;
-        self.expect_pause(pick.turn.started + timeout * 2);
-        let result = async {
-            self.tally.sent(&device, request, link.send(request, permit).await?);
-            link.receive(request, timeout).await
-        };
-        let (result, now) = (result.await, self.clock.now());
-        let (mut exchange, broken) = match result {
-            Ok(exchange) => (exchange, None),
-            Err(error) => (Exchange::broken(now.instant), Some(Hangup::Broken(error.to_string()))),
-        };
-        if broken.is_none() && self.outage.take().is_some() {
-            self.tally.link_up();
-        }
         self.note_strays(std::mem::take(&mut exchange.strays), Some(&device));
+        let now = self.clock.now();
         self.tally.exchanged(&device, request, &exchange, now);
-        self.tally.occupied(now.instant - pick.turn.started + link.silence(), pick.delayed);
-        if matches!(exchange.outcome, Ok(_) | Err(FaultKind::Gateway)) && !request.is_broadcast() {
-            *session = Session { answered: true, losses: (0, 0) };
-        } else if !request.is_broadcast() {
-            session.losses =
-                (session.losses.0.saturating_add(1), session.losses.1.saturating_add(u32::from(!was_offline)));
+        self.tally.occupied(now.instant - pick.turn.started + self.link.silence(), pick.delayed);
+        match exchange.outcome {
+            _ if request.is_broadcast() => {}
+            Ok(_) | Err(FaultKind::Gateway) => self.reconnect.answered(now.instant),
+            Err(_) => {
+                self.reconnect.lost(was_offline);
+                self.scheduler.hear_bytes(&exchange.bytes, now.instant);
+            }
         }
-        self.scheduler.settle(pick, exchange.outcome, exchange.sent_by, now, &self.plant);
-        if session.losses.0 >= LOSSES_BEFORE_CHECK && self.bus.config.endpoint.is_over_network() {
+        self.scheduler.settle(pick, exchange.outcome, exchange.sent_by, now);
+        if self.reconnect.losses() >= LOSSES_BEFORE_CHECK && self.bus.config.endpoint.is_over_network() {
             self.scheduler.stations.iter_mut().for_each(Station::check_contact);
         }
         self.scheduler.review(now);
         self.report();
-        broken.or((exchange.spoilt || self.nobody_answers(session)).then_some(Hangup::Renew)).map_or(Ok(()), Err)
-    }
-
-    /// One silent unit says nothing about a connection that it shares with others.
-    fn nobody_answers(&self, session: &Session) -> bool {
-        let all_fail = || self.scheduler.stations.iter().all(|station| station.failures() >= 2);
-        self.bus.config.endpoint.is_over_network()
-            && (session.losses.0 >= 2 && all_fail() || session.losses.1 >= MOST_LOSSES)
     }
 
     /// `addressed` is the device whose reply they came with.
     fn note_strays(&mut self, strays: Vec<Stray>, addressed: Option<&Arc<Device>>) {
         for stray in strays {
             let now = self.clock.now();
-            let late = stray.answers.as_ref().and_then(|request| self.scheduler.hear_late_reply(request, now.instant));
+            let late = self.scheduler.hear_stray(&stray, now.instant);
             self.tally.stray(late.as_ref().or(addressed).map(Arc::as_ref), &stray, now);
         }
     }

@@ -65,6 +65,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
             warnings.extend(late_flags(device, reads));
         }
         warnings.extend(forecast.overloaded.then(|| overload(bus, &forecast)));
+        warnings.extend(forecast.without_fence.iter().map(|device| no_fence(device)));
     }
     let tags = config.devices.iter().map(|device| device.profile.tags().len()).sum();
     let totals = format!("{} with {}", count(config.devices.len(), "device"), count(tags, "tag"));
@@ -141,6 +142,13 @@ fn overload(bus: &BusConfig, forecast: &Forecast) -> String {
         "bus {} cannot keep up, so live tags will be up to {oldest} old; \
          lengthen the intervals, exclude tags, {faster}or move devices to another bus",
         bus.id
+    )
+}
+
+fn no_fence(device: &str) -> String {
+    format!(
+        "device {device} has no fence: all its replies look alike, so one that comes over 10 s late could be taken \
+         for another read's, and after a lost reply its reads are repeated; add a tag next to one of its addresses"
     )
 }
 

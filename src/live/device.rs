@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -10,7 +10,7 @@ use super::alarms::Alarms;
 use super::{Notice, Plant, Update};
 use crate::config::DeviceConfig;
 use crate::model::{
-    Event, EventKind, FaultCounts, Form, Kind, Moment, Quality, Reading, TagIndex, Time, Value, named_enum,
+    Event, EventKind, FaultCounts, Form, Kind, Moment, Quality, Reading, TagIndex, Time, Value, instant_now, named_enum,
 };
 use crate::profile::{Profile, Tag};
 
@@ -47,6 +47,19 @@ pub struct DeviceState {
     pub identity: BTreeMap<&'static str, String>,
     /// For tags with a deadband, the last value that was announced.
     announced: BTreeMap<TagIndex, f64>,
+    /// The line keeps extending this. Once it has passed, the line is not running, and no value is shown as good.
+    good_until: Option<Instant>,
+    /// The tags that are shown as stale for that reason, which the line has yet to announce.
+    lapsed: Vec<TagIndex>,
+}
+
+impl DeviceState {
+    /// Puts back the qualities that the line last reported, so that its next report is announced as a change.
+    fn undo_lapse(&mut self) {
+        for index in self.lapsed.drain(..) {
+            self.cells[index].quality = Quality::Good;
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -116,6 +129,8 @@ impl Device {
             achieved_interval: None,
             identity: BTreeMap::new(),
             announced: BTreeMap::new(),
+            good_until: None,
+            lapsed: Vec::new(),
         };
         Self { config, state: Mutex::new(state) }
     }
@@ -135,7 +150,22 @@ impl Device {
 
     /// The line waits for this lock: copy or serialise, and let go. Never hold it across an `await`.
     pub fn state(&self) -> MutexGuard<'_, DeviceState> {
-        self.state.lock()
+        let mut state = self.state.lock();
+        if state.good_until.is_some_and(|until| until < instant_now()) && state.lapsed.is_empty() {
+            let DeviceState { cells, lapsed, .. } = &mut *state;
+            for (index, cell) in cells.iter_mut().enumerate().filter(|(_, cell)| cell.quality == Quality::Good) {
+                cell.quality = Quality::Stale;
+                lapsed.push(index);
+            }
+        }
+        state
+    }
+
+    /// The line vouches for the good values until then, unless it reports otherwise.
+    pub fn extend_lease(&self, until: Instant) {
+        let mut state = self.state.lock();
+        state.good_until = Some(until);
+        state.undo_lapse();
     }
 
     /// Takes in what a line has read, and announces what changed.
@@ -143,7 +173,8 @@ impl Device {
         let mut changes = Vec::with_capacity(report.sightings.len());
         let mut events = Vec::new();
         let mut reshaped = false;
-        let mut state = self.state();
+        let mut state = self.state.lock();
+        state.undo_lapse();
         for (tag, form) in report.forms {
             let known = &mut state.cells[tag].form;
             // Limits that are being read again stand until the new ones are known.

@@ -56,6 +56,12 @@ pub(super) fn reply_length(request: &Request) -> usize {
     if request.write.is_some() { 6 } else { HEAD + data_length(request).unwrap_or(USUAL_TEXT) + TAIL }
 }
 
+/// Every write gets the same acknowledgement, and only its length tells one read's answer from another's.
+pub(super) fn share_an_answer(one: &Request, other: &Request) -> bool {
+    let same_length = data_length(one).zip(data_length(other)).is_none_or(|(one, other)| one == other);
+    one.write.is_some() == other.write.is_some() && (one.write.is_some() || same_length)
+}
+
 /// Where a frame's body starts, and the frame's length.
 fn layout(bytes: &[u8]) -> Option<(usize, usize)> {
     match *bytes {

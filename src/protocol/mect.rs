@@ -44,6 +44,11 @@ pub(super) fn reply_length(request: &Request) -> usize {
     if request.write.is_some() { 1 } else { BLOCK }
 }
 
+/// Every write is answered with ACK, and a read with its code.
+pub(super) fn share_an_answer(one: &Request, other: &Request) -> bool {
+    one.write.is_some() == other.write.is_some() && (one.write.is_some() || code(one) == code(other))
+}
+
 /// By position alone: the check byte can equal any control character.
 pub(super) fn starts_a_frame(bytes: &[u8]) -> bool {
     let printable = |text: &[u8]| text.iter().all(|byte| (0x20..0x7F).contains(byte));

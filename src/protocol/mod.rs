@@ -24,6 +24,20 @@ pub enum Protocol {
     Fdl { master: u8 },
 }
 
+impl Protocol {
+    /// Whether both are the same protocol, whatever their options.
+    pub fn is_like(self, other: Self) -> bool {
+        std::mem::discriminant(&self) == std::mem::discriminant(&other)
+    }
+
+    pub fn replies_name_their_sender(self) -> bool {
+        match self {
+            Self::Modbus { .. } | Self::Fdl { .. } => true,
+            Self::Mect { .. } => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub protocol: Protocol,
@@ -139,6 +153,17 @@ impl Request {
             Protocol::Fdl { .. } => self.span.space == Space::Service(Service::Sample),
         };
         self.write.is_some() && !prepares_a_read
+    }
+
+    /// Whether one reply on a serial line would fit both requests. Refusals say less than answers, so they fit more.
+    pub fn shares_reply_with(&self, other: &Self, refusal: bool) -> bool {
+        self.protocol.is_like(other.protocol)
+            && (self.address == other.address || !self.protocol.replies_name_their_sender())
+            && match self.protocol {
+                Protocol::Modbus { .. } => modbus::share_a_reply(self, other, refusal),
+                Protocol::Mect { .. } => refusal || mect::share_an_answer(self, other),
+                Protocol::Fdl { .. } => refusal || fdl::share_an_answer(self, other),
+            }
     }
 
     /// Looks for the reply in what a serial line has brought, past any noise.

@@ -71,6 +71,10 @@ fn expected(request: &Request) -> (Vec<u8>, usize) {
     (vec![function, bytes as u8], 2 + bytes)
 }
 
+pub(super) fn share_a_reply(one: &Request, other: &Request, refusal: bool) -> bool {
+    function(one) == function(other) && (refusal || expected(one) == expected(other))
+}
+
 /// `None` unless `pdu` answers exactly this request: function, count, and a write's echo.
 pub fn decode(request: &Request, pdu: &[u8]) -> Option<Reply> {
     let (head, length) = expected(request);

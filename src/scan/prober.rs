@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout_at;
 
-use crate::bus::link::{Exchange, Link, Stray, SystemConnector};
+use crate::bus::link::{Connector, Exchange, Link, Stray, SystemConnector};
 use crate::config::{BusConfig, Endpoint};
 use crate::model::FaultKind;
 use crate::profile::Timing;
@@ -54,7 +54,8 @@ pub struct Prober {
 impl Prober {
     /// Listens for one gap first: someone may just have asked any address, and may be about to again.
     pub async fn open(bus: BusConfig, timing: Timing, timeout: Duration) -> Result<Self, String> {
-        let link = Link::open(&bus, &SystemConnector::default()).await?;
+        let mut link = Link::new(&bus);
+        link.attach(SystemConnector::default().open(&bus).await?);
         let (free_at, heard) = Default::default();
         let mut prober =
             Self { link, bus, timing, timeout, heard, free_at, rested_at: Instant::now(), disturbed: false };
@@ -66,7 +67,7 @@ impl Prober {
         Ok(prober)
     }
 
-    pub async fn close(self) {
+    pub async fn close(mut self) {
         self.link.close().await;
     }
 
@@ -130,8 +131,8 @@ impl Prober {
 
     /// Drops the old connection first, since many servers take only one.
     async fn reconnect(&mut self) -> Result<(), String> {
-        self.link = Link::over(Box::new(tokio::io::empty()), &self.bus);
-        self.link = Link::open(&self.bus, &SystemConnector::default()).await?;
+        self.link.close().await;
+        self.link.attach(SystemConnector::default().open(&self.bus).await?);
         Ok(())
     }
 

@@ -316,6 +316,7 @@ fn a_line_that_is_never_silent_gets_no_request() {
 fn a_connection_that_the_server_closes_costs_no_value() {
     on_each(&SOCKETS, |wire| {
         let site = Site::start(wire);
+        site.wait_for_polls(2);
         site.line.drop_connections();
         site.wait_for_polls(3);
         assert_eq!(site.line.connections(), 2);

@@ -10,6 +10,7 @@ mod access;
 mod backfill;
 mod client;
 mod configuration;
+mod connections;
 mod demo;
 mod discovery;
 mod faults;

@@ -1,9 +1,11 @@
 //! An open port or connection: it sends one request, and finds that request's reply.
 
+mod copies;
 mod open;
 mod serial;
 mod tcp;
 
+use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -14,6 +16,7 @@ use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
 
 pub use open::SystemConnector;
 
+use self::copies::LastReplies;
 use crate::config::{BusConfig, LineSettings};
 use crate::model::{FaultKind, instant_now};
 use crate::protocol::{Denial, Reply, Request, modbus};
@@ -23,6 +26,8 @@ use crate::writes::SendPermit;
 const MOST_RECEIVED: usize = 2048;
 /// A request fits any send buffer, so a write that waits this long will never finish.
 const SEND_PATIENCE: Duration = Duration::from_secs(1);
+/// So many unanswered requests are kept, to recognise their late replies.
+const MAX_OVERDUE: usize = 64;
 /// No timer is this late in a process that runs.
 const STALL: Duration = Duration::from_millis(50);
 
@@ -30,12 +35,10 @@ const STALL: Duration = Duration::from_millis(50);
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     /// Whether bytes that were written may still be on their way out of this machine.
     fn has_undelivered_bytes(&self) -> bool;
-}
 
-/// Stands in for a stream that has been closed.
-impl Stream for tokio::io::Empty {
-    fn has_undelivered_bytes(&self) -> bool {
-        false
+    /// Drops it, without holding up the thread that times the lines.
+    fn close(self: Box<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async {})
     }
 }
 
@@ -45,8 +48,9 @@ pub trait Connector: Send + Sync {
     fn open<'a>(&'a self, config: &'a BusConfig) -> BoxFuture<'a, Result<Box<dyn Stream>, String>>;
 }
 
+/// It outlasts its stream, since a serial server or a gateway may hand a late reply to the next connection.
 pub struct Link {
-    stream: Box<dyn Stream>,
+    stream: Option<Box<dyn Stream>>,
     /// `None` on Modbus TCP.
     line: Option<LineSettings>,
     over_network: bool,
@@ -59,8 +63,15 @@ pub struct Link {
     /// What has come and is not yet accounted for.
     received: Vec<u8>,
     quiet_at: Instant,
-    /// The last request that got no reply.
-    overdue: Option<Request>,
+    /// The latest requests that got no reply, oldest first.
+    overdue: VecDeque<Overdue>,
+    last_replies: LastReplies,
+}
+
+struct Overdue {
+    request: Request,
+    transaction: u16,
+    sent: Instant,
 }
 
 /// How one request fared.
@@ -73,7 +84,7 @@ pub struct Exchange {
     pub strays: Vec<Stray>,
     /// The latest instant at which the request can have begun to reach the device.
     pub sent_by: Instant,
-    /// The start of the next frame can no longer be found, so the link must be opened again.
+    /// The stream must be closed: its framing is lost, or the request could still arrive through it.
     pub spoilt: bool,
 }
 
@@ -89,20 +100,38 @@ impl Exchange {
 pub struct Stray {
     pub kind: FaultKind,
     pub bytes: Vec<u8>,
-    /// For a late reply, its request.
-    pub answers: Option<Request>,
+    pub late: Option<LateReply>,
+}
+
+#[derive(Debug)]
+pub struct LateReply {
+    /// An unanswered request that it fits. Without a transaction id it may fit others too.
+    pub request: Request,
+    pub sent: Instant,
+    pub is_refusal: bool,
+    /// It is the same as a reply that was heard before.
+    pub is_a_copy: bool,
+    /// As opposed to a gateway's word that the device is silent.
+    pub is_from_the_device: bool,
+}
+
+impl Overdue {
+    fn answered_by(self, reply: &Reply, is_a_copy: bool) -> LateReply {
+        LateReply {
+            request: self.request,
+            sent: self.sent,
+            is_refusal: matches!(reply, Reply::Refused(_)),
+            is_a_copy,
+            is_from_the_device: !is_from_a_gateway(reply),
+        }
+    }
 }
 
 impl Link {
-    /// The error says what went wrong and what to check.
-    pub async fn open(config: &BusConfig, connector: &dyn Connector) -> Result<Self, String> {
-        Ok(Self::over(connector.open(config).await?, config))
-    }
-
-    pub fn over(stream: Box<dyn Stream>, config: &BusConfig) -> Self {
+    pub fn new(config: &BusConfig) -> Self {
         let now = instant_now();
         Self {
-            stream,
+            stream: None,
             line: config.line,
             over_network: config.endpoint.is_over_network(),
             echo_configured: config.echo,
@@ -111,16 +140,27 @@ impl Link {
             sent: Vec::new(),
             sent_at: now,
             received: Vec::new(),
-            // A port keeps the bytes from before it was opened, and they take a moment to show.
-            quiet_at: now + config.line.map_or(Duration::ZERO, serial::burst_gap),
-            overdue: None,
+            quiet_at: now,
+            overdue: VecDeque::new(),
+            last_replies: LastReplies::default(),
         }
     }
 
-    /// Closing a port waits for its driver, so it is kept off the thread that times the lines.
-    pub async fn close(self) {
-        if !self.over_network {
-            let _ = tokio::task::spawn_blocking(move || drop(self)).await;
+    pub fn attach(&mut self, stream: Box<dyn Stream>) {
+        self.stream = Some(stream);
+        self.received.clear();
+        // A port keeps the bytes from before it was opened, and they take a moment to show.
+        self.quiet_at = instant_now() + self.line.map_or(Duration::ZERO, serial::burst_gap);
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.stream.is_some()
+    }
+
+    /// Once it returns, no byte that was sent is still on its way out of this machine.
+    pub async fn close(&mut self) {
+        if let Some(stream) = self.stream.take() {
+            stream.close().await;
         }
     }
 
@@ -129,7 +169,7 @@ impl Link {
         self.quiet_at
     }
 
-    /// Waits for bytes that nobody asked for. Safe to cancel.
+    /// Waits for bytes that nobody asked for, which is for ever while it is closed. Safe to cancel.
     pub async fn overhear(&mut self) -> io::Result<()> {
         if self.received.len() > MOST_RECEIVED {
             if self.line.is_none() {
@@ -159,7 +199,8 @@ impl Link {
         self.transaction = self.transaction.wrapping_add(1);
         self.sent = if self.line.is_some() { request.frame() } else { modbus::tcp_frame(request, self.transaction) };
         // No `flush`: on a serial port it would block the thread until the last bit has left.
-        tokio::time::timeout(SEND_PATIENCE, self.stream.write_all(&self.sent)).await??;
+        let stream = self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        tokio::time::timeout(SEND_PATIENCE, stream.write_all(&self.sent)).await??;
         self.sent_at = instant_now();
         self.quiet_at = self.sent_at + self.wire_time(self.sent.len()) + self.silence();
         Ok(&self.sent)
@@ -174,14 +215,23 @@ impl Link {
         let now = instant_now();
         self.quiet_at = self.quiet_at.max(now + self.silence());
         if exchange.outcome.is_err() {
-            self.overdue = Some(request.clone());
+            if self.overdue.len() == MAX_OVERDUE {
+                self.overdue.pop_front();
+            }
+            self.overdue.push_back(Overdue {
+                request: request.clone(),
+                transaction: self.transaction,
+                sent: self.sent_at,
+            });
+            // Whatever is still on its way would arrive at a time that nobody can tell.
+            let is_write_in_doubt = self.over_network && request.changes_the_instrument();
+            exchange.spoilt |= is_write_in_doubt || self.stream.as_ref().is_some_and(|it| it.has_undelivered_bytes());
         } else if self.over_network {
             // The network may have held the request back; only the reply shows by when it had arrived.
             let on_the_wire = self.wire_time(self.sent.len() + exchange.bytes.len());
             exchange.sent_by = now.checked_sub(on_the_wire).map_or(self.sent_at, |by| by.max(self.sent_at));
         }
-        if let Ok(Reply::Refused(Denial::Exception(GatewayPathUnavailable | GatewayTargetDevice))) = exchange.outcome {
-            // The gateway has answered, to say that the device has not.
+        if exchange.outcome.as_ref().is_ok_and(is_from_a_gateway) {
             exchange.outcome = Err(FaultKind::Gateway);
         }
         Ok(exchange)
@@ -202,7 +252,8 @@ impl Link {
 
     async fn read(&mut self) -> io::Result<()> {
         self.received.reserve(272);
-        match self.stream.read_buf(&mut self.received).await? {
+        let Some(stream) = &mut self.stream else { return std::future::pending().await };
+        match stream.read_buf(&mut self.received).await? {
             0 if self.over_network => Err(io::Error::other("the peer closed the connection")),
             0 => Err(io::Error::other("the port has gone; is the adapter unplugged?")),
             _ => Ok(()),
@@ -221,6 +272,11 @@ impl Link {
         }
         read.map_or(Ok(false), |read| read.map(|()| true))
     }
+}
+
+/// A gateway has answered, to say that the device has not.
+fn is_from_a_gateway(reply: &Reply) -> bool {
+    matches!(reply, Reply::Refused(Denial::Exception(GatewayPathUnavailable | GatewayTargetDevice)))
 }
 
 /// Modbus's three and a half characters, fixed at 1.75 ms on fast lines. It is enough for Mect and FDL too.

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use tokio_serial::{ErrorKind, SerialPortBuilderExt, SerialStream, StopBits};
+use tokio_serial::{ClearBuffer, ErrorKind, SerialPort, SerialPortBuilderExt, SerialStream, StopBits};
 
 use super::{Connector, Stream};
 use crate::config::{BusConfig, Endpoint, LineSettings, Parity};
@@ -47,6 +47,16 @@ impl Stream for TcpStream {
 }
 
 impl Stream for SerialStream {
+    /// Closing a port waits for its driver, which would first send what it still holds.
+    fn close(self: Box<Self>) -> BoxFuture<'static, ()> {
+        let closing = spawn_blocking(move || {
+            if self.has_undelivered_bytes() {
+                let _ = self.clear(ClearBuffer::Output);
+            }
+        });
+        Box::pin(async { drop(closing.await) })
+    }
+
     fn has_undelivered_bytes(&self) -> bool {
         output_queue(self).is_ok_and(|bytes| bytes > 0)
     }
@@ -124,7 +134,7 @@ async fn connection(name: &str, resolver: &Resolver) -> Result<TcpStream, String
     let mut cause = "the name has no address".to_owned();
     for address in addresses(name, resolver).await? {
         cause = match timeout(CONNECT_PATIENCE, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream).map_err(|error| error.to_string()),
+            Ok(Ok(stream)) => return set_up(stream).map_err(|error| error.to_string()),
             Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
                 "connection refused; check the port number, and that no other master holds its only connection"
                     .to_owned()
@@ -134,6 +144,14 @@ async fn connection(name: &str, resolver: &Resolver) -> Result<TcpStream, String
         };
     }
     Err(cause)
+}
+
+/// The connection will end by a reset, even if the process is killed. After a graceful close the kernel would go on
+/// sending what the peer has not acknowledged, and a write could arrive a minute after it was given up.
+fn set_up(stream: TcpStream) -> io::Result<TcpStream> {
+    stream.set_nodelay(true)?;
+    stream.set_zero_linger()?;
+    Ok(stream)
 }
 
 async fn addresses(name: &str, resolver: &Resolver) -> Result<Vec<SocketAddr>, String> {

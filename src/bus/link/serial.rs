@@ -43,9 +43,11 @@ impl Link {
                     other => other,
                 };
             }
-            let deadline = match scan {
-                Scan::Found(..) => return Ok(self.conclude(request, echo, scan)),
-                Scan::Tentative(..) | Scan::Corrupt => heard_at.max(request_out) + burst_gap(line),
+            let deadline = match &scan {
+                Scan::Found(range, _) if !self.second_reply_may_follow(request, after_echo, range) => {
+                    return Ok(self.conclude(request, echo, scan));
+                }
+                Scan::Found(..) | Scan::Tentative(..) | Scan::Corrupt => heard_at.max(request_out) + burst_gap(line),
                 Scan::Partial => first_byte_by.max(heard_at + timeout),
                 Scan::Nothing => first_byte_by,
             };
@@ -54,6 +56,11 @@ impl Link {
             }
             heard_at = instant_now();
         }
+    }
+
+    /// Whether to listen on, although a reply lies at `found`.
+    fn second_reply_may_follow(&self, request: &Request, received: &[u8], found: &Range<usize>) -> bool {
+        found.end < received.len() || self.last_replies.may_be_anothers(request, &received[found.clone()])
     }
 
     fn expects_echo(&self) -> bool {
@@ -76,15 +83,18 @@ impl Link {
             self.echo_heard = echo.is_some();
             if self.echo_heard != self.echo_configured {
                 let bytes = if self.echo_heard { self.sent.clone() } else { Vec::new() };
-                strays.push(Stray { kind: FaultKind::Echo, bytes, answers: None });
+                strays.push(Stray { kind: FaultKind::Echo, bytes, late: None });
             }
         }
         strays.extend(self.name_stray(before));
         let outcome = match scan {
+            // One of the two is not the reply to this request, and nothing tells which.
+            Scan::Found(range, _) if may_hold_a_reply(request, &rest[range.end..]) => Err(FaultKind::Late),
             Scan::Found(range, reply) | Scan::Tentative(range, reply) => {
                 // What trails the reply is overheard, and dropped before the next request.
                 self.received = rest.split_off(range.end);
                 strays.extend(self.name_stray(rest.drain(..range.start).collect()));
+                self.last_replies.remember(request, &rest);
                 Ok(reply)
             }
             Scan::Partial => Err(FaultKind::Truncated),
@@ -107,13 +117,32 @@ impl Link {
         if bytes.is_empty() {
             return None;
         }
-        let answers =
-            self.overdue.take_if(|request| matches!(request.scan(&bytes), Scan::Found(..) | Scan::Tentative(..)));
-        let kind = match answers {
+        let fitting = self.overdue.iter().enumerate().find_map(|(index, overdue)| match overdue.request.scan(&bytes) {
+            Scan::Found(range, reply) | Scan::Tentative(range, reply) => Some((index, range, reply)),
+            Scan::Partial | Scan::Corrupt | Scan::Nothing => None,
+        });
+        let late = fitting.and_then(|(index, range, reply)| {
+            let overdue = self.overdue.remove(index)?;
+            let is_a_copy = self.last_replies.contains(&bytes[range.clone()]);
+            self.last_replies.remember(&overdue.request, &bytes[range]);
+            Some(overdue.answered_by(&reply, is_a_copy))
+        });
+        let kind = match late {
             Some(_) => FaultKind::Late,
             None if holds_a_frame(&bytes) => FaultKind::Foreign,
             None => FaultKind::Noise,
         };
-        Some(Stray { kind, bytes, answers })
+        Some(Stray { kind, bytes, late })
+    }
+}
+
+/// Whether the bytes that trail a reply are another that fits, whole, damaged or cut short.
+fn may_hold_a_reply(request: &Request, trailing: &[u8]) -> bool {
+    /// A line driver that turns off can leave so many bytes, which may look like the start of a frame.
+    const MAX_GLITCH: usize = 2;
+    match request.scan(trailing) {
+        Scan::Found(..) | Scan::Tentative(..) | Scan::Corrupt => true,
+        Scan::Partial => trailing.len() > MAX_GLITCH,
+        Scan::Nothing => false,
     }
 }

@@ -4,7 +4,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Exchange, Link, Stray};
+use super::{Exchange, LateReply, Link, Stray};
 use crate::model::FaultKind;
 use crate::protocol::Request;
 use crate::protocol::modbus::{TcpFrame, decode, first_tcp_frame};
@@ -49,10 +49,10 @@ impl Link {
         loop {
             match first_tcp_frame(&self.received) {
                 TcpFrame::Whole { length, .. } => strays.push(self.take_tcp_stray(length)),
-                TcpFrame::Partial if self.received.is_empty() || self.overdue.is_some() => return strays,
+                TcpFrame::Partial if self.received.is_empty() || self.may_begin_a_late_reply() => return strays,
                 TcpFrame::Partial | TcpFrame::Garbled => {
                     let bytes = std::mem::take(&mut self.received);
-                    strays.push(Stray { kind: FaultKind::Noise, bytes, answers: None });
+                    strays.push(Stray { kind: FaultKind::Noise, bytes, late: None });
                 }
             }
         }
@@ -60,10 +60,19 @@ impl Link {
 
     fn take_tcp_stray(&mut self, length: usize) -> Stray {
         let bytes: Vec<u8> = self.received.drain(..length).collect();
-        let answers = self.overdue.take_if(|request| {
-            matches!(first_tcp_frame(&bytes), TcpFrame::Whole { unit, pdu, .. }
-                if unit == request.address && decode(request, pdu).is_some())
-        });
-        Stray { kind: if answers.is_some() { FaultKind::Late } else { FaultKind::Foreign }, bytes, answers }
+        let late = self.late_tcp_reply(&bytes);
+        Stray { kind: if late.is_some() { FaultKind::Late } else { FaultKind::Foreign }, bytes, late }
+    }
+
+    fn late_tcp_reply(&mut self, frame: &[u8]) -> Option<LateReply> {
+        let TcpFrame::Whole { transaction, unit, pdu, .. } = first_tcp_frame(frame) else { return None };
+        let index = self.overdue.iter().position(|it| it.transaction == transaction && it.request.address == unit)?;
+        let reply = decode(&self.overdue[index].request, pdu)?;
+        Some(self.overdue.remove(index)?.answered_by(&reply, false))
+    }
+
+    fn may_begin_a_late_reply(&self) -> bool {
+        let begins = |id: u16| self.received.iter().zip(id.to_be_bytes()).all(|(got, wanted)| *got == wanted);
+        self.overdue.iter().any(|overdue| begins(overdue.transaction))
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::agenda::{Agenda, Record};
+use super::agenda::Agenda;
+use super::entries::Record;
 use crate::bus::plan::places;
 use crate::live::DeviceStatus;
 use crate::profile::{Poll, Profile};
@@ -12,7 +13,6 @@ use crate::protocol::{Protocol, Request, Service, Space, Span};
 const MOST_FAILURES: u32 = 3;
 /// With the wait for the line's idle time, probes end up about ten seconds apart.
 const LONGEST_PAUSE: Duration = Duration::from_secs(9);
-const MOST_REMEMBERED: usize = 4;
 
 /// Pauses of 1, 2, 4 and 8 seconds, and then the longest.
 #[derive(Clone, Copy)]
@@ -41,24 +41,18 @@ pub struct Contact {
     pub backoff: Backoff,
     /// A read that the device is known to answer.
     witness: Option<Span>,
-    /// The latest requests since its last answer. Their replies may still come.
-    unanswered: Vec<Request>,
-    /// The last request, if its reply could have been the late one to an equal request. Its own may then still come.
-    repeated: Option<Request>,
-}
-
-/// Whether a reply can be the late one to an earlier request.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ambiguity {
-    None,
-    /// Either way it holds the right data, but a second reply may follow.
-    SameRequest,
-    OtherRequest,
+    witness_failed: bool,
 }
 
 /// Whether a read of it is a single frame, which every time gets the same kind of answer.
 pub fn stands_alone(span: Span) -> bool {
     !matches!(span.space, Space::Code { page: Some(_), .. } | Space::Service(_))
+}
+
+/// The most urgent block, if possible of the device itself and not of a module.
+fn first_block(agenda: &Agenda) -> Option<Span> {
+    let blocks = agenda.entries.iter().map(|entry| &entry.block).filter(|block| stands_alone(block.span));
+    blocks.min_by_key(|block| (block.poll == Poll::Demand, block.span.module != 0, block.poll)).map(|block| block.span)
 }
 
 impl Contact {
@@ -69,8 +63,7 @@ impl Contact {
             probe: None,
             backoff: Backoff::new(now),
             witness: None,
-            unanswered: Vec::new(),
-            repeated: None,
+            witness_failed: false,
         }
     }
 
@@ -83,44 +76,63 @@ impl Contact {
         self.failures >= MOST_FAILURES
     }
 
-    /// `poll` is that of the block that was read, if it was one.
-    pub fn answered(&mut self, request: &Request, poll: Option<Poll>, now: Instant) -> Ambiguity {
-        let witness_failed = self.unanswered.iter().any(|earlier| Some(earlier.span) == self.witness);
+    /// Any reply shows that the device is there, even one that cannot be used.
+    pub fn heard(&mut self, now: Instant) {
+        self.failures = 0;
+        self.probe = None;
+        self.backoff = Backoff::new(now);
+    }
+
+    /// The device has answered this very request. `poll` is that of the block that was read, if it was one.
+    pub fn answered(&mut self, request: &Request, poll: Option<Poll>) {
         let fit = request.write.is_none() && request.span.module == 0 && stands_alone(request.span);
-        if fit && (poll == Some(Poll::Fast) || self.witness.is_none() || witness_failed) {
+        if fit && (poll == Some(Poll::Fast) || self.witness.is_none() || self.witness_failed && poll.is_some()) {
             self.witness = Some(request.span);
+            self.witness_failed = false;
         }
-        (self.failures, self.probe, self.backoff) = (0, None, Backoff::new(now));
-        let alike =
-            |earlier: &Request| earlier.address == request.address && earlier.reply_length() == request.reply_length();
-        let ambiguity =
-            |earlier: Request| if earlier == *request { Ambiguity::SameRequest } else { Ambiguity::OtherRequest };
-        let repeated = self.repeated.take().filter(|repeated| repeated != request);
-        let worst = self.unanswered.drain(..).chain(repeated).filter(alike).map(ambiguity).max();
-        self.repeated = (worst == Some(Ambiguity::SameRequest)).then(|| request.clone());
-        worst.unwrap_or(Ambiguity::None)
+    }
+
+    /// A reply has come after its time-out: the device is slow, or its request waited in a gateway, but it is there.
+    pub fn heard_late(&mut self) {
+        if self.status == DeviceStatus::Online {
+            self.failures = self.failures.min(1);
+        }
     }
 
     /// A `long_shot` says nothing about the device, so it only calls for a look at whether that is still there.
-    pub fn missed(&mut self, request: &Request, long_shot: bool, agenda: &Agenda, profile: &Profile) {
+    /// `fence` is a read whose reply could not be mistaken for a missing one.
+    pub fn missed(
+        &mut self,
+        request: &Request,
+        long_shot: bool,
+        fence: Option<Span>,
+        agenda: &Agenda,
+        profile: &Profile,
+    ) {
         if !long_shot || self.probe.is_some() {
             self.failures = self.failures.saturating_add(1);
         }
-        if self.unanswered.len() == MOST_REMEMBERED {
-            self.unanswered.remove(0);
-        }
-        self.unanswered.push(request.clone());
-
         let span = request.span;
-        let proven = agenda.position(span).is_some_and(|index| agenda.entries[index].record == Record::Answered);
-        let read_again = proven && request.write.is_none() && span.module == 0 && stands_alone(span);
-        self.probe = match self.witness {
-            _ if read_again && self.failures == 1 => Some(span),
+        self.witness_failed |= self.witness == Some(span);
+        let narrow = || self.narrow_probe(agenda, profile, span).unwrap_or(span);
+        let is_proven =
+            |span| agenda.entries.position(span).is_some_and(|at| agenda.entries[at].record == Record::Answered);
+        self.probe = Some(match self.witness {
+            // Its missing replies would cast doubt on its neighbours', so it is asked for something that they seldom are.
+            _ if self.looks_dead() && !profile.protocol.replies_name_their_sender() => narrow(),
             // Now and then something else, in case another device has taken its place.
-            Some(witness) if self.is_spent() && !self.failures.is_multiple_of(8) => Some(witness),
-            Some(witness) if !self.is_spent() && (witness != span || request.write.is_some()) => Some(witness),
-            _ => Some(self.narrow_probe(agenda, profile, span).unwrap_or(span)),
-        };
+            Some(_) if self.is_spent() && self.failures.is_multiple_of(8) => narrow(),
+            Some(witness) if self.failures >= 2 => witness,
+            Some(witness) => match fence.filter(|fence| is_proven(*fence)) {
+                Some(fence) => fence,
+                None if witness != span || request.write.is_some() => witness,
+                // The device may have stopped answering for one of the block's addresses only.
+                None => narrow(),
+            },
+            // Some devices answer only for a whole block.
+            None if self.is_spent() && !self.failures.is_multiple_of(2) => first_block(agenda).unwrap_or(span),
+            None => narrow(),
+        });
     }
 
     /// Has the device asked something at once, if anything is known that it answers.
@@ -129,9 +141,8 @@ impl Contact {
     }
 
     /// The port or connection has failed.
-    pub fn cut_off(&mut self, agenda: &Agenda, profile: &Profile, now: Instant) {
-        let first = agenda.entries.iter().map(|entry| entry.block.span).find(|span| stands_alone(*span));
-        self.probe = self.witness.or_else(|| self.narrow_probe(agenda, profile, first?));
+    pub fn cut_off(&mut self, agenda: &Agenda, now: Instant) {
+        self.probe = self.witness.or_else(|| first_block(agenda));
         (self.failures, self.backoff) = (MOST_FAILURES, Backoff::new(now));
     }
 
@@ -147,8 +158,14 @@ impl Contact {
                 places.into_iter().map(|place| {
                     let tried =
                         place.span == failed || self.status == DeviceStatus::Online && failed.covers(place.span);
-                    let flaws =
-                        (place.span.module != 0, entry.record == Record::Silent, place.poll == Poll::Demand, tried);
+                    let is_busy_code = !profile.protocol.replies_name_their_sender() && place.poll != Poll::Settings;
+                    let flaws = (
+                        place.span.module != 0,
+                        entry.record == Record::Silent,
+                        place.poll == Poll::Demand,
+                        is_busy_code,
+                        tried,
+                    );
                     (flaws, place.span)
                 })
             })

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use tokio_modbus::ExceptionCode;
 
-use super::agenda::{Agenda, Entry, Lineage, Record};
+use super::agenda::Agenda;
+use super::entries::{Entry, Lineage, Record};
 use crate::model::{FaultKind, Quality, TagIndex};
 use crate::profile::Profile;
 use crate::protocol::{Denial, Span};
@@ -60,67 +61,45 @@ pub struct Loss {
 
 impl Agenda {
     pub fn missed(&mut self, index: usize, miss: Miss, profile: &Profile, now: Instant) -> Option<Loss> {
-        let entry = &mut self.entries[index];
-        entry.failures = entry.failures.saturating_add(1);
-        entry.polled = None;
-        let span = entry.block.span;
-        let spent = entry.failures >= MOST_FAILURES;
-        let on_trial = entry.record == Record::OnTrial
-            || entry.record == Record::Untried && matches!(entry.lineage, Lineage::Rejoined(_));
-        let lies_in = |zones: &[Span]| zones.iter().any(|zone| zone.module == span.module && zone.covers(span));
-        let documented = lies_in(&profile.reads.readable);
-        let loss = |entry: &Entry, quality, settled| Loss { tags: entry.block.tags.clone(), quality, settled };
-
-        let parts = match miss {
-            _ if lies_in(&profile.reads.all_or_none) => None,
-            Miss::BadAddress => Some(Record::Untried),
-            Miss::Ignored if (spent || on_trial) && !documented && span.module == 0 => Some(Record::OnTrial),
-            _ => None,
+        self.entries.update(index, |entry| entry.failures = entry.failures.saturating_add(1));
+        let entry = &self.entries[index];
+        let parts =
+            record_of_parts(entry, miss, profile).and_then(|record| Some((record, entry.block.halves(profile)?)));
+        let Some((record, halves)) = parts else {
+            return self.entries.update(index, |entry| retry_whole(entry, miss, now));
         };
-        if let Some((record, halves)) = parts.and_then(|record| Some((record, entry.block.halves(profile)?))) {
-            let lost = (spent && record == Record::OnTrial).then(|| loss(entry, Quality::Stale, false));
-            let lineage = match entry.lineage {
-                Lineage::Planned => Lineage::Part(span.start),
-                Lineage::Part(family) => Lineage::Part(family),
-                Lineage::Rejoined(family) if entry.record == Record::Answered => Lineage::Part(family),
-                Lineage::Rejoined(_) | Lineage::KeptApart => Lineage::KeptApart,
-            };
-            let parts = halves.map(|block| {
-                let mut part = Entry::new(block, record, lineage);
-                part.wake(profile, now);
-                part
-            });
-            self.entries.splice(index..=index, parts);
-            return lost;
-        }
-
-        if matches!(miss, Miss::BadAddress | Miss::BadFunction) || miss == Miss::Doubted && spent {
-            entry.record = Record::Refused;
-            let pause = match miss {
-                // A burst of noise must not cost a tag for minutes.
-                Miss::Doubted => RETRY * (1 << (entry.failures - MOST_FAILURES).min(9)),
-                _ => REFUSED_RETRY * u32::from(entry.failures.min(20)),
-            };
-            entry.due = entry.due.map(|_| now + pause);
-            return Some(loss(entry, Quality::Refused, true));
-        }
-        entry.due = entry.due.map(|due| due.min(now + RETRY));
-        if spent && miss == Miss::Ignored {
-            entry.record = Record::Silent;
-        }
-        spent.then(|| loss(entry, Quality::Stale, true))
+        let loss = (entry.failures >= MOST_FAILURES && record == Record::OnTrial).then(|| Loss {
+            tags: entry.block.tags.clone(),
+            quality: Quality::Stale,
+            settled: false,
+        });
+        let lineage = match entry.lineage {
+            Lineage::Planned => Lineage::Part(entry.block.span.start),
+            Lineage::Part(family) => Lineage::Part(family),
+            Lineage::Rejoined(family) if entry.record == Record::Answered => Lineage::Part(family),
+            Lineage::Rejoined(_) | Lineage::KeptApart => Lineage::KeptApart,
+        };
+        let parts = halves.map(|block| {
+            let mut part = Entry { expires: entry.expires, ..Entry::new(block, record, lineage, profile) };
+            part.wake(profile, now);
+            part
+        });
+        self.entries.replace(index..=index, parts);
+        loss
     }
 
     /// Notes that a block brought data, and joins it to its neighbours again if a split parted them for nothing.
-    pub fn answered(&mut self, index: usize) {
-        let entry = &mut self.entries[index];
-        (entry.record, entry.failures) = (Record::Answered, 0);
-        if !self.rejoin(index) && index > 0 {
-            self.rejoin(index - 1);
+    pub fn answered(&mut self, index: usize, profile: &Profile) {
+        self.entries.update(index, |entry| {
+            entry.record = Record::Answered;
+            entry.failures = 0;
+        });
+        if !self.rejoin(index, profile) && index > 0 {
+            self.rejoin(index - 1, profile);
         }
     }
 
-    fn rejoin(&mut self, index: usize) -> bool {
+    fn rejoin(&mut self, index: usize, profile: &Profile) -> bool {
         let family = |entry: &Entry| match (entry.record, entry.lineage) {
             (Record::Answered, Lineage::Part(family) | Lineage::Rejoined(family)) => {
                 Some((entry.block.span.module, entry.block.span.space, family))
@@ -132,12 +111,58 @@ impl Agenda {
         let Some((.., start)) = family(first).filter(|kin| touching && Some(*kin) == family(second)) else {
             return false;
         };
-        let second = self.entries.remove(index + 1);
-        let first = &mut self.entries[index];
-        first.block.absorb(second.block);
-        first.due = first.due.into_iter().chain(second.due).min();
-        (first.rank, first.record, first.lineage) =
-            (first.rank.min(second.rank), Record::Untried, Lineage::Rejoined(start));
+        let mut block = first.block.clone();
+        block.absorb(second.block.clone());
+        let whole = Entry {
+            due: first.due.into_iter().chain(second.due).min(),
+            expires: first.expires.into_iter().chain(second.expires).min(),
+            rank: first.rank.min(second.rank),
+            ..Entry::new(block, Record::Untried, Lineage::Rejoined(start), profile)
+        };
+        self.entries.replace(index..=index + 1, [whole]);
         true
     }
+}
+
+/// How the halves of a failed block would start out; `None` if this failure is no reason to split it.
+fn record_of_parts(entry: &Entry, miss: Miss, profile: &Profile) -> Option<Record> {
+    let span = entry.block.span;
+    let lies_in = |zones: &[Span]| zones.iter().any(|zone| zone.module == span.module && zone.covers(span));
+    let is_suspect = entry.failures >= MOST_FAILURES
+        || entry.record == Record::OnTrial
+        || entry.record == Record::Untried && matches!(entry.lineage, Lineage::Rejoined(_));
+    match miss {
+        _ if lies_in(&profile.reads.all_or_none) => None,
+        Miss::BadAddress => Some(Record::Untried),
+        Miss::Ignored if is_suspect && !lies_in(&profile.reads.readable) && span.module == 0 => Some(Record::OnTrial),
+        _ => None,
+    }
+}
+
+/// Sets when a failed block that stays whole is tried again.
+fn retry_whole(entry: &mut Entry, miss: Miss, now: Instant) -> Option<Loss> {
+    let spent = entry.failures >= MOST_FAILURES;
+    let quality = if matches!(miss, Miss::BadAddress | Miss::BadFunction) || miss == Miss::Doubted && spent {
+        entry.record = Record::Refused;
+        let pause = match miss {
+            // A burst of noise must not cost a tag for minutes.
+            Miss::Doubted => RETRY * (1 << (entry.failures - MOST_FAILURES).min(9)),
+            _ => REFUSED_RETRY * u32::from(entry.failures.min(20)),
+        };
+        entry.due = entry.due.map(|_| now + pause);
+        Quality::Refused
+    } else {
+        let is_first_loss = entry.failures == 1 && entry.record == Record::Answered && miss != Miss::Doubted;
+        let pause = if is_first_loss { Duration::ZERO } else { RETRY };
+        entry.due = entry.due.map(|due| due.min(now + pause));
+        if !spent {
+            return None;
+        } else if miss == Miss::Ignored {
+            entry.record = Record::Silent;
+        }
+        Quality::Stale
+    };
+    entry.polled = None;
+    entry.expires = None;
+    Some(Loss { tags: entry.block.tags.clone(), quality, settled: true })
 }

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::agenda::{Rank, Record};
 use super::contact::Backoff;
+use super::entries::{Rank, Record};
 use super::holes::Miss;
 use super::slots::Standing;
 use super::{Intent, Outcome, Station, Turn, is_sample};
 use crate::live::{Notice, Plant};
-use crate::model::{Moment, Quality};
+use crate::model::{Moment, Quality, TagIndex};
 use crate::profile::{Poll, Verdict};
 use crate::protocol::{Reply, Span};
 
@@ -18,7 +18,7 @@ const BUSY_PAUSE: Duration = Duration::from_millis(200);
 const WRONG_MODULE_RETRY: Duration = Duration::from_secs(10);
 
 impl Station {
-    pub(super) fn settle_read(&mut self, span: Span, outcome: Outcome, turn: &Turn, now: Moment) {
+    pub(super) fn settle_read(&mut self, span: Span, outcome: Outcome, turn: &Turn, now: Moment, line_blocks: u32) {
         let (answered, started) = (outcome.is_ok(), turn.started);
         let data = match outcome {
             // A sample's first byte says whether it is new.
@@ -30,18 +30,19 @@ impl Station {
         if answered && data == Err(Miss::Mishap) {
             self.gates.hold_until(now.instant + BUSY_PAUSE);
         }
-        let Some(index) = self.agenda.position(span) else {
+        let Some(index) = self.agenda.entries.position(span) else {
             // A probe tells only that the device is there. A write's job may also want part of a block, or a word of none.
             if self.desk.wants(span) && answered && data != Err(Miss::Mishap) {
                 if let (Ok(data), Some(part)) = (&data, self.block_to_read(span).filter(|part| part.span == span)) {
                     self.image.take(&part, data, &[]);
+                    self.limit_unpolled(span, now.instant);
                 }
                 self.desk.reads.note(span, data.ok(), now.instant);
             }
             return;
         };
         let entry = &self.agenda.entries[index];
-        if entry.is_long_shot(&self.slots) && entry.record != Record::OnTrial {
+        if entry.group().is_long_shot(&self.slots) && entry.record != Record::OnTrial {
             match data {
                 Ok(_) => self.long_shots = Backoff::new(now.instant),
                 Err(_) => self.long_shots.fail(started),
@@ -52,38 +53,74 @@ impl Station {
         }
         self.agenda.served(index, started, &self.gates);
         match data {
-            Ok(data) => self.take_block(index, data, started, now),
+            Ok(data) => {
+                self.renew_block(index, started, (now.instant - started) * line_blocks);
+                self.take_block(index, data, now);
+            }
             Err(miss) => self.miss_block(index, miss, answered, now),
         }
     }
 
-    fn take_block(&mut self, index: usize, data: Vec<u8>, started: Instant, now: Moment) {
-        let entry = &mut self.agenda.entries[index];
+    /// `line_round` is about how long the line would take to read every device's live tags once.
+    fn renew_block(&mut self, index: usize, started: Instant, line_round: Duration) {
+        let entry = &self.agenda.entries[index];
         let span = entry.block.span;
-        if let (Poll::Fast, Some(before)) = (entry.block.poll, entry.polled.replace(started)) {
+        let Some(period) = self.agenda.period(index, &self.gates) else { return self.limit_unpolled(span, started) };
+        if let (Poll::Fast, Some(before)) = (entry.block.poll, entry.polled) {
             let (interval, achieved) = (started - before, &mut self.device.state().achieved_interval);
             *achieved = Some(achieved.map_or(interval, |mean| (mean * 3 + interval) / 4));
         }
+        let round = line_round.max(self.gates.slot(span) * self.agenda.entries.len() as u32);
+        self.agenda.entries.update(index, |entry| self.expiry.renew(entry, period, round, started));
+    }
+
+    /// What is read only around a write may be changed at the panel at any time afterwards.
+    fn limit_unpolled(&mut self, place: Span, now: Instant) {
+        let is_unpolled = |index: &usize| self.agenda.entries[*index].block.poll == Poll::Demand;
+        if let Some(index) = self.agenda.home(place).filter(is_unpolled) {
+            let is_whole = self.agenda.entries[index].block.span == place;
+            let expires = now + self.device.config.settings_interval;
+            self.agenda.entries.update(index, |entry| {
+                let expires = entry.expires.filter(|_| !is_whole).unwrap_or(expires);
+                self.expiry.set(entry, expires);
+            });
+        }
+    }
+
+    pub(super) fn expire_block(&mut self, index: usize) {
+        let (block, profile) = (&self.agenda.entries[index].block, self.device.profile());
+        if !matches!(self.slots.standing(block.span.module), Standing::Right | Standing::Unchecked) {
+            return;
+        }
+        let lives_on_in_a_mirror =
+            |tag: &TagIndex| !block.mirrored && profile.tag(*tag).wire().is_some_and(|wire| wire.mirror.is_some());
+        let quality = if block.poll == Poll::Demand { Quality::Unread } else { Quality::Stale };
+        self.image.forget(block.tags.iter().copied().filter(|tag| !lives_on_in_a_mirror(tag)), quality);
+    }
+
+    fn take_block(&mut self, index: usize, data: Vec<u8>, now: Moment) {
+        let entry = &self.agenda.entries[index];
+        let span = entry.block.span;
         let verdict = if entry.block.mirrored { self.vet(index, &data, now) } else { Verdict::default() };
         let block = &self.agenda.entries[index].block;
         self.image.take(block, &data, &verdict.doubtful);
         self.desk.reads.note(span, Some(data), now.instant);
-        let identified = self.slots.identity(span.module).is_some_and(|identity| block.tags.contains(&identity));
-        self.agenda.answered(index);
+        let identified = self.agenda.entries[index].is_identity;
+        self.agenda.answered(index, self.device.profile());
         if identified {
             self.judge_identity(span.module, now);
         }
     }
 
     fn miss_block(&mut self, index: usize, miss: Miss, answered: bool, now: Moment) {
-        let entry = &mut self.agenda.entries[index];
-        let span = entry.block.span;
-        let identity = self.slots.identity(span.module);
-        let is_identity = identity.is_some_and(|identity| entry.block.tags.contains(&identity));
+        let entry = &self.agenda.entries[index];
+        let (span, is_identity) = (entry.block.span, entry.is_identity);
         if answered && !is_identity && self.slots.standing(span.module) == Standing::Unchecked {
             // Another type of module lacks these addresses, so first see which this is.
-            entry.hasten(now.instant);
-            entry.rank = Rank::Scale;
+            self.agenda.entries.update(index, |entry| {
+                entry.hasten(now.instant);
+                entry.rank = Rank::Scale;
+            });
             return self.doubt_module(span.module, now);
         }
         if let Some(loss) = self.agenda.missed(index, miss, self.device.profile(), now.instant) {
@@ -130,7 +167,7 @@ impl Station {
         for wire in block.tags.iter().filter_map(|tag| profile.tag(*tag).wire()) {
             let doubtful = wire.mirror.is_some_and(|mirror| verdict.doubtful.contains(&mirror.place.start));
             if doubtful {
-                self.agenda.covering(wire.place).into_iter().for_each(|home| home.hasten(now.instant));
+                self.agenda.hasten(wire.place, now.instant);
             } else if self.slots.standing(wire.place.module) == Standing::Blank {
                 self.set_standing(wire.place.module, Standing::Unchecked, "", now);
             }
@@ -149,8 +186,8 @@ impl Station {
 
     fn look_at_identity(&mut self, module: u8, by: Instant) {
         let wire = self.slots.identity(module).and_then(|identity| self.device.profile().tag(identity).wire());
-        if let Some(entry) = wire.and_then(|wire| self.agenda.covering(wire.place)) {
-            entry.hasten(by);
+        if let Some(wire) = wire {
+            self.agenda.hasten(wire.place, by);
         }
     }
 

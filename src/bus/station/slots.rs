@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use crate::bus::plan::Block;
 use crate::model::TagIndex;
 use crate::profile::Profile;
 
@@ -74,9 +73,9 @@ impl Slots {
         self.0.get(&module).map(|slot| slot.identity)
     }
 
-    pub fn access(&self, block: &Block) -> Access {
-        let Some(slot) = self.0.get(&block.span.module) else { return Access::Open };
-        match (slot.standing, slot.misses, block.tags.contains(&slot.identity)) {
+    pub fn access(&self, module: u8, is_identity: bool) -> Access {
+        let Some(slot) = self.0.get(&module) else { return Access::Open };
+        match (slot.standing, slot.misses, is_identity) {
             (Standing::Right, 0, _) | (Standing::Wrong, _, true) => Access::Open,
             (Standing::Unchecked, 0, false) => Access::ScaleOnly,
             (Standing::Unchecked | Standing::Right, _, true) => Access::Awaited,

@@ -78,7 +78,8 @@ impl Station {
 
     /// Somebody wants to write this tag, and cannot until what its checks need has been read.
     pub fn prepare_write(&mut self, tag: TagIndex) {
-        self.agenda.read_first(&self.device.profile().write_inputs(tag));
+        let profile = self.device.profile();
+        self.agenda.read_first(profile, &profile.write_inputs(tag));
     }
 
     /// The write's record says `sent`, so its frame may leave.

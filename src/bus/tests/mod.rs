@@ -1,10 +1,12 @@
 //! The scheduler against the simulated instruments, in simulated time.
 
 mod faults;
+mod freshness;
 mod limits;
 mod links;
 mod meaning;
 mod polling;
+mod replies;
 mod rules;
 mod writing;
 
@@ -86,7 +88,7 @@ impl Listener for Heard {
 /// A line with its instruments, and a queue that clears every write at once.
 struct Bench {
     scheduler: Scheduler,
-    plant: Plant,
+    plant: Arc<Plant>,
     wire: sim::Bus,
     line: LineSettings,
     heard: Arc<Heard>,
@@ -105,11 +107,11 @@ struct Bench {
 impl Bench {
     fn new(wire: sim::Bus, config: &Config) -> Self {
         let (start, line) = (Instant::now(), config.buses[0].line.unwrap());
-        let (plant, heard) = (Plant::default(), Arc::<Heard>::default());
+        let (plant, heard) = (Arc::<Plant>::default(), Arc::<Heard>::default());
         let devices: Vec<_> = config.devices.iter().map(|device| Arc::new(Device::new(device.clone()))).collect();
         plant.set_layout(&[], &devices);
         plant.listen(heard.clone());
-        let mut scheduler = Scheduler::new(true, start);
+        let mut scheduler = Scheduler::new(config.buses[0].clone(), plant.clone(), start);
         devices.into_iter().for_each(|device| scheduler.add(device, start));
         let (wire, fate) = (wire.serial(line.baud, &line.format()), Box::new(|_: &Request| Fate::Normal));
         let (elapsed, withheld, frames, orders, endings) = Default::default();
@@ -155,6 +157,7 @@ impl Bench {
                 match request.scan(&reply) {
                     _ if fate == Fate::ReplyCorrupt => Err(FaultKind::Corrupt),
                     Scan::Found(_, reply) | Scan::Tentative(_, reply) => Ok(reply),
+                    _ if fate == Fate::Overtaken => Err(FaultKind::Foreign),
                     other => panic!("{request} was answered with {reply:02X?}: {other:?}"),
                 }
             }
@@ -163,7 +166,7 @@ impl Bench {
                 Err(FaultKind::Timeout)
             }
         };
-        self.scheduler.settle(&pick, outcome, pick.turn.started, self.now(), &self.plant);
+        self.scheduler.settle(&pick, outcome, pick.turn.started, self.now());
         self.elapsed += silence(self.line);
     }
 
