@@ -1333,6 +1333,9 @@ paths:
       description: |-
         The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever becomes
         of it, and a refused one with a problem document.
+
+        For 60 s after a command or a hazardous value ends `unknown`, the same request without an `Idempotency-Key` sends
+        nothing and gets that record. A stop always goes through.
       operationId: write_tag
       parameters:
       - name: device
@@ -1363,7 +1366,7 @@ paths:
         example: 5s
       - name: Idempotency-Key
         in: header
-        description: Repeated by the same source within a day, it returns the first call's record.
+        description: Repeated by the same source within a day, it returns the first call's record. With another tag or value it is refused.
         required: false
         schema:
           type: string
@@ -1438,7 +1441,7 @@ paths:
               schema:
                 $ref: '#/components/schemas/Problem'
         '422':
-          description: The value or a parameter is not acceptable
+          description: The value or a parameter is not acceptable, or the key belongs to another write
           content:
             application/problem+json:
               schema:
@@ -2708,6 +2711,9 @@ components:
           - string
           - 'null'
           description: Why it ended as it did, where the state alone does not say.
+        key:
+          type: string
+          description: The idempotency key that it came with. Left out if there was none.
     WriteState:
       type: string
       description: Where a write stands. Every state but `queued` and `sent` is final.

@@ -27,6 +27,7 @@ mod sim;
 mod source;
 mod store;
 mod text;
+mod write_body;
 mod writes;
 
 #[cfg(not(fuzzing))]

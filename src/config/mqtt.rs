@@ -9,7 +9,7 @@ const LONGEST_PREFIX: usize = 200;
 const TLS_KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
 
 pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfig> {
-    let plain_keys = ["url", "prefix", "writes", "home_assistant", "tag_topics", "backfill"];
+    let plain_keys = ["url", "prefix", "writes", "require_time", "home_assistant", "tag_topics", "backfill"];
     section.allow(&[&plain_keys[..], &["username", "password", "password_file"], &TLS_KEYS].concat());
     section.require("url", "\"mqtt://127.0.0.1:1883\"");
     let url = section.parsed("url", url);
@@ -26,8 +26,8 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
     let ca_file = files.certificates(section, "ca_file").map(|(path, _)| path);
     let identity = files.identity(section);
     let prefix = section.parsed("prefix", prefix).unwrap_or_else(|| format!("tagwire/{gateway}"));
-    let [writes, home_assistant, tag_topics] =
-        ["writes", "home_assistant", "tag_topics"].map(|key| section.flag(key).unwrap_or(false));
+    let [writes, require_time, home_assistant, tag_topics] =
+        ["writes", "require_time", "home_assistant", "tag_topics"].map(|key| section.flag(key).unwrap_or(false));
     let backfill = section.flag("backfill").unwrap_or(true);
     let (tls, HostPort { host, port }) = url?;
     Some(MqttConfig {
@@ -40,6 +40,7 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
         identity,
         prefix,
         writes,
+        require_time,
         home_assistant,
         tag_topics,
         backfill,

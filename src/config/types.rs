@@ -81,6 +81,8 @@ pub struct MqttConfig {
     pub identity: Option<Identity>,
     pub prefix: String,
     pub writes: bool,
+    /// Commands and hazardous values must say when they were made.
+    pub require_time: bool,
     pub home_assistant: bool,
     pub tag_topics: bool,
     pub backfill: bool,

@@ -70,6 +70,7 @@ pub fn keep_fixed_keys(mut new: Config, running: &Config) -> Result<Config, Stri
             keep("mqtt.cert_file or mqtt.key_file", &mut new.identity, &running.identity);
             keep("mqtt.prefix", &mut new.prefix, &running.prefix);
             keep("mqtt.writes", &mut new.writes, &running.writes);
+            keep("mqtt.require_time", &mut new.require_time, &running.require_time);
             keep("mqtt.home_assistant", &mut new.home_assistant, &running.home_assistant);
             keep("mqtt.tag_topics", &mut new.tag_topics, &running.tag_topics);
             keep("mqtt.backfill", &mut new.backfill, &running.backfill);

@@ -107,6 +107,9 @@ async fn serve(
                 _ = signals.terminate.recv() => return Ok(()),
                 _ = signals.interrupt.recv() => return Ok(()),
                 _ = signals.hangup.recv() => reload(config_path, &gateway, &configs, open_files).await,
+                () = gateway.writes.ended() => {
+                    return Err(Failure::new("the write queue has stopped through an internal error; restart the gateway"));
+                }
                 _ = clients.join_next() => return Err(Failure::new("the HTTP server or the MQTT client has ended")),
             }
         }

@@ -3,21 +3,12 @@
 use std::cmp::Ordering;
 
 use crate::model::{Time, Value, format_duration, parse_duration};
-use crate::writes::{LONGEST_BODY, WriteRequest};
+use crate::write_body::{MAX_BODY, WriteBody};
 
 const NOW: Time = Time(1_767_607_200_120);
 
 fn value_of(body: &[u8]) -> Option<Value> {
-    let request = WriteRequest {
-        device: "device".to_owned(),
-        tag: "tag".to_owned(),
-        source: "http".to_owned(),
-        body: body.to_vec(),
-        ttl: None,
-        idempotency_key: None,
-        barred: None,
-    };
-    request.wish().ok().map(|wish| wish.value)
+    WriteBody::parse(body).value.ok()
 }
 
 pub fn check(input: &[u8]) {
@@ -28,7 +19,7 @@ pub fn check(input: &[u8]) {
             assert_eq!(value, Value::Int(whole));
         }
         let body = format!("{{\"value\":{}}}", serde_json::to_string(&value).unwrap());
-        if body.len() <= LONGEST_BODY {
+        if body.len() <= MAX_BODY {
             let again = value_of(body.as_bytes()).unwrap();
             assert!(again == value || again.compare(&value) == Some(Ordering::Equal), "{value:?} became {again:?}");
         }

@@ -96,7 +96,7 @@ pub async fn require_loopback(State(app): Shared, request: Request, next: Next) 
     ));
     let target = request.uri().path().strip_prefix("/api/v1/tags/").and_then(|target| target.split_once('/'));
     if let (&Method::PUT, Some((device, tag))) = (request.method(), target) {
-        write::record_refusal(&app, device, tag, "http".to_owned(), Vec::new(), refusal.clone()).await;
+        write::record_refusal(&app, device, tag, "http", &[], refusal.clone()).await;
     }
     Err(refusal.into())
 }

@@ -67,6 +67,9 @@ pub fn problems(app: &App) -> Vec<String> {
     if app.mqtt.as_ref().is_some_and(|mqtt| !mqtt.connected.load(Ordering::Relaxed)) {
         problems.push("the MQTT broker is not connected; the log says why".to_owned());
     }
+    if !app.gateway.writes.is_running() {
+        problems.push("the write queue has stopped, so no write is taken".to_owned());
+    }
     if *app.gateway.stopping.borrow() {
         problems.push("the gateway is stopping".to_owned());
     }

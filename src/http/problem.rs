@@ -7,7 +7,7 @@ use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 
 use super::api::Problem;
-use crate::model::Refusal;
+use crate::model::{Refusal, RefusalKind};
 use crate::store::StoreError;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
@@ -43,7 +43,14 @@ fn status(code: u16) -> StatusCode {
 
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
-        Self::new(status(refusal.kind.http_status()), refusal.detail)
+        let status = match refusal.kind {
+            RefusalKind::NoSuchTag => StatusCode::NOT_FOUND,
+            RefusalKind::Forbidden => StatusCode::FORBIDDEN,
+            RefusalKind::Invalid | RefusalKind::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
+            RefusalKind::QueueFull => StatusCode::TOO_MANY_REQUESTS,
+            RefusalKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, refusal.detail)
     }
 }
 

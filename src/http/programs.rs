@@ -92,7 +92,7 @@ pub async fn put_program(
         }
         Err(refusal) => {
             let program = format!("program{n}");
-            write::record_refusal(&app, device.id(), &program, access.source(), Vec::new(), refusal.clone()).await;
+            write::record_refusal(&app, device.id(), &program, &access.source(), &[], refusal.clone()).await;
             Err(refusal.into())
         }
     }
@@ -204,15 +204,7 @@ async fn write_step(
     let step = outcome.step;
     let stopped = |cause: String| format!("it stopped at step {step}, so do not run the program as it is: {cause}");
     for (tag, value) in values {
-        let request = WriteRequest {
-            device: device.to_string(),
-            tag: tag.to_string(),
-            source: source.to_owned(),
-            body: value.to_string().into_bytes(),
-            ttl: None,
-            idempotency_key: None,
-            barred: None,
-        };
+        let request = WriteRequest::new(device, &tag, source, Ok(value));
         let queued = app.gateway.writes.submit(request).await;
         let queued = queued.map_err(|refusal| (StatusCode::BAD_GATEWAY, stopped(refusal.detail)))?;
         let record = write::outcome(app, queued, write::LONGEST_WAIT).await;

@@ -15,10 +15,10 @@ use super::api::{Problem, WriteBody};
 use super::request::{self, NoParams, Params, Segments};
 use super::{App, Shared, records};
 use crate::model::{Refusal, RefusalKind, WriteRecord, WriteState, format_duration, parse_duration};
+use crate::write_body::{self, MAX_KEY};
 use crate::writes::{CancelError, WriteRequest};
 
 pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
-const LONGEST_KEY: usize = 255;
 const DEFAULT_WAIT: Duration = Duration::from_secs(10);
 pub const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
@@ -38,11 +38,15 @@ pub struct WriteParams {
 ///
 /// The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever becomes
 /// of it, and a refused one with a problem document.
+///
+/// For 60 s after a command or a hazardous value ends `unknown`, the same request without an `Idempotency-Key` sends
+/// nothing and gets that record. A stop always goes through.
 #[utoipa::path(put, path = "/api/v1/tags/{device}/{tag}", tag = "writes",
     params(
         WriteParams,
         ("Idempotency-Key" = Option<String>, Header, nullable = false,
-            description = "Repeated by the same source within a day, it returns the first call's record."),
+            description = "Repeated by the same source within a day, it returns the first call's record. \
+                With another tag or value it is refused."),
     ),
     request_body(
         description = "A bare value such as `180`, `auto` or `true`, or `{\"value\":180}`, whatever the content type.",
@@ -57,7 +61,7 @@ pub struct WriteParams {
         (status = 408, description = "The body came too slowly"),
         (status = 409, description = "`superseded` or `cancelled`", body = WriteRecord),
         (status = 413, description = "The body is too large"),
-        (status = 422, description = "The value or a parameter is not acceptable"),
+        (status = 422, description = "The value or a parameter is not acceptable, or the key belongs to another write"),
         (status = 429, description = "The queue is full"),
         (status = 502, description = "`failed`", body = WriteRecord),
         (status = 503, description = "Limits are not yet read, the record cannot be stored, or the device is not online"),
@@ -76,20 +80,34 @@ pub async fn write_tag(
     let body = match request::read_body(body).await {
         Ok(body) => body,
         Err(problem) => {
-            record_refusal(&app, &device, &tag, source, Vec::new(), invalid(problem.clone())).await;
+            record_refusal(&app, &device, &tag, &source, &[], invalid(problem.clone())).await;
             return Err(problem);
         }
     };
-    let (wait, ttl, idempotency_key) = match access.may_write().and_then(|()| terms(params, &headers).map_err(invalid))
-    {
+    let terms = match access.may_write().and_then(|()| terms(params, &headers).map_err(invalid)) {
         Ok(terms) => terms,
         Err(refusal) => {
-            record_refusal(&app, &device, &tag, source, body, refusal.clone()).await;
+            record_refusal(&app, &device, &tag, &source, &body, refusal.clone()).await;
             return Err(refusal.into());
         }
     };
-    let request = WriteRequest { device, tag, source, body, ttl, idempotency_key, barred: None };
-    let record = outcome(&app, app.gateway.writes.submit(request).await?, wait).await;
+    let body = write_body::WriteBody::parse(&body);
+    let mut request = WriteRequest {
+        ttl: body.ttl,
+        key: terms.key,
+        client_retries: true,
+        ..WriteRequest::new(&device, &tag, &source, body.value)
+    };
+    match terms.ttl.as_deref().map(write_body::parse_ttl) {
+        Some(Ok(ttl)) => request.ttl = Some(ttl),
+        Some(Err(refusal)) => request.value = Err(refusal),
+        None => {}
+    }
+    if body.id.is_some() || body.time.is_some() {
+        let detail = "id and time are for MQTT; over HTTP, send an Idempotency-Key header";
+        request.value = Err(RefusalKind::Invalid.because(detail));
+    }
+    let record = outcome(&app, app.gateway.writes.submit(request).await?, terms.wait).await;
     let location = (!record.state.is_final()).then(|| [(header::LOCATION, format!("/api/v1/writes/{}", record.id))]);
     Ok((status(record.state), location, Json(record)).into_response())
 }
@@ -115,22 +133,26 @@ pub async fn cancel_write(
     })
 }
 
-/// The wait, the ttl and the idempotency key.
-fn terms(
-    params: Result<Params<WriteParams>, Problem>,
-    headers: &HeaderMap,
-) -> Result<(Duration, Option<String>, Option<String>), Problem> {
+/// What a request says outside its body.
+struct Terms {
+    wait: Duration,
+    /// It outranks the body's.
+    ttl: Option<String>,
+    key: Option<String>,
+}
+
+fn terms(params: Result<Params<WriteParams>, Problem>, headers: &HeaderMap) -> Result<Terms, Problem> {
     let Params(WriteParams { wait, ttl }) = params?;
     let wait = request::parsed("wait", wait.as_deref(), |text| match parse_duration(text)? {
         wait if wait <= LONGEST_WAIT => Ok(wait),
         _ => Err(format!("at most {}; follow a slower write at /api/v1/writes", format_duration(LONGEST_WAIT))),
     })?;
     let key = headers.get(IDEMPOTENCY_KEY).map(|key| {
-        let key = key.to_str().ok().filter(|key| (1..=LONGEST_KEY).contains(&key.len()));
+        let key = key.to_str().ok().filter(|key| (1..=MAX_KEY).contains(&key.len()));
         key.map(str::to_owned)
-            .ok_or_else(|| Problem::bad_request(format!("Idempotency-Key takes 1 to {LONGEST_KEY} ASCII characters")))
+            .ok_or_else(|| Problem::bad_request(format!("Idempotency-Key takes 1 to {MAX_KEY} ASCII characters")))
     });
-    Ok((wait.unwrap_or(DEFAULT_WAIT), ttl, key.transpose()?))
+    Ok(Terms { wait: wait.unwrap_or(DEFAULT_WAIT), ttl, key: key.transpose()? })
 }
 
 fn invalid(problem: Problem) -> Refusal {
@@ -138,9 +160,9 @@ fn invalid(problem: Problem) -> Refusal {
 }
 
 /// Keeps a write that was refused ahead of the queue in the audit trail.
-pub async fn record_refusal(app: &App, device: &str, tag: &str, source: String, body: Vec<u8>, refusal: Refusal) {
-    let (device, tag) = (device.to_owned(), tag.to_owned());
-    let request = WriteRequest { device, tag, source, body, ttl: None, idempotency_key: None, barred: Some(refusal) };
+pub async fn record_refusal(app: &App, device: &str, tag: &str, source: &str, body: &[u8], refusal: Refusal) {
+    let value = write_body::WriteBody::parse(body).value;
+    let request = WriteRequest { refusal: Some(refusal), ..WriteRequest::new(device, tag, source, value) };
     let _ = app.gateway.writes.submit(request).await;
 }
 

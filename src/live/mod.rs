@@ -38,6 +38,8 @@ pub enum Notice {
     Event(Arc<Event>),
     /// A write has its final record, `rejected` included.
     Write(Arc<WriteRecord>),
+    /// A client that hears only notices has repeated the key of this final record.
+    WriteRepeated(Arc<WriteRecord>),
     /// Devices were added, removed or replaced. An untouched device keeps its `Arc`.
     Layout,
 }

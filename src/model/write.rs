@@ -78,6 +78,10 @@ pub struct WriteRecord {
     /// Why it ended as it did, where the state alone does not say.
     #[schema(required)]
     pub detail: Option<String>,
+    /// The idempotency key that it came with. Left out if there was none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub key: Option<String>,
 }
 
 /// Why a write was not queued.
@@ -95,6 +99,8 @@ pub enum RefusalKind {
     Forbidden,
     /// The value or the request is at fault.
     Invalid,
+    /// Its idempotency key belongs to another write.
+    KeyReused,
     QueueFull,
     /// It may work later: limits are not yet read, the device is not online, or the record cannot be stored.
     Unavailable,
@@ -103,21 +109,5 @@ pub enum RefusalKind {
 impl RefusalKind {
     pub fn because(self, detail: impl Into<String>) -> Refusal {
         Refusal { kind: self, detail: detail.into() }
-    }
-
-    pub fn of_http_status(status: u16) -> Self {
-        let kinds = [Self::NoSuchTag, Self::Forbidden, Self::Invalid, Self::QueueFull];
-        kinds.into_iter().find(|kind| kind.http_status() == status).unwrap_or(Self::Unavailable)
-    }
-
-    /// Kept with a rejected record, so that a repeated request gets the same answer.
-    pub const fn http_status(self) -> u16 {
-        match self {
-            Self::NoSuchTag => 404,
-            Self::Forbidden => 403,
-            Self::Invalid => 422,
-            Self::QueueFull => 429,
-            Self::Unavailable => 503,
-        }
     }
 }

@@ -34,6 +34,9 @@ const ADDRESS_TIMEOUT: Duration = Duration::from_secs(4);
 /// With this much unwritten, the link is full.
 const HIGH_WATER: usize = 64 * 1024;
 
+/// With this much unwritten, nothing more is read: each `set` message adds a result.
+const MAX_UNWRITTEN: usize = 8 << 20;
+
 /// The kernel's default grows to megabytes, in which values would go stale on a slow network.
 const SEND_BUFFER: u32 = 128 * 1024;
 
@@ -176,6 +179,9 @@ impl Link {
             loop {
                 if let Some(activity) = self.decode()? {
                     return Poll::Ready(Ok(activity));
+                }
+                if self.outgoing.len() > MAX_UNWRITTEN {
+                    ready!(self.poll_write(context))?;
                 }
                 self.incoming.reserve(1024);
                 if ready!(pin!(self.stream.read_buf(&mut self.incoming)).poll(context))? == 0 {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Client;
-use super::discovery::Entities;
+use super::discovery::{Entities, WriteRules};
 use super::inbox::Sequence;
 use super::link::Link;
 use super::mirror::{Mirror, Outlet};
@@ -43,7 +43,7 @@ impl Mirrors {
             let kept = former.remove(&id).filter(|(mirror, _)| Arc::ptr_eq(&mirror.device, &device));
             let (mirror, entities) = kept.unwrap_or_else(|| {
                 self.unpublished.push_back(id.clone());
-                let entities = config.home_assistant.then(|| Entities::new(device.clone(), config.writes));
+                let entities = config.home_assistant.then(|| Entities::new(device.clone(), WriteRules::of(config)));
                 (Mirror::of(device, &client.inbox), entities)
             });
             retained.extend(mirror.topics(topics, config.tag_topics));
@@ -94,7 +94,7 @@ impl Mirrors {
         let device = match notice {
             Notice::Update(update) => &update.device,
             Notice::Status(device) | Notice::Forms(device) => device,
-            Notice::Write(record) => return self.restate(&record.device, &record.tag),
+            Notice::Write(record) | Notice::WriteRepeated(record) => return self.restate(&record.device, &record.tag),
             Notice::Layout => return self.lay_out(client),
             Notice::Event(_) => return,
         };

@@ -7,11 +7,11 @@ mod backfill;
 mod commands;
 mod discovery;
 mod inbox;
-mod letters;
 mod link;
 mod mirror;
 mod mirrors;
 mod note;
+mod outbox;
 mod payload;
 mod retained;
 mod retry;
@@ -28,8 +28,8 @@ use tokio::time::{Instant, sleep_until};
 use self::backfill::Backfill;
 use self::commands::Commands;
 use self::inbox::Inbox;
-use self::letters::Letters;
 use self::link::Link;
+use self::outbox::Outbox;
 use self::retained::Retained;
 use self::retry::Retry;
 use self::session::Session;
@@ -56,9 +56,9 @@ pub fn start(
     if config.tls {
         tls::client_config(&config)?;
     }
-    let (inbox, letters) = (Arc::new(Inbox::default()), Letters::default());
-    // In this order, so that a letter is there when the inbox wakes the session.
-    gateway.plant.listen(letters.listener());
+    let (inbox, outbox) = (Arc::new(Inbox::default()), Outbox::default());
+    // In this order, so that a result is there when the inbox wakes the session.
+    gateway.plant.listen(outbox.listener());
     gateway.plant.listen(inbox.clone());
 
     let started = gateway.store.cursor();
@@ -66,8 +66,8 @@ pub fn start(
     Ok(async move {
         let backfill = Backfill::open(gateway.store.clone(), config.backfill, started, health.clone()).await;
         let retained = Retained::open(gateway.store.clone()).await;
-        let commands = Commands::start(gateway.writes.clone());
-        let mut client = Client { gateway, config, topics, health, inbox, letters, backfill, retained, commands };
+        let commands = Commands::new(&gateway, &config);
+        let mut client = Client { gateway, config, topics, health, inbox, outbox, backfill, retained, commands };
         client.run().await;
         tokio::join!(client.backfill.close(), client.retained.close());
     })
@@ -79,7 +79,7 @@ struct Client {
     topics: Topics,
     health: Arc<MqttHealth>,
     inbox: Arc<Inbox>,
-    letters: Letters,
+    outbox: Outbox,
     backfill: Backfill,
     retained: Retained,
     commands: Commands,
@@ -117,10 +117,11 @@ impl Client {
     async fn serve(&mut self, link: Link) -> Result<(), link::LinkError> {
         self.health.connections.fetch_add(1, Relaxed);
         self.health.connected.store(true, Relaxed);
+        self.outbox.connected();
         let end = Session::new(self, link).run().await;
         self.health.connected.store(false, Relaxed);
         self.inbox.ignore();
-        self.letters.disconnected();
+        self.outbox.disconnected();
         self.backfill.disconnected();
         end
     }

@@ -138,7 +138,7 @@ impl<'a> Session<'a> {
     }
 
     fn acked(&mut self, id: PacketId) {
-        self.client.letters.acked(id);
+        self.client.outbox.acked(id);
         self.client.backfill.acked(id);
         self.client.retained.acked(id);
     }
@@ -147,7 +147,9 @@ impl<'a> Session<'a> {
         let online = message.payload.as_deref() == Some(ONLINE);
         if let Some((device, tag)) = self.client.topics.parse_set(&message.topic) {
             if self.client.config.writes {
-                self.client.commands.take(device, tag, message, self.pulse.fresh);
+                self.client.commands.take(device, tag, message, self.pulse.fresh, &mut self.link);
+                self.client.outbox.send_excess(&mut self.link, &self.client.topics);
+                self.next_round.get_or_insert_with(Instant::now);
             }
         } else if message.topic == self.client.topics.status() {
             if !message.retained {
@@ -194,7 +196,7 @@ impl<'a> Session<'a> {
         let busy = self.client.inbox.taken() != before
             || self.ticks_behind.is_some()
             || self.mirrors.is_discovering()
-            || self.client.letters.waiting() > 0
+            || self.client.outbox.waiting() > 0
             || self.client.retained.is_busy()
             || self.client.backfill.is_owed();
         self.next_round = busy.then(|| Instant::now() + ROUND);
@@ -209,10 +211,11 @@ impl<'a> Session<'a> {
             }
             self.catch_up();
         }
+        self.client.commands.clear_retained(&mut self.link);
         // Counted first, so that an event or a result follows the state that it speaks of.
-        let letters = self.client.letters.waiting();
+        let waiting = self.client.outbox.waiting();
         let done = self.mirrors.publish(self.client, &mut self.link) && self.client.inbox.is_following();
-        self.client.letters.send(letters, &mut self.link, &self.client.topics);
+        self.client.outbox.send(waiting, &mut self.link, &self.client.topics);
         self.ticks_behind = if done { None } else { self.ticks_behind.or(Some(0)) };
         if !self.status.said_online && self.mirrors.is_complete() {
             self.link.publish_acked(self.client.topics.status(), ONLINE, Retain::Yes);
@@ -241,7 +244,7 @@ impl<'a> Session<'a> {
 
     async fn say_goodbye(&mut self) -> Result<(), LinkError> {
         let position = self.client.gateway.store.cursor();
-        while !self.send_live() || self.client.letters.waiting() > 0 {
+        while !self.send_live() || self.client.outbox.waiting() > 0 {
             if let Activity::Acked(id) = self.link.next().await? {
                 self.acked(id);
             }

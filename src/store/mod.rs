@@ -44,7 +44,7 @@ pub use events::EventFilter;
 pub use file::path as database_path;
 pub use history::{HistoryError, Sample};
 pub use offline::{backup, check};
-pub use writes::{KEY_LIFETIME, StoredWrite, WriteFilter};
+pub use writes::{KEY_LIFETIME, RetryWindow, StoredWrite, WriteFilter};
 
 use self::buffer::Buffer;
 use self::database::Database;
@@ -116,7 +116,7 @@ impl Listener for Store {
                 self.buffer.lock().events.push(tick, event);
                 self.wake.events.notify_one();
             }
-            Notice::Status(_) | Notice::Forms(_) | Notice::Write(_) | Notice::Layout => {}
+            Notice::Status(_) | Notice::Forms(_) | Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Layout => {}
         }
     }
 }

@@ -122,6 +122,7 @@ impl Store {
         }
         // Some room is left for what arrives before the next look.
         let (most_in_file, most_used) = (allowed - log, allowed - 2 * log);
+        let most_used = most_used - (self.room_for_refusals().await? / PAGE) as i64;
         while !self.is_closing() {
             let mut db = self.database.writer().await?;
             let outcome = Pages::count_and_limit_log(&mut db, log).await;

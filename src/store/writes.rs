@@ -8,26 +8,103 @@ use sqlx::{FromRow, Row, SqliteConnection};
 use super::sql::{begin_writing, from_json, from_name, to_json};
 use super::timeline::Tick;
 use super::{Store, StoreError};
-use crate::model::{Time, WriteId, WriteRecord, WriteState};
+use crate::model::{RefusalKind, Time, Value, WriteId, WriteRecord, WriteState};
 
 /// An `Idempotency-Key` holds this long, whatever the retention.
 pub const KEY_LIFETIME: Duration = Duration::from_hours(24);
+
+/// The room that is counted for one refusal, in bytes. The queue cuts its texts short to fit.
+const REFUSAL_SIZE: u64 = 2048;
+/// Refusals have this part of `max_size` to themselves, and no more.
+const REFUSAL_SHARE: u64 = 32;
+const MAX_REFUSALS: u64 = 10_000;
 
 /// A write's record with what the queue needs to resume it after a restart.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredWrite {
     pub record: WriteRecord,
-    pub idempotency_key: Option<String>,
-    /// The HTTP status of its refusal, if it was rejected.
-    pub refusal_status: Option<u16>,
-    /// A command or a hazardous value: sent at most once.
+    /// Why it was rejected.
+    pub refusal: Option<RefusalKind>,
+    /// The value as it was asked for, if the record holds it in another form.
+    pub requested: Option<Value>,
+    /// Names the instrument and the register that it was meant for. The first release stored none.
+    pub destination: Option<String>,
+    /// A command or a hazardous value.
     pub urgent: bool,
+    /// It is never sent a second time.
+    pub at_most_once: bool,
+    /// It gets a `retry_window` if it ends `unknown`.
+    pub guards_retries: bool,
+    pub retry_window: Option<RetryWindow>,
     /// How often it has been marked as sent.
     pub attempts: u8,
-    /// The kernel's id of the boot in which it was accepted.
+    /// The kernel's id of the boot from which its times in `_ms` count.
     pub boot_id: String,
     /// When its ttl runs out, in milliseconds since that boot.
     pub deadline_ms: i64,
+}
+
+/// Until when the same request without a key is taken for a retry, on both clocks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RetryWindow {
+    pub until: Time,
+    pub until_ms: i64,
+}
+
+impl StoredWrite {
+    /// Nothing but the record.
+    pub fn of(record: WriteRecord) -> Self {
+        Self {
+            record,
+            refusal: None,
+            requested: None,
+            destination: None,
+            urgent: false,
+            at_most_once: false,
+            guards_retries: false,
+            retry_window: None,
+            attempts: 0,
+            boot_id: String::new(),
+            deadline_ms: 0,
+        }
+    }
+
+    /// Its key, if this record is the answer to later requests with that key.
+    pub fn binding_key(&self) -> Option<&String> {
+        match self.refusal {
+            // The first two invite the client to try again, and in the last the key is another write's.
+            Some(RefusalKind::QueueFull | RefusalKind::Unavailable | RefusalKind::KeyReused) => None,
+            Some(RefusalKind::NoSuchTag | RefusalKind::Forbidden | RefusalKind::Invalid) | None => {
+                self.record.key.as_ref()
+            }
+        }
+    }
+}
+
+/// The codes in the column `refusal_status`.
+const REFUSAL_CODES: [(RefusalKind, u16); 6] = [
+    (RefusalKind::NoSuchTag, 404),
+    (RefusalKind::Forbidden, 403),
+    (RefusalKind::Invalid, 422),
+    (RefusalKind::KeyReused, 409),
+    (RefusalKind::QueueFull, 429),
+    (RefusalKind::Unavailable, 503),
+];
+
+fn refusal_code(kind: RefusalKind) -> u16 {
+    REFUSAL_CODES.iter().find(|(known, _)| *known == kind).map_or(503, |(_, code)| *code)
+}
+
+fn refusal_kind(code: u16) -> RefusalKind {
+    REFUSAL_CODES.iter().find(|(_, known)| *known == code).map_or(RefusalKind::Unavailable, |(kind, _)| *kind)
+}
+
+/// A column that a file of the first release lacks. `db check` reads such a file without upgrading it.
+fn added_column<T: Default>(column: sqlx::Result<T>) -> sqlx::Result<T> {
+    match column {
+        Err(sqlx::Error::ColumnNotFound(_)) => Ok(T::default()),
+        other => other,
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -56,11 +133,18 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
             created: Time(row.try_get("created")?),
             finished: row.try_get::<Option<i64>, _>("finished")?.map(Time),
             detail: row.try_get("detail")?,
+            key: row.try_get("idempotency_key")?,
         };
+        let until: Option<i64> = added_column(row.try_get("retry_until"))?;
+        let until_ms: Option<i64> = added_column(row.try_get("retry_until_ms"))?;
         Ok(Self {
             record,
-            idempotency_key: row.try_get("idempotency_key")?,
-            refusal_status: row.try_get("refusal_status")?,
+            refusal: row.try_get::<Option<u16>, _>("refusal_status")?.map(refusal_kind),
+            requested: from_json(added_column(row.try_get("requested"))?)?,
+            destination: added_column(row.try_get("destination"))?,
+            at_most_once: added_column(row.try_get("at_most_once"))?,
+            guards_retries: added_column(row.try_get("guards_retries"))?,
+            retry_window: until.zip(until_ms).map(|(until, until_ms)| RetryWindow { until: Time(until), until_ms }),
             urgent: row.try_get("urgent")?,
             attempts: row.try_get("attempts")?,
             boot_id: row.try_get("boot_id")?,
@@ -70,33 +154,47 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
 }
 
 impl Store {
-    /// Inserts `write` (its `id` is ignored, and the new one returned) and updates `replaced`, in one synced transaction.
-    pub async fn insert_write(&self, write: &StoredWrite, replaced: &[StoredWrite]) -> Result<WriteId, StoreError> {
-        // A nearly full disk might take this record, and then not its outcome.
-        if let Some(fault) = self.database.fault() {
+    /// Inserts `new` and updates `changed`, in one synced transaction. Returns the ids that `new` got.
+    pub async fn save_writes(&self, new: &[StoredWrite], changed: &[StoredWrite]) -> Result<Vec<WriteId>, StoreError> {
+        // A nearly full disk might take a new record, and then not its outcome.
+        if let Some(fault) = self.database.fault().filter(|_| !new.is_empty()) {
             return Err(fault);
         }
         let mut db = self.database.writer().await?;
         let outcome = async {
             let mut db = begin_writing(&mut db).await?;
-            update(&mut db, replaced).await?;
-            let id = insert(&mut db, write, self.tick()).await?;
-            db.commit().await.map(|()| id)
+            update(&mut db, changed).await?;
+            let mut ids = Vec::new();
+            for write in new {
+                ids.push(insert(&mut db, write, self.tick()).await?);
+            }
+            if new.iter().any(|write| write.refusal.is_some()) {
+                delete_old_refusals(&mut db, self.max_refusals()).await?;
+            }
+            db.commit().await.map(|()| ids)
         };
         let outcome = outcome.await;
         self.database.settle(db, outcome)
     }
 
-    /// Stores `state`, `previous`, `finished`, `detail` and `attempts` of each, in one synced transaction.
-    pub async fn update_writes(&self, writes: &[StoredWrite]) -> Result<(), StoreError> {
-        let mut db = self.database.writer().await?;
-        let outcome = async {
-            let mut db = begin_writing(&mut db).await?;
-            update(&mut db, writes).await?;
-            db.commit().await
-        };
-        let outcome = outcome.await;
-        self.database.settle(db, outcome)
+    fn max_refusals(&self) -> i64 {
+        (self.buffer.lock().config.max_size / REFUSAL_SHARE / REFUSAL_SIZE).clamp(1, MAX_REFUSALS) as i64
+    }
+
+    /// The bytes that history must leave free, so that the refusals still to come displace none of it.
+    pub(super) async fn room_for_refusals(&self) -> Result<u64, StoreError> {
+        const COUNT: &str = "SELECT count(*) FROM (SELECT 1 FROM writes WHERE state = 'rejected' LIMIT ?)";
+        let max = self.max_refusals();
+        let mut db = self.database.quick_reader().await?;
+        let stored: i64 = self.database.read(sqlx::query_scalar(COUNT).bind(max).fetch_one(&mut *db).await)?;
+        Ok((max - stored).unsigned_abs() * REFUSAL_SIZE)
+    }
+
+    /// The newest 1,000 of those that have a `retry_window`, oldest first.
+    pub async fn writes_with_retry_window(&self) -> Result<Vec<StoredWrite>, StoreError> {
+        const SELECT: &str = "SELECT * FROM (SELECT * FROM writes WHERE retry_until IS NOT NULL ORDER BY id DESC LIMIT 1000) ORDER BY id";
+        let mut db = self.database.quick_reader().await?;
+        self.database.read(sqlx::query_as(SELECT).fetch_all(&mut *db).await)
     }
 
     pub async fn write(&self, id: WriteId) -> Result<Option<StoredWrite>, StoreError> {
@@ -145,8 +243,9 @@ impl Store {
 
 async fn insert(db: &mut SqliteConnection, write: &StoredWrite, tick: Tick) -> sqlx::Result<WriteId> {
     const INSERT: &str = "INSERT INTO writes (device, tag, value, previous, state, source, created, finished, detail, \
-        idempotency_key, refusal_status, urgent, attempts, boot_id, deadline_ms, tick) \
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        idempotency_key, refusal_status, urgent, attempts, boot_id, deadline_ms, tick, \
+        destination, requested, at_most_once, guards_retries) \
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
     let record = &write.record;
     let insert = sqlx::query(INSERT)
         .bind(&record.device)
@@ -158,27 +257,48 @@ async fn insert(db: &mut SqliteConnection, write: &StoredWrite, tick: Tick) -> s
         .bind(record.created.0)
         .bind(record.finished.map(|time| time.0))
         .bind(&record.detail)
-        .bind(&write.idempotency_key)
-        .bind(write.refusal_status)
+        .bind(write.binding_key())
+        .bind(write.refusal.map(refusal_code))
         .bind(write.urgent)
         .bind(write.attempts)
         .bind(&write.boot_id)
         .bind(write.deadline_ms)
-        .bind(tick);
+        .bind(tick)
+        .bind(&write.destination)
+        .bind(write.requested.as_ref().and_then(to_json))
+        .bind(write.at_most_once)
+        .bind(write.guards_retries);
     Ok(insert.execute(db).await?.last_insert_rowid())
 }
 
+/// A final state never gives way to another.
 async fn update(db: &mut SqliteConnection, writes: &[StoredWrite]) -> sqlx::Result<()> {
-    for StoredWrite { record, attempts, .. } in writes {
-        sqlx::query("UPDATE writes SET state = ?, previous = ?, finished = ?, detail = ?, attempts = ? WHERE id = ?")
+    const UPDATE: &str = "UPDATE writes SET state = ?1, previous = ?2, finished = ?3, detail = ?4, attempts = ?5, \
+        destination = ?6, boot_id = ?7, retry_until = ?8, retry_until_ms = ?9 \
+        WHERE id = ?10 AND state IN ('queued', 'sent', ?1)";
+    for write in writes {
+        let record = &write.record;
+        sqlx::query(UPDATE)
             .bind(record.state.name())
             .bind(record.previous.as_ref().and_then(to_json))
             .bind(record.finished.map(|time| time.0))
             .bind(&record.detail)
-            .bind(attempts)
+            .bind(write.attempts)
+            .bind(&write.destination)
+            .bind(&write.boot_id)
+            .bind(write.retry_window.map(|window| window.until.0))
+            .bind(write.retry_window.map(|window| window.until_ms))
             .bind(record.id)
             .execute(&mut *db)
             .await?;
     }
     Ok(())
+}
+
+/// Keeps the newest `keep`. A large excess goes a part at a time, so that no write waits long for this.
+async fn delete_old_refusals(db: &mut SqliteConnection, keep: i64) -> sqlx::Result<()> {
+    const DELETE: &str = "DELETE FROM writes WHERE id IN (SELECT id FROM writes WHERE state = 'rejected' \
+        AND id <= (SELECT id FROM writes WHERE state = 'rejected' ORDER BY id DESC LIMIT 1 OFFSET ?) \
+        ORDER BY id LIMIT 256)";
+    sqlx::query(DELETE).bind(keep).execute(db).await.map(drop)
 }

@@ -3,24 +3,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::request::Wish;
+use super::WriteRequest;
 use crate::live::{Cell, Device, DeviceStatus, Plant};
 use crate::model::RefusalKind::{Forbidden, Invalid, NoSuchTag, Unavailable};
-use crate::model::{Quality, Refusal, TagIndex, Value, format_duration};
-use crate::profile::Values;
+use crate::model::{Kind, Quality, Refusal, TagIndex, Time, Value, ValueType, WriteMode, format_duration};
+use crate::profile::{Tag, Values};
 use crate::text::did_you_mean;
 
-/// The default and the longest ttl.
-const VALUE_TTL: [Duration; 2] = [Duration::from_secs(30), Duration::from_hours(24)];
-const URGENT_TTL: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(10)];
-
-pub struct Admitted {
-    pub device: Arc<Device>,
-    pub tag: TagIndex,
-    /// In the tag's own terms: a special value's number, a choice's own spelling.
-    pub value: Value,
-    pub ttl: Duration,
+struct TtlRule {
+    default: Duration,
+    max: Duration,
+    /// What it applies to, for messages.
+    subject: &'static str,
 }
+
+const VALUE_TTL: TtlRule =
+    TtlRule { default: Duration::from_secs(30), max: Duration::from_hours(24), subject: "a value" };
+const URGENT_TTL: TtlRule =
+    TtlRule { default: Duration::from_secs(5), max: Duration::from_secs(10), subject: "a command or hazardous value" };
+
+/// A client's clock may be ahead of ours by this much. Beyond it, an old request could pass for a new one.
+const MAX_CLOCK_LEAD_MS: i64 = 2000;
 
 /// The live table, in which a device that has fallen silent still shows what it last said.
 struct LastRead<'a>(&'a [Cell]);
@@ -65,22 +68,63 @@ pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Valu
     Ok(if matches!(value, Value::Text(_)) { encoded.value } else { value.clone() })
 }
 
-pub fn admit(device: Arc<Device>, tag: TagIndex, wish: &Wish) -> Result<Admitted, Refusal> {
-    let value = check_value(&device, tag, &wish.value)?;
-    let urgent = device.profile().tag(tag).is_urgent(&value);
-    let [default, longest] = if urgent { URGENT_TTL } else { VALUE_TTL };
-    let ttl = wish.ttl.unwrap_or(default);
-    if ttl.is_zero() || ttl > longest {
-        let what = if urgent { "a command or hazardous value" } else { "a value" };
-        return Err(
-            Invalid.because(format!("the ttl of {what} must be above 0 and at most {}", format_duration(longest)))
-        );
+/// How much longer the write may stay unsent, after the gateway has had it for `waited_ms`.
+pub fn ttl_left_ms(request: &WriteRequest, urgent: bool, waited_ms: i64, now: Time) -> Result<i64, Refusal> {
+    let rule = if urgent { URGENT_TTL } else { VALUE_TTL };
+    let ttl = request.ttl.unwrap_or(rule.default);
+    if ttl.is_zero() || ttl > rule.max {
+        let max = format_duration(rule.max);
+        return Err(Invalid.because(format!("the ttl of {} must be above 0 and at most {max}", rule.subject)));
     }
+    let ttl_ms = ttl.as_millis() as i64;
+    let issued = match request.issued {
+        Some(issued) => issued,
+        None if urgent && request.require_time => {
+            return Err(
+                Invalid.because("require_time is set, so a command or hazardous value needs a time in its body")
+            );
+        }
+        None => return Ok(ttl_ms - waited_ms),
+    };
+    let age_ms = now.0.saturating_sub(issued.0);
+    let fault = if age_ms < -MAX_CLOCK_LEAD_MS {
+        "is in the future".to_owned()
+    } else if age_ms >= ttl_ms {
+        format!("is more than its ttl of {} ago", format_duration(ttl))
+    } else {
+        return Ok(ttl_ms - age_ms.max(waited_ms));
+    };
+    Err(Invalid.because(format!("its time, {issued}, {fault}; the gateway's clock shows {now}")))
+}
+
+pub fn check_online(device: &Device, tag: TagIndex, value: &Value) -> Result<(), Refusal> {
     let status = device.state().status;
-    if urgent && status != DeviceStatus::Online {
+    if device.profile().tag(tag).is_urgent(value) && status != DeviceStatus::Online {
         let id = device.id();
         return Err(Unavailable
             .because(format!("{id} is {status}, and a command or hazardous value never waits for its device")));
     }
-    Ok(Admitted { device, tag, value, ttl })
+    Ok(())
+}
+
+/// A command that cancels others, or a tag's `stop_value`.
+pub fn is_stop(tag: &Tag, value: &Value) -> bool {
+    tag.writing
+        .as_ref()
+        .is_some_and(|writing| !writing.cancels.is_empty() || writing.stop_value.as_ref() == Some(value))
+}
+
+/// Whether writing it twice makes the instrument do something twice.
+pub fn is_action(tag: &Tag, value: &Value) -> bool {
+    tag.is_urgent(value) || tag.write_mode() == WriteMode::Once
+}
+
+/// Any boolean may be a push button.
+pub fn is_sent_at_most_once(tag: &Tag, value: &Value) -> bool {
+    is_action(tag, value) || tag.value_type == ValueType::Boolean
+}
+
+/// Whether any value of the tag is urgent.
+pub fn has_urgent_values(tag: &Tag) -> bool {
+    tag.kind == Kind::Command || tag.hazardous() || !tag.hazardous_values().is_empty()
 }

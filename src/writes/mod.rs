@@ -1,10 +1,14 @@
 //! Writes: `admission`, the `queue` on disk, and the `job` that a line carries out.
 
 mod admission;
+mod destination;
+mod inbox;
 pub mod job;
 mod queue;
 mod request;
 mod storage;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,18 +17,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
+pub use admission::has_urgent_values;
 pub use queue::SendPermit;
-pub use request::{LONGEST_BODY, WriteRequest};
+pub use request::WriteRequest;
 pub use storage::WriteStore;
 
+use self::inbox::{Inbox, Submission};
 use self::job::Progress;
-use self::queue::{Message, Queue};
+use self::queue::{Message, Queue, boot_ms, refusals};
 use crate::bus::Lines;
 use crate::live::Plant;
-use crate::model::{Clock, Refusal, RefusalKind, Value, WriteId, WriteRecord};
+use crate::model::{Clock, Refusal, Value, WriteId, WriteRecord};
 use crate::store::StoreError;
 
-/// A caller that finds so many requests ahead of it waits.
+/// A caller that finds so many messages ahead of its own waits.
 const BACKLOG: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +50,8 @@ type Watches = Arc<Mutex<BTreeMap<WriteId, watch::Sender<WriteRecord>>>>;
 #[derive(Clone)]
 pub struct Writes {
     messages: mpsc::Sender<Message>,
+    inbox: Arc<Inbox>,
+    clock: Arc<dyn Clock>,
     watches: Watches,
     plant: Arc<Plant>,
     store: Arc<dyn WriteStore>,
@@ -58,18 +66,41 @@ impl Writes {
         clock: Arc<dyn Clock>,
         progress: mpsc::UnboundedReceiver<Progress>,
     ) -> Result<Self, StoreError> {
-        let (messages, inbox) = mpsc::channel(BACKLOG);
+        let (messages, receiver) = mpsc::channel(BACKLOG);
+        let inbox = Arc::<Inbox>::default();
         let watches = Watches::default();
-        let mut queue = Queue::new(plant.clone(), store.clone(), lines, clock, watches.clone());
+        let mut queue = Queue::new(plant.clone(), store.clone(), lines, clock.clone(), inbox.clone(), watches.clone());
         queue.recover().await?;
-        tokio::spawn(queue.run(inbox, progress));
-        Ok(Self { messages, watches, plant, store })
+        tokio::spawn(queue.run(receiver, progress));
+        Ok(Self { messages, inbox, clock, watches, plant, store })
     }
 
     /// Returns once the record is on disk. Dropping the future does not withdraw the write.
     pub async fn submit(&self, request: WriteRequest) -> Result<WriteRecord, Refusal> {
-        let answer = self.ask(|reply| Message::Submit(Box::new(request), reply)).await;
-        answer.unwrap_or_else(|| Err(RefusalKind::Unavailable.because("the gateway is stopping")))
+        let (reply, answer) = oneshot::channel();
+        self.push(Submission { request, arrived_ms: boot_ms(&*self.clock), reply: Some(reply) });
+        answer.await.unwrap_or_else(|_| Err(inbox::stopping()))
+    }
+
+    /// Returns at once. Each request leads to one `Notice::Write`, or to a `Notice::WriteRepeated` if it repeats a key.
+    pub fn submit_without_reply(&self, request: WriteRequest) {
+        self.push(Submission { request, arrived_ms: boot_ms(&*self.clock), reply: None });
+    }
+
+    fn push(&self, submission: Submission) {
+        if let Err(bounced) = self.inbox.push(&self.plant, submission) {
+            refusals::bounce(&self.plant, *bounced, self.clock.wall());
+        }
+    }
+
+    /// Whether the queue's task is still there.
+    pub fn is_running(&self) -> bool {
+        !self.messages.is_closed()
+    }
+
+    /// Returns when the queue's task has ended, by [`Self::close`] or by a panic.
+    pub async fn ended(&self) {
+        self.messages.closed().await;
     }
 
     /// The record once it is final, or as it stands after `wait`.
@@ -93,12 +124,13 @@ impl Writes {
     /// Whether `submit` would admit this value now. Records nothing.
     pub fn check(&self, device: &str, tag: &str, value: &Value) -> Result<(), Refusal> {
         let (device, tag) = admission::writable(&self.plant, device, tag)?;
-        admission::admit(device, tag, &request::Wish { value: value.clone(), ttl: None }).map(drop)
+        let value = admission::check_value(&device, tag, value)?;
+        admission::check_online(&device, tag, &value)
     }
 
     /// How many writes are `queued` or `sent`.
     pub fn pending(&self) -> usize {
-        self.watches.lock().values().filter(|record| !record.borrow().state.is_final()).count()
+        self.watches.lock().len()
     }
 
     /// Checks the queued writes against a new configuration.

@@ -9,27 +9,28 @@ pub type Stored<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 
 /// Each change is one transaction, and is on disk when its future returns `Ok`.
 pub trait WriteStore: Send + Sync {
-    /// Inserts `write` under a new id, which is returned, and updates `replaced`.
-    fn insert_write<'a>(&'a self, write: &'a StoredWrite, replaced: &'a [StoredWrite]) -> Stored<'a, WriteId>;
-
-    fn update_writes<'a>(&'a self, writes: &'a [StoredWrite]) -> Stored<'a, ()>;
+    /// Inserts `new` under rising ids, which are returned, and updates `changed`.
+    fn save_writes<'a>(&'a self, new: &'a [StoredWrite], changed: &'a [StoredWrite]) -> Stored<'a, Vec<WriteId>>;
 
     fn write(&self, id: WriteId) -> Stored<'_, Option<StoredWrite>>;
 
-    /// The newest write with this key from this source, created at or after `since`.
+    /// The newest write with this [`StoredWrite::binding_key`] from this source, created at or after `since`.
     fn write_by_key<'a>(&'a self, source: &'a str, key: &'a str, since: Time) -> Stored<'a, Option<StoredWrite>>;
 
     /// Those that are `queued` or `sent`, oldest first.
     fn unfinished_writes(&self) -> Stored<'_, Vec<StoredWrite>>;
+
+    /// Those that have a `retry_window`, open or not, oldest first. The oldest may be left out.
+    fn writes_with_retry_window(&self) -> Stored<'_, Vec<StoredWrite>>;
 }
 
 impl WriteStore for Store {
-    fn insert_write<'a>(&'a self, write: &'a StoredWrite, replaced: &'a [StoredWrite]) -> Stored<'a, WriteId> {
-        Box::pin(Store::insert_write(self, write, replaced))
+    fn save_writes<'a>(&'a self, new: &'a [StoredWrite], changed: &'a [StoredWrite]) -> Stored<'a, Vec<WriteId>> {
+        Box::pin(Store::save_writes(self, new, changed))
     }
 
-    fn update_writes<'a>(&'a self, writes: &'a [StoredWrite]) -> Stored<'a, ()> {
-        Box::pin(Store::update_writes(self, writes))
+    fn writes_with_retry_window(&self) -> Stored<'_, Vec<StoredWrite>> {
+        Box::pin(Store::writes_with_retry_window(self))
     }
 
     fn write(&self, id: WriteId) -> Stored<'_, Option<StoredWrite>> {

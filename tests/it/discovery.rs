@@ -75,6 +75,7 @@ fn a_monitor_has_sensors_and_just_the_controls_that_may_be_used() {
             "device_class": "temperature",
             "unit_of_measurement": "°C",
             "state_class": "measurement",
+            "expire_after": 180,
         }),
     );
     let device = json!({"identifiers": ["tagwire-plant1:trafo"], "name": "Transformer", "manufacturer": "Tecsystem"});
@@ -90,9 +91,11 @@ fn a_monitor_has_sensors_and_just_the_controls_that_may_be_used() {
     );
     assert_has(
         &entity(&seen, "sensor/trafo-ch4_al2_threshold", |_| true),
-        json!({"name": "Ch4 al2 threshold", "entity_category": "diagnostic", "state_class": null}),
+        json!({"name": "Ch4 al2 threshold", "entity_category": "diagnostic", "state_class": null, "expire_after": null}),
     );
-    entity(&seen, "button/trafo-command_reset_log", |_| true);
+    let button = entity(&seen, "button/trafo-command_reset_log", |_| true);
+    let template = button["command_template"].as_str().unwrap();
+    assert!(template.contains(r#""id": "#) && !template.contains(r#""time": "#), "{template}");
     let controls = entities(&seen).into_iter().filter(|(_, config)| config.to_string().contains("/set\""));
     assert_eq!(controls.count(), 2);
 }

@@ -1,6 +1,7 @@
 //! The MQTT client against a real Mosquitto.
 
 mod access;
+mod bridges;
 mod publishing;
 mod writing;
 

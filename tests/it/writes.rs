@@ -1,5 +1,7 @@
 //! The write queue: order, bounds, commands, and what a restart does to it.
 
+pub mod promises;
+
 use std::process::Command;
 
 use serde_json::{Value, json};

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::classes::{device_class, state_class};
-use super::{Component, Entity, Loop};
+use super::{Component, Entity, Loop, WriteRules};
 use crate::live::Device;
 use crate::model::{Form, Kind, Quality, TagIndex, Value, ValueType};
 use crate::mqtt::topics::Topics;
 use crate::profile::Tag;
+use crate::writes::has_urgent_values;
 
 /// Home Assistant rejects a finer step.
 const FINEST_STEP: f64 = 0.001;
@@ -19,6 +20,10 @@ const UNLIMITED: f64 = 1e12;
 
 /// A select takes an option called `none` for no value.
 const NONE_OPTION: &str = "(none)";
+
+/// In seconds. Any message on the state topic renews a sensor, changed or not, and `state` comes every minute. So only
+/// a gateway that is gone lets it expire, even if the broker has lost the will.
+const EXPIRE_AFTER: u32 = 180;
 
 pub enum Description {
     Config(Json),
@@ -39,9 +44,11 @@ struct Subject<'a> {
     last_number: Option<f64>,
     /// A write would be taken.
     writable: bool,
+    /// A write must say when it was made.
+    needs_time: bool,
 }
 
-pub fn describe(device: &Device, entity: &Entity, writes: bool, topics: &Topics, unique_id: &str) -> Description {
+pub fn describe(device: &Device, entity: &Entity, writes: WriteRules, topics: &Topics, unique_id: &str) -> Description {
     let subject = |index| Subject::new(device, index, writes, topics);
     let this = subject(entity.tag);
     if !(this.form.settled || entity.component.is_sensor() && this.quality == Quality::Good) {
@@ -56,7 +63,9 @@ pub fn describe(device: &Device, entity: &Entity, writes: bool, topics: &Topics,
         Component::Number => Some(this.number()),
         Component::Select => Some(this.select()),
         Component::Switch => Some(this.switch()),
-        Component::Button => Some(json!({"command_topic": this.command_topic(), "payload_press": "true"})),
+        Component::Button => Some(
+            json!({"command_topic": this.command_topic(), "payload_press": "true", "command_template": this.command_template("true")}),
+        ),
     };
     let Some(Json::Object(own)) = own else { return Description::Gone };
     let mut config = this.common(entity.component, unique_id);
@@ -65,10 +74,10 @@ pub fn describe(device: &Device, entity: &Entity, writes: bool, topics: &Topics,
 }
 
 impl<'a> Subject<'a> {
-    fn new(device: &'a Device, index: TagIndex, writes: bool, topics: &'a Topics) -> Self {
+    fn new(device: &'a Device, index: TagIndex, writes: WriteRules, topics: &'a Topics) -> Self {
         let cell = device.state().cells[index].clone();
         let last_number = cell.last_good.and_then(|(value, _)| value.as_f64());
-        let writable = writes && device.config.may_write(index) && !cell.form.locked;
+        let writable = writes.allowed && device.config.may_write(index) && !cell.form.locked;
         Self {
             device,
             topics,
@@ -77,6 +86,7 @@ impl<'a> Subject<'a> {
             quality: cell.quality,
             last_number,
             writable,
+            needs_time: writes.require_time && has_urgent_values(&device.tags()[index]),
         }
     }
 
@@ -100,6 +110,7 @@ impl<'a> Subject<'a> {
             "origin": {"name": "tagwire", "sw_version": env!("CARGO_PKG_VERSION")},
             "availability": [{"topic": self.topics.status()}, {"topic": self.topics.device(id, "status")}],
             "availability_mode": "all",
+            "expire_after": (component.is_sensor() && self.tag.kind == Kind::Live).then_some(EXPIRE_AFTER),
         })
     }
 
@@ -138,6 +149,7 @@ impl<'a> Subject<'a> {
             "state_on": "ON",
             "state_off": "OFF",
             "command_topic": self.command_topic(),
+            "command_template": self.command_template("{{ value }}"),
             "payload_on": "true",
             "payload_off": "false",
         })
@@ -150,6 +162,7 @@ impl<'a> Subject<'a> {
             // Until the range has been widened for a stray value, that must not leave the old one standing.
             "value_template": self.template(&format!("v if v is number and {min} <= v <= {max} else none")),
             "command_topic": self.command_topic(),
+            "command_template": self.command_template("{{ value }}"),
             "min": Value::float(min),
             "max": Value::float(max),
             "step": self.step(),
@@ -163,16 +176,16 @@ impl<'a> Subject<'a> {
         let options =
             json!(self.choices().map(|name| if name == "none" { NONE_OPTION } else { name }).collect::<Vec<_>>());
         let mut shown = format!("v if v in {options} else none");
-        let mut sent = None;
+        let mut sent = "value".to_owned();
         if self.choices().any(|name| name == "none") {
             shown = format!("'{NONE_OPTION}' if v == 'none' else {shown}");
-            sent = Some(format!("{{{{ 'none' if value == '{NONE_OPTION}' else value }}}}"));
+            sent = format!("('none' if value == '{NONE_OPTION}' else value)");
         }
         json!({
             "state_topic": self.state_topic(),
             "value_template": self.template(&shown),
             "command_topic": self.command_topic(),
-            "command_template": sent,
+            "command_template": self.command_template(&format!("{{{{ {sent} | to_json }}}}")),
             "options": options,
         })
     }
@@ -199,6 +212,7 @@ impl<'a> Subject<'a> {
             "temperature_state_topic": self.state_topic(),
             "temperature_state_template": self.template("v"),
             "temperature_command_topic": self.writable.then(|| self.command_topic()),
+            "temperature_command_template": self.writable.then(|| self.command_template("{{ value }}")),
             "temperature_unit": unit,
             "min_temp": Value::float(min),
             "max_temp": Value::float(max),
@@ -208,7 +222,7 @@ impl<'a> Subject<'a> {
             "mode_state_topic": enabled.as_ref().unwrap_or(pv).state_topic(),
             "mode_state_template": enabled.as_ref().map_or_else(|| "heat".to_owned(), |tag| tag.either("heat", "off")),
             "mode_command_topic": switch.map(Self::command_topic),
-            "mode_command_template": switch.map(|_| "{{ 'false' if value == 'off' else 'true' }}"),
+            "mode_command_template": switch.map(|tag| tag.command_template("{{ 'false' if value == 'off' else 'true' }}")),
         }))
     }
 
@@ -234,6 +248,13 @@ impl<'a> Subject<'a> {
 
     fn command_topic(&self) -> String {
         self.topics.tag(self.device.id(), &self.tag.name, "set")
+    }
+
+    /// The body of a `set`, in which `value` renders as JSON. Its `id` keeps a bridge's replay from running it again.
+    fn command_template(&self, value: &str) -> String {
+        let id = "ha-{{ now().timestamp() }}-{{ range(10000) | random }}";
+        let time = if self.needs_time { r#", "time": {{ (now().timestamp() * 1000) | int }}"# } else { "" };
+        format!(r#"{{"value": {value}, "id": "{id}"{time} }}"#)
     }
 
     fn entity_id(&self, component: Component, name: &str) -> String {

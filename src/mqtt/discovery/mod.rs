@@ -12,6 +12,7 @@ use serde_json::json;
 use self::config::Description;
 use super::link::{Link, Retain};
 use super::topics::Topics;
+use crate::config::MqttConfig;
 use crate::live::{Device, Notice};
 use crate::model::{Kind, TagIndex, ValueType, named_enum};
 use crate::profile::Tag;
@@ -28,11 +29,23 @@ named_enum! {
     }
 }
 
+/// Whether and how the gateway takes writes over MQTT.
+#[derive(Clone, Copy)]
+pub struct WriteRules {
+    allowed: bool,
+    require_time: bool,
+}
+
+impl WriteRules {
+    pub fn of(config: &MqttConfig) -> Self {
+        Self { allowed: config.writes, require_time: config.require_time }
+    }
+}
+
 /// A device's entities, and what the broker has been told of each.
 pub struct Entities {
     device: Arc<Device>,
-    /// The gateway takes writes over MQTT.
-    writes: bool,
+    writes: WriteRules,
     /// In the order of their tags. A loop's entity stands under its set point.
     all: Vec<Entity>,
     /// Positions in `all` whose configuration may have changed.
@@ -47,8 +60,9 @@ struct Entity {
 }
 
 impl Entities {
-    pub fn new(device: Arc<Device>, writes: bool) -> Self {
-        let of_tag = |tag| components(&device, tag, writes).map(move |component| Entity { tag, component, sent: None });
+    pub fn new(device: Arc<Device>, writes: WriteRules) -> Self {
+        let of_tag =
+            |tag| components(&device, tag, writes.allowed).map(move |component| Entity { tag, component, sent: None });
         let all: Vec<_> = (0..device.tags().len()).flat_map(of_tag).collect();
         Self { to_review: (0..all.len()).collect(), device, writes, all }
     }

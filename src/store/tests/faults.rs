@@ -122,7 +122,7 @@ async fn no_write_is_stored_in_files_that_the_next_start_would_not_find() {
         queued.record.id = site.store.insert_write(&queued, &[]).await.unwrap();
         change(&site.file());
         queued.record.state = WriteState::Sent;
-        let error = site.store.update_writes(std::slice::from_ref(&queued)).await.unwrap_err();
+        let error = site.store.save_writes(&[], std::slice::from_ref(&queued)).await.unwrap_err();
         assert!(error.0.contains("deleted, moved or replaced"), "{error}");
         assert!(site.store.insert_write(&queued, &[]).await.is_err() && site.store.flush().await.is_err());
         assert_eq!(site.store.health().fault, Some(error.0));

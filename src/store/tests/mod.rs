@@ -211,15 +211,13 @@ fn write(value: Value, state: WriteState, created: i64) -> StoredWrite {
         created: Time(created),
         finished: None,
         detail: None,
+        key: None,
     };
-    let boot_id = "boot".to_owned();
-    StoredWrite {
-        record,
-        idempotency_key: None,
-        refusal_status: None,
-        urgent: false,
-        attempts: 0,
-        boot_id,
-        deadline_ms: 9,
+    StoredWrite { boot_id: "boot".to_owned(), deadline_ms: 9, ..StoredWrite::of(record) }
+}
+
+impl Store {
+    async fn insert_write(&self, write: &StoredWrite, changed: &[StoredWrite]) -> Result<i64, StoreError> {
+        Ok(self.save_writes(std::slice::from_ref(write), changed).await?[0])
     }
 }

@@ -90,13 +90,13 @@ async fn events_are_filtered_alike_in_memory_and_on_disk() {
 async fn write_records_are_on_disk_when_the_call_returns() {
     let site = Site::new("").await;
     let mut first = write(Value::Uint(u64::MAX), WriteState::Queued, START);
-    first.idempotency_key = Some("key".to_owned());
+    first.record.key = Some("key".to_owned());
     first.record.id = site.store.insert_write(&first, &[]).await.unwrap();
     (first.record.state, first.record.finished) = (WriteState::Superseded, Some(Time(START + 1)));
     let mut second = write(Value::text("13"), WriteState::Queued, START + 1);
     second.record.id = site.store.insert_write(&second, &[first.clone()]).await.unwrap();
     (second.record.state, second.record.previous, second.attempts) = (WriteState::Sent, Some(Value::Float(0.1)), 1);
-    site.store.update_writes(&[second.clone()]).await.unwrap();
+    site.store.save_writes(&[], &[second.clone()]).await.unwrap();
 
     let site = site.kill(1000).await;
     let store = &site.store;
@@ -119,8 +119,8 @@ async fn write_records_are_on_disk_when_the_call_returns() {
 #[tokio::test]
 async fn a_clock_that_jumps_ahead_forgets_no_idempotency_key() {
     let site = Site::new("").await;
-    let keyed =
-        StoredWrite { idempotency_key: Some("key".to_owned()), ..write(Value::Int(1), WriteState::Confirmed, 0) };
+    let mut keyed = write(Value::Int(1), WriteState::Confirmed, 0);
+    keyed.record.key = Some("key".to_owned());
     site.store.insert_write(&keyed, &[]).await.unwrap();
     site.step(2 * DAY);
     assert!(site.store.write_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_some());
@@ -134,4 +134,28 @@ async fn a_history_query_holds_up_no_write() {
     let _query = site.store.database.reader().await.unwrap();
     let id = site.store.insert_write(&write(Value::Int(1), WriteState::Queued, START), &[]).await.unwrap();
     assert!(site.store.write(id).await.unwrap().is_some());
+}
+
+#[tokio::test]
+async fn a_final_state_is_never_overwritten() {
+    let site = Site::new("").await;
+    let mut stored = write(Value::Int(1), WriteState::Confirmed, START);
+    stored.record.id = site.store.insert_write(&stored, &[]).await.unwrap();
+    let mut revived = stored.clone();
+    revived.record.state = WriteState::Sent;
+    site.store.save_writes(&[], &[revived]).await.unwrap();
+    assert_eq!(site.store.write(1).await.unwrap(), Some(stored));
+}
+
+#[tokio::test]
+async fn refusals_displace_only_older_refusals() {
+    let site = Site::new("[history]\nmax_size = '1MB'").await;
+    site.store.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
+    assert_eq!(site.store.room_for_refusals().await.unwrap(), 15 * 2048);
+    let refusal = Some(crate::model::RefusalKind::Invalid);
+    let refused = StoredWrite { refusal, ..write(Value::Int(2), WriteState::Rejected, START) };
+    site.store.save_writes(&vec![refused; 100], &[]).await.unwrap();
+    let kept = site.store.writes(&WriteFilter { limit: 999, ..WriteFilter::default() }).await.unwrap();
+    assert!(kept.iter().map(|record| record.id).eq((87..=101).rev().chain([1])));
+    assert_eq!(site.store.room_for_refusals().await.unwrap(), 0);
 }

@@ -29,7 +29,7 @@ fn stored_writes() -> [StoredWrite; 2] {
     let mut confirmed = write(Value::Float(180.5), WriteState::Confirmed, START + 1000);
     confirmed.record.id = 1;
     (confirmed.record.previous, confirmed.record.finished) = (Some(Value::Int(175)), Some(Time(START + 1200)));
-    (confirmed.idempotency_key, confirmed.attempts) = (Some("first".to_owned()), 1);
+    (confirmed.record.key, confirmed.attempts) = (Some("first".to_owned()), 1);
     let mut queued = write(Value::text("auto"), WriteState::Queued, START + 2000);
     (queued.record.id, queued.urgent) = (2, true);
     [confirmed, queued]

@@ -268,14 +268,9 @@ impl Job {
         }
     }
 
-    /// Its line is closing. An ordinary value goes back to the queue, to be read back if it was sent.
+    /// Its line is closing. The queue decides what becomes of it, since its frame may still be on its way.
     pub fn abandon(self) -> Progress {
-        let ending = match (self.order.urgent, self.has_begun()) {
-            (false, _) => return Progress::Returned(self.order.id),
-            (true, false) => WriteState::Cancelled.because("the gateway stopped or reloaded before it was sent"),
-            (true, true) => WriteState::Unknown.because("the gateway stopped or reloaded while it was under way"),
-        };
-        Progress::Ended(self.order.id, ending)
+        Progress::Returned(self.order.id)
     }
 }
 

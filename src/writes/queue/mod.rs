@@ -1,89 +1,118 @@
 //! The queue's task. It alone changes a write's record, and stores each change before anything acts on it.
 
 mod intake;
+mod outcome;
+mod pending;
 mod permit;
 mod recovery;
+pub(super) mod refusals;
+mod retries;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot, watch};
 
+use self::pending::{DispatchState, Pending, PendingWrites, Reviews};
 pub use self::permit::SendPermit;
-
-use self::intake::Allowance;
+use self::refusals::RateLimiter;
+use self::retries::RetryWindows;
+use super::destination::Destination;
+use super::inbox::Inbox;
 use super::job::{Ending, Order, Progress, expiry};
-use super::{CancelError, Watches, WriteRequest, WriteStore};
+use super::{CancelError, Watches, WriteStore, admission};
 use crate::bus::{Lines, Task};
-use crate::live::{Device, Notice, Plant};
-use crate::model::{Clock, Kind, Refusal, Time, Value, WriteId, WriteRecord, WriteState, instant_now};
-use crate::store::StoredWrite;
+use crate::live::{DeviceStatus, Plant};
+use crate::model::{Clock, Kind, TagIndex, Value, WriteId, WriteRecord, WriteState, instant_now};
+use crate::store::{StoreError, StoredWrite};
 
 /// How soon something that could not be stored or handed over is tried again.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_MS: i64 = 1000;
+/// How often a command looks whether its device has answered since a reload.
+const CONNECTING_POLL_MS: i64 = 50;
+/// Values that replace each other go to their line at most this often. So they cannot fill the channel of a line that
+/// waits for a reply, which would hold up the writes of all other lines.
+const REPLACE_INTERVAL_MS: i64 = 20;
 /// Time enough to store one write's outcome and hand over the next.
 const JUST_READ: Duration = Duration::from_millis(250);
+/// So many requests share a transaction at most. A stop waits for the one that is under way.
+const MAX_BATCH: usize = 64;
 
 pub enum Message {
-    Submit(Box<WriteRequest>, oneshot::Sender<Result<WriteRecord, Refusal>>),
     Cancel(WriteId, String, oneshot::Sender<Result<WriteRecord, CancelError>>),
     Reloaded(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
 
+/// All times in `_ms` count from the machine's boot.
 pub struct Queue {
     plant: Arc<Plant>,
     store: Arc<dyn WriteStore>,
     lines: Lines,
-    watches: Watches,
     clock: Arc<dyn Clock>,
-    /// Everything `queued` or `sent`, oldest first.
-    pending: BTreeMap<WriteId, Pending>,
-    /// Final records that the store could not take.
-    unsaved: Vec<StoredWrite>,
-    rejections: Allowance,
+    inbox: Arc<Inbox>,
+    watches: Watches,
+    pending: PendingWrites,
+    reviews: Reviews,
+    /// The writes that are decided, by the time from which they may become final.
+    outcomes: BTreeSet<(i64, WriteId)>,
+    /// After the store has failed, outcomes are not tried again before this.
+    next_save_ms: i64,
+    retry_windows: RetryWindows,
+    refusal_rate: RateLimiter,
+    /// By device.
+    replaced: BTreeMap<String, Replaced>,
+    /// When a line was last asked to read what this device's tag needs.
+    prepared: BTreeMap<(Arc<str>, TagIndex), i64>,
 }
 
-struct Pending {
-    write: StoredWrite,
-    queued_at: Instant,
-    whereabouts: Whereabouts,
-}
-
-enum Whereabouts {
-    Waiting,
-    /// It came back from its line, or could not be marked as sent.
-    Parked(Instant),
-    /// With the line of this device, which counts reads from `since` on.
-    Handed {
-        device: Arc<Device>,
-        since: Instant,
-        is_command: bool,
-    },
+/// What a value that was replaced on its line leaves to the device's next one.
+struct Replaced {
+    reads_since: Option<Instant>,
+    handed_ms: i64,
 }
 
 impl StoredWrite {
-    fn ended(&self, ending: Ending, now: Time) -> Self {
-        debug_assert!(
-            self.record.state.may_become(ending.state),
-            "{} cannot become {}",
-            self.record.state,
-            ending.state
-        );
-        let previous = ending.previous.or_else(|| self.record.previous.clone());
-        let record = WriteRecord {
-            state: ending.state,
-            previous,
-            detail: ending.detail,
-            finished: Some(now),
-            ..self.record.clone()
-        };
-        Self { record, ..self.clone() }
+    fn new(record: WriteRecord, clock: &dyn Clock) -> Self {
+        Self { boot_id: clock.boot_id().to_owned(), ..Self::of(record) }
     }
 
     fn is_queued(&self) -> bool {
         self.record.state == WriteState::Queued
+    }
+
+    fn is_of_this_boot(&self, clock: &dyn Clock) -> bool {
+        !self.boot_id.is_empty() && self.boot_id == clock.boot_id()
+    }
+
+    fn may_be_retry(&self) -> bool {
+        self.guards_retries && self.record.key.is_none()
+    }
+}
+
+impl Pending {
+    fn new(write: StoredWrite, destination: Option<&Destination>) -> Self {
+        let tag = destination.map(|found| found.device.profile().tag(found.tag));
+        Self {
+            state: DispatchState::Waiting { not_before_ms: 0 },
+            queued_at: instant_now(),
+            is_stop: tag.zip(write.record.value.as_ref()).is_some_and(|(tag, value)| admission::is_stop(tag, value)),
+            is_command: tag.is_some_and(|tag| tag.kind == Kind::Command),
+            over_network: destination.is_none_or(|found| found.over_network),
+            sent_ms: 0,
+            interrupted: false,
+            repeats: 0,
+            write,
+        }
+    }
+}
+
+/// However the task ends, no caller is left waiting for it.
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.inbox.close();
+        self.watches.lock().clear();
     }
 }
 
@@ -93,225 +122,222 @@ impl Queue {
         store: Arc<dyn WriteStore>,
         lines: Lines,
         clock: Arc<dyn Clock>,
+        inbox: Arc<Inbox>,
         watches: Watches,
     ) -> Self {
-        let (pending, unsaved) = Default::default();
-        Self { plant, store, lines, watches, clock, pending, unsaved, rejections: Allowance::new() }
+        Self {
+            plant,
+            store,
+            lines,
+            clock,
+            inbox,
+            watches,
+            pending: PendingWrites::default(),
+            reviews: Reviews::default(),
+            outcomes: BTreeSet::new(),
+            next_save_ms: 0,
+            retry_windows: RetryWindows::default(),
+            refusal_rate: RateLimiter::new(),
+            replaced: BTreeMap::new(),
+            prepared: BTreeMap::new(),
+        }
     }
 
     pub async fn run(mut self, mut messages: mpsc::Receiver<Message>, mut progress: mpsc::UnboundedReceiver<Progress>) {
+        let inbox = self.inbox.clone();
         loop {
             let wake = self.tend().await;
             tokio::select! {
                 biased;
                 Some(progress) = progress.recv() => self.follow(progress).await,
                 message = messages.recv() => match message {
-                    Some(Message::Submit(request, reply)) => drop(reply.send(self.submit(*request).await)),
                     Some(Message::Cancel(id, source, reply)) => drop(reply.send(self.cancel(id, &source).await)),
                     Some(Message::Reloaded(_done)) => self.check_again().await,
                     Some(Message::Close(_done)) => return self.close().await,
                     None => return,
                 },
+                submissions = inbox.take(MAX_BATCH) => {
+                    self.take_in(submissions).await;
+                    // Refusals that are not stored await nothing, and other tasks share this thread.
+                    tokio::task::yield_now().await;
+                }
                 () = tokio::time::sleep(wake.unwrap_or_default()), if wake.is_some() => {}
             }
         }
     }
 
-    /// Ends what has expired, hands over what is next, and says how soon to do so again.
+    /// Stores the outcomes and reviews the devices that are due. Says how soon to do so again.
     async fn tend(&mut self) -> Option<Duration> {
-        let now = boot_millis(&*self.clock);
-        self.end_all(|write| (write.is_queued() && write.deadline_ms <= now).then(expiry)).await;
-        while let Some(id) = self.next_to_hand_over() {
-            self.hand_over(id, None).await;
+        loop {
+            let now_ms = boot_ms(&*self.clock);
+            let save_ms = self.outcomes.first().map(|(due_ms, _)| self.next_save_ms.max(*due_ms));
+            if save_ms.is_some_and(|save_ms| save_ms <= now_ms) {
+                // On a failure the outcomes stay where they are, and are tried again.
+                let _ = self.commit(&[], Vec::new()).await;
+            } else if let Some(device) = self.reviews.pop_due(now_ms) {
+                self.review(&device, now_ms).await;
+            } else {
+                return save_ms.into_iter().chain(self.reviews.next_ms()).min().map(|at_ms| self.time_until(at_ms));
+            }
         }
-        let expiries = self.pending.values().filter(|pending| pending.write.is_queued());
-        let next_expiry = expiries.map(|pending| until(&*self.clock, pending.write.deadline_ms)).min();
-        let parked = self.pending.values().any(|pending| matches!(pending.whereabouts, Whereabouts::Parked(_)));
-        next_expiry.into_iter().chain((parked || !self.unsaved.is_empty()).then_some(RETRY)).min()
     }
 
-    /// A line has one value and one urgent write of a device at a time, so each kind keeps its order.
-    fn next_to_hand_over(&self) -> Option<WriteId> {
-        let mut blocked = std::collections::BTreeSet::new();
-        let now = instant_now();
-        self.pending.iter().find_map(|(id, Pending { write, whereabouts, .. })| {
-            let ready = match whereabouts {
-                // A stop must not wait for the many frames that set a clock.
-                Whereabouts::Handed { is_command: true, .. } if !write.is_queued() => return None,
-                Whereabouts::Handed { .. } => false,
-                Whereabouts::Parked(until) => *until <= now,
-                Whereabouts::Waiting => true,
-            };
-            (blocked.insert((&write.record.device, write.urgent)) && ready).then_some(*id)
-        })
+    /// Ends the device's writes that have expired, and hands over those that are next.
+    async fn review(&mut self, device: &str, now_ms: i64) {
+        let open = self.pending.of_device(device).filter(|pending| pending.is_open());
+        let expired = open.filter(|pending| pending.write.deadline_ms <= now_ms).map(|pending| pending.write.record.id);
+        for id in expired.collect::<Vec<_>>() {
+            self.decide(id, expiry()).await;
+        }
+        for urgent in [true, false] {
+            while let Some(turn) = self.pending.next_turn(device, urgent) {
+                let replaced = self.replaced.get(device).filter(|_| !urgent);
+                let at_ms = turn.not_before_ms.max(replaced.map_or(0, |old| old.handed_ms + REPLACE_INTERVAL_MS));
+                if at_ms > now_ms {
+                    self.reviews.plan(device, at_ms);
+                    break;
+                }
+                self.hand_over(turn.id).await;
+            }
+        }
+        let open = self.pending.of_device(device).filter(|pending| pending.is_open());
+        match open.map(|pending| pending.write.deadline_ms).min() {
+            Some(deadline_ms) => self.reviews.plan(device, deadline_ms),
+            None => _ = self.replaced.remove(device),
+        }
     }
 
-    /// Reads from `since` on count for its checks. By default so does the read-back of the write that it waited for.
-    async fn hand_over(&mut self, id: WriteId, since: Option<Instant>) {
-        let Some(Pending { write, queued_at, whereabouts }) = self.pending.get_mut(&id) else { return };
-        let since = since.unwrap_or_else(|| *queued_at + (instant_now() - *queued_at).saturating_sub(JUST_READ));
-        let device = self.plant.device(&write.record.device);
-        let found = device
-            .and_then(|device| Some((device.profile().find(&write.record.tag)?, write.record.value.clone()?, device)));
-        let Some((tag, value, device)) = found else {
-            let state = if write.is_queued() { WriteState::Failed } else { WriteState::Unknown };
-            return self.end(vec![(id, state.because("its tag is no longer in the configuration"))]).await;
+    /// The only way to a line. The destination is checked against the very device that gets the order.
+    async fn hand_over(&mut self, id: WriteId) {
+        let Some(Pending { write, queued_at, interrupted, .. }) = self.pending.get(id) else { return };
+        let Destination { device, tag, .. } = match Destination::find(&self.plant, write) {
+            Ok(destination) => destination,
+            Err(lost) => return self.give_up(id, lost).await,
         };
+        let Some(value) = write.record.value.clone() else {
+            return self.decide(id, WriteState::Failed.because("its record has no value")).await;
+        };
+        let urgent = write.urgent || device.profile().tag(tag).is_urgent(&value);
+        if write.urgent && device.state().status == DeviceStatus::Connecting {
+            return self.postpone(id, CONNECTING_POLL_MS);
+        }
+        let replaced = if write.urgent { None } else { self.replaced.remove(&write.record.device) };
+        // By default, the read-back of the write that it waited for counts for its checks.
+        let just_before = *queued_at + (instant_now() - *queued_at).saturating_sub(JUST_READ);
+        let since = replaced.and_then(|old| old.reads_since).unwrap_or(just_before);
+        let may_send = !interrupted || write.boot_id == self.clock.boot_id() && !write.at_most_once;
         let order = Order {
             id,
             tag,
-            urgent: write.urgent || device.profile().tag(tag).is_urgent(&value),
             value,
-            deadline: instant_now()
-                + if write.boot_id == self.clock.boot_id() {
-                    until(&*self.clock, write.deadline_ms)
-                } else {
-                    Duration::ZERO
-                },
+            urgent,
+            deadline: instant_now() + if may_send { self.time_until(write.deadline_ms) } else { Duration::ZERO },
             since,
             attempts: write.attempts,
             previous: write.record.previous.clone(),
         };
-        let is_command = device.profile().tag(tag).kind == Kind::Command;
-        *whereabouts = match self.lines.assign(&device, Task::Take(Box::new(order))).await {
-            true => Whereabouts::Handed { device, since, is_command },
-            false => Whereabouts::Parked(instant_now() + RETRY),
-        };
+        if !self.lines.assign(&device, Task::Take(Box::new(order))).await {
+            return self.postpone(id, RETRY_MS);
+        }
+        if let Some(pending) = self.pending.get_mut(id) {
+            pending.state = DispatchState::Handed { device, since, at_ms: boot_ms(&*self.clock) };
+        }
     }
 
     async fn follow(&mut self, progress: Progress) {
         match progress {
             Progress::Ready(id, previous) => self.clear_to_send(id, previous).await,
-            Progress::Ended(id, ending) => {
-                let Some(Pending { write, .. }) = self.pending.get(&id) else { return };
-                let device = write.record.device.clone();
+            Progress::Ended(id, outcome) => {
+                let Some(Pending { write, .. }) = self.pending.get(id) else { return };
                 // What cancels one of a device's commands cancels those behind it, before the device can be back.
-                let behind = |other: &StoredWrite| {
-                    ending.state == WriteState::Cancelled
-                        && other.urgent
-                        && other.is_queued()
-                        && other.record.device == device
-                };
-                let others = Ending { previous: None, ..ending.clone() };
-                self.end_all(|write| {
-                    if write.record.id == id { Some(ending.clone()) } else { behind(write).then(|| others.clone()) }
-                })
-                .await;
+                let is_behind =
+                    |other: &&Pending| outcome.state == WriteState::Cancelled && other.write.urgent && other.is_open();
+                let behind = self.pending.of_device(&write.record.device).filter(is_behind);
+                let behind: Vec<_> = behind.map(|other| other.write.record.id).collect();
+                self.decide(id, outcome.clone()).await;
+                for other in behind {
+                    self.decide(other, Ending { previous: None, ..outcome.clone() }).await;
+                }
             }
-            Progress::Returned(id) => self.park(id),
+            Progress::Returned(id) => self.take_back(id).await,
         }
     }
 
     /// Stores the write as `sent`, and only then lets its frame leave.
     async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>) {
-        let Some(Pending { write, whereabouts: Whereabouts::Handed { device, .. }, .. }) = self.pending.get_mut(&id)
+        let Some(Pending { write, state: DispatchState::Handed { device, .. }, interrupted, .. }) =
+            self.pending.get(id)
         else {
             return;
         };
-        if write.is_queued() && write.deadline_ms <= boot_millis(&*self.clock) {
-            return self.end(vec![(id, expiry())]).await;
+        if write.is_queued() && write.deadline_ms <= boot_ms(&*self.clock) {
+            return self.decide(id, expiry()).await;
         }
+        if *interrupted && write.at_most_once {
+            let detail = "it was interrupted, and is never sent twice; check the instrument";
+            return self.decide(id, WriteState::Unknown.because(detail)).await;
+        }
+        let (device, was_queued) = (device.clone(), write.is_queued());
         let mut sent = write.clone();
-        (sent.record.state, sent.record.previous, sent.attempts) =
-            (WriteState::Sent, previous, write.attempts.saturating_add(1));
-        if self.store.update_writes(std::slice::from_ref(&sent)).await.is_err() {
-            self.lines.assign(device, Task::Withdraw(id)).await;
-            return self.park(id);
+        sent.record.state = WriteState::Sent;
+        sent.record.previous = previous;
+        sent.attempts = sent.attempts.saturating_add(1);
+        if self.commit(&[], vec![sent]).await.is_err() {
+            self.lines.assign(&device, Task::Withdraw(id)).await;
+            if was_queued {
+                return self.postpone(id, RETRY_MS);
+            }
+            return self.interrupt(id, "could not store its record").await;
         }
-        self.lines.assign(device, Task::ClearToSend(SendPermit::new(id))).await;
-        *write = sent;
-        show(&self.watches, &write.record);
+        if let Some(pending) = self.pending.get_mut(id) {
+            pending.sent_ms = boot_ms(&*self.clock);
+        }
+        self.reviews.plan(device.id(), 0);
+        self.lines.assign(&device, Task::ClearToSend(SendPermit::new(id))).await;
     }
 
-    fn park(&mut self, id: WriteId) {
-        if let Some(pending) = self.pending.get_mut(&id) {
-            pending.whereabouts = Whereabouts::Parked(instant_now() + RETRY);
+    /// The write waits at least so long before it goes to a line.
+    fn postpone(&mut self, id: WriteId, delay_ms: i64) {
+        if let Some(pending) = self.pending.get_mut(id) {
+            pending.state = DispatchState::Waiting { not_before_ms: boot_ms(&*self.clock) + delay_ms };
+            self.reviews.plan(&pending.write.record.device, 0);
         }
     }
 
     async fn cancel(&mut self, id: WriteId, source: &str) -> Result<WriteRecord, CancelError> {
-        let Some(Pending { write, .. }) = self.pending.get(&id).filter(|pending| pending.write.is_queued()) else {
+        if self.pending.get(id).is_some_and(|pending| pending.write.is_queued() && pending.is_decided()) {
+            self.commit(&[], Vec::new()).await?;
+        }
+        let Some(Pending { write, .. }) = self.pending.get(id).filter(|pending| pending.is_open()) else {
             let record = self.record(id).await?.ok_or(CancelError::NoSuchWrite)?;
             return Err(CancelError::TooLate(Box::new(record)));
         };
-        let cancelled = write.ended(WriteState::Cancelled.because(format!("withdrawn by {source}")), self.clock.wall());
-        // Unless it is stored, a restart would bring the write back.
-        self.store.update_writes(std::slice::from_ref(&cancelled)).await?;
-        self.retire(&cancelled, true).await;
-        Ok(cancelled.record)
+        let cancelled = write.ended(WriteState::Cancelled.because(format!("withdrawn by {source}")), &*self.clock);
+        let record = cancelled.record.clone();
+        self.commit(&[], vec![cancelled]).await?;
+        Ok(record)
     }
 
-    async fn record(&self, id: WriteId) -> Result<Option<WriteRecord>, crate::store::StoreError> {
-        let known = self.watches.lock().get(&id).map(|record| record.borrow().clone());
-        match known {
-            Some(record) => Ok(Some(record)),
+    async fn record(&self, id: WriteId) -> Result<Option<WriteRecord>, StoreError> {
+        match self.pending.get(id) {
+            Some(pending) => Ok(Some(pending.write.record.clone())),
             None => Ok(self.store.write(id).await?.map(|stored| stored.record)),
         }
     }
 
-    /// Ends each pending write for which `judge` has an ending.
-    async fn end_all(&mut self, judge: impl Fn(&StoredWrite) -> Option<Ending>) {
-        self.end(self.pending.iter().filter_map(|(id, pending)| Some((*id, judge(&pending.write)?))).collect()).await;
+    fn enqueue(&mut self, pending: Pending) {
+        let record = &pending.write.record;
+        self.watches.lock().insert(record.id, watch::Sender::new(record.clone()));
+        self.reviews.plan(&record.device, 0);
+        self.pending.insert(pending);
     }
 
-    /// What has happened is announced even while the store is down, and stored once that is back.
-    async fn end(&mut self, endings: Vec<(WriteId, Ending)>) {
-        let ended: Vec<_> = endings
-            .into_iter()
-            .filter_map(|(id, ending)| Some(self.pending.get(&id)?.write.ended(ending, self.clock.wall())))
-            .collect();
-        self.unsaved.extend(ended.iter().cloned());
-        let saved = !self.unsaved.is_empty() && self.store.update_writes(&self.unsaved).await.is_ok();
-        for write in &ended {
-            self.retire(write, false).await;
-        }
-        if saved {
-            let mut watches = self.watches.lock();
-            self.unsaved.drain(..).for_each(|write| drop(watches.remove(&write.record.id)));
-        }
-    }
-
-    /// Takes a write that has ended out of the queue, and tells everybody.
-    async fn retire(&mut self, write: &StoredWrite, saved: bool) {
-        let id = write.record.id;
-        if let Some(Pending { whereabouts: Whereabouts::Handed { device, .. }, .. }) = self.pending.remove(&id) {
-            self.lines.assign(&device, Task::Withdraw(id)).await;
-        }
-        show(&self.watches, &write.record);
-        if saved {
-            self.watches.lock().remove(&id);
-        }
-        self.announce(&write.record);
-    }
-
-    fn announce(&self, record: &WriteRecord) {
-        let WriteRecord { id, device, tag, state, source, .. } = record;
-        if *state != WriteState::Rejected {
-            let value = record.value.as_ref().map(tracing::field::display);
-            tracing::info!(%device, %tag, value, ?source, detail = record.detail, "write {id} is {state}");
-        }
-        self.plant.announce(&Notice::Write(Arc::new(record.clone())));
-    }
-
-    fn enqueue(&mut self, write: StoredWrite) {
-        self.watches.lock().insert(write.record.id, watch::Sender::new(write.record.clone()));
-        self.pending
-            .insert(write.record.id, Pending { write, queued_at: instant_now(), whereabouts: Whereabouts::Waiting });
+    fn time_until(&self, at_ms: i64) -> Duration {
+        Duration::from_millis(at_ms.saturating_sub(boot_ms(&*self.clock)).try_into().unwrap_or(0))
     }
 }
 
-/// Milliseconds since the machine booted, in which a write's deadline is kept.
-fn boot_millis(clock: &dyn Clock) -> i64 {
+/// Milliseconds since the machine booted. Unlike an `Instant`, they keep their meaning across a restart.
+pub(super) fn boot_ms(clock: &dyn Clock) -> i64 {
     clock.since_boot().as_millis() as i64
-}
-
-/// How long it is until a write's deadline.
-fn until(clock: &dyn Clock, deadline_ms: i64) -> Duration {
-    Duration::from_millis(deadline_ms.saturating_sub(boot_millis(clock)).try_into().unwrap_or(0))
-}
-
-fn show(watches: &Watches, record: &WriteRecord) {
-    if let Some(watch) = watches.lock().get(&record.id) {
-        watch.send_replace(record.clone());
-    }
 }

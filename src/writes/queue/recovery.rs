@@ -1,59 +1,121 @@
 //! What a restart, a reload and a stop do to the writes under way.
 
-use super::{Queue, Whereabouts};
-use crate::model::{RefusalKind, WriteState};
-use crate::store::{StoreError, StoredWrite};
+use super::pending::{DispatchState, Pending};
+use super::{Queue, RETRY_MS, boot_ms, refusals};
+use crate::model::{MAX_REQUEST_DELAY, RefusalKind, WriteId, WriteState};
+use crate::store::StoreError;
 use crate::writes::admission;
-use crate::writes::job::Ending;
+use crate::writes::destination::{Destination, Lost};
+use crate::writes::inbox::{self, Bounced};
 
 impl Queue {
     pub async fn recover(&mut self) -> Result<(), StoreError> {
-        for write in self.store.unfinished_writes().await? {
-            self.enqueue(write);
+        for write in self.store.writes_with_retry_window().await? {
+            self.retry_windows.remember(write, &*self.clock);
         }
-        let boot_id = self.clock.boot_id().to_owned();
-        self.end_all(|write| after_restart(write, &boot_id)).await;
+        for mut write in self.store.unfinished_writes().await? {
+            let (id, destination) = (write.record.id, Destination::find(&self.plant, &write).ok());
+            write.destination = write.destination.or_else(|| destination.as_ref().map(|found| found.text.clone()));
+            let outcome = if write.urgent {
+                Some(WriteState::Cancelled.because("the gateway restarted before it was sent"))
+            } else {
+                let rebooted = !write.is_of_this_boot(&*self.clock);
+                rebooted.then(|| {
+                    WriteState::Expired.because("the machine rebooted, so nothing tells how long it has waited")
+                })
+            };
+            let is_queued = write.is_queued();
+            self.enqueue(Pending::new(write, destination.as_ref()));
+            match outcome {
+                _ if !is_queued => self.interrupt(id, "restarted").await,
+                Some(outcome) => self.decide(id, outcome).await,
+                None => {}
+            }
+        }
         self.check_again().await;
+        self.tend().await;
         Ok(())
     }
 
-    /// Fails the queued writes that the configuration no longer allows.
-    pub(super) async fn check_again(&mut self) {
-        let plant = self.plant.clone();
-        self.end_all(|write| {
-            let value = write.record.value.as_ref().filter(|_| write.is_queued())?;
-            let checked = admission::writable(&plant, &write.record.device, &write.record.tag)
-                .and_then(|(device, tag)| admission::check_value(&device, tag, value));
-            let refusal = checked.err().filter(|refusal| refusal.kind != RefusalKind::Unavailable)?;
-            Some(WriteState::Failed.because(format!("the configuration has changed, and now {refusal}")))
-        })
-        .await;
-        for pending in self.pending.values_mut() {
-            if let Whereabouts::Parked(_) = pending.whereabouts {
-                pending.whereabouts = Whereabouts::Waiting;
+    /// The write's line no longer has its device.
+    pub(super) async fn take_back(&mut self, id: WriteId) {
+        let Some(pending) = self.pending.get_mut(id) else { return };
+        if matches!(pending.state, DispatchState::Handed { .. }) {
+            pending.state = DispatchState::Waiting { not_before_ms: 0 };
+            if pending.write.is_queued() {
+                self.postpone(id, RETRY_MS);
+            } else {
+                self.interrupt(id, "stopped or reloaded").await;
             }
         }
     }
 
-    pub(super) async fn close(&mut self) {
-        let cancelled = WriteState::Cancelled.because("the gateway stopped before it was sent");
-        self.end_all(|write| (write.urgent && write.is_queued()).then(|| cancelled.clone())).await;
-        // Whoever waits for an outcome is told how the write stands.
-        self.watches.lock().clear();
+    /// Its frame may have left until now, and a gateway may hold that for a while. So the write is neither read back
+    /// nor ended before that time is over.
+    pub(super) async fn interrupt(&mut self, id: WriteId, cause: &str) {
+        let Some(pending) = self.pending.get_mut(id) else { return };
+        pending.interrupted = true;
+        let urgent = pending.write.urgent;
+        // One more, as the clock is read in whole milliseconds.
+        let delay_ms = if pending.over_network { MAX_REQUEST_DELAY.as_millis() as i64 + 1 } else { 0 };
+        self.postpone(id, delay_ms);
+        if urgent {
+            let detail = format!("the gateway {cause} while it was under way; check the instrument");
+            self.decide(id, WriteState::Unknown.because(detail)).await;
+        }
     }
-}
 
-/// `None` for a value that goes on: it is sent if it was queued, and read back if it was sent.
-fn after_restart(write: &StoredWrite, boot_id: &str) -> Option<Ending> {
-    let rebooted = boot_id.is_empty() || write.boot_id != boot_id;
-    match (write.urgent, write.is_queued()) {
-        (true, true) => Some(WriteState::Cancelled.because("the gateway restarted before it was sent")),
-        (true, false) => {
-            Some(WriteState::Unknown.because("the gateway restarted while it was under way; check the instrument"))
+    /// Ends the writes whose instrument has changed, and the queued ones that the configuration no longer allows.
+    pub(super) async fn check_again(&mut self) {
+        let now_ms = boot_ms(&*self.clock);
+        for id in self.pending.ids() {
+            let Some(pending) = self.pending.get_mut(id).filter(|pending| !pending.is_decided()) else { continue };
+            let write = &pending.write;
+            self.reviews.plan(&write.record.device, now_ms);
+            if let Err(lost) = Destination::find(&self.plant, write) {
+                self.give_up(id, lost).await;
+                continue;
+            }
+            let Some(value) = write.record.value.as_ref().filter(|_| write.is_queued()) else { continue };
+            let checked = admission::writable(&self.plant, &write.record.device, &write.record.tag)
+                .and_then(|(device, tag)| admission::check_value(&device, tag, value));
+            if let Some(refusal) = checked.err().filter(|refusal| refusal.kind != RefusalKind::Unavailable) {
+                let detail = format!("the configuration has changed, and now {refusal}");
+                self.decide(id, WriteState::Failed.because(detail)).await;
+            } else if let DispatchState::Waiting { not_before_ms } = &mut pending.state {
+                *not_before_ms = 0;
+            }
         }
-        (false, true) if rebooted => {
-            Some(WriteState::Expired.because("the machine rebooted, so nothing tells how long it has waited"))
+    }
+
+    pub(super) async fn give_up(&mut self, id: WriteId, lost: Lost) {
+        // Its old line may not have said yet that it has let go.
+        self.take_back(id).await;
+        let Some(pending) = self.pending.get(id) else { return };
+        let cause = match lost {
+            Lost::Removed => "its tag is no longer in the configuration",
+            Lost::Changed => "the bus, address or profile of its device has changed",
+        };
+        let state = match lost {
+            _ if !pending.write.is_queued() => WriteState::Unknown,
+            Lost::Removed => WriteState::Failed,
+            Lost::Changed => WriteState::Cancelled,
+        };
+        self.decide(id, state.because(cause)).await;
+    }
+
+    /// A write whose frame may still arrive stays `sent`, for the next run to end.
+    pub(super) async fn close(&mut self) {
+        for submission in self.inbox.close() {
+            refusals::bounce(&self.plant, Bounced { submission, refusal: inbox::stopping() }, self.clock.wall());
         }
-        (false, _) => None,
+        for id in self.pending.ids() {
+            if self.pending.get(id).is_some_and(|pending| pending.write.urgent && pending.is_open()) {
+                self.decide(id, WriteState::Cancelled.because("the gateway stopped before it was sent")).await;
+            }
+        }
+        if !self.due_outcomes().is_empty() {
+            let _ = self.commit(&[], Vec::new()).await;
+        }
     }
 }

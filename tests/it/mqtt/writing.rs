@@ -107,3 +107,11 @@ fn without_writes_a_message_does_nothing_but_results_are_still_published() {
     assert_eq!(written(&site), [6.0]);
     assert_eq!(site.gateway.api("writes").as_array().unwrap().len(), 1);
 }
+
+#[test]
+fn every_message_of_a_large_burst_gets_a_result() {
+    const COUNT: usize = 6000;
+    let site = Site::start("writes = true");
+    site.broker.publish_lines("t/m/r0/set", &"1\nnonsense\n".repeat(COUNT / 2));
+    wait_until("every result", || site.seen.on("t/m/r0/result").len() == COUNT);
+}

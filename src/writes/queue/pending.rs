@@ -1,0 +1,187 @@
+//! The writes that are `queued` or `sent`, and which of them goes to its line next.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::live::Device;
+use crate::model::WriteId;
+use crate::store::StoredWrite;
+use crate::writes::job::Ending;
+
+/// How long a stop lets a write to its own tag be read back, before it goes ahead.
+const STOP_GRACE_MS: i64 = 1000;
+
+/// All times in `_ms` count from the machine's boot.
+pub struct Pending {
+    /// As it is on disk.
+    pub write: StoredWrite,
+    pub state: DispatchState,
+    pub queued_at: Instant,
+    pub is_stop: bool,
+    pub is_command: bool,
+    pub over_network: bool,
+    /// When it was last stored as `sent` by this run.
+    pub sent_ms: i64,
+    /// It was `sent` when a restart or a reload took it from its line.
+    pub interrupted: bool,
+    /// How many repeats of its key wait for a notice of its outcome.
+    pub repeats: usize,
+}
+
+pub enum DispatchState {
+    Waiting {
+        not_before_ms: i64,
+    },
+    /// With the line of this device, which counts reads from `since` on.
+    Handed {
+        device: Arc<Device>,
+        since: Instant,
+        at_ms: i64,
+    },
+    /// Nothing more is sent. Nobody is told the outcome until it is on disk.
+    Decided {
+        outcome: Ending,
+        not_before_ms: i64,
+    },
+}
+
+impl Pending {
+    pub fn is_decided(&self) -> bool {
+        matches!(self.state, DispatchState::Decided { .. })
+    }
+
+    /// Nothing of it has been sent, and it may still be.
+    pub fn is_open(&self) -> bool {
+        self.write.is_queued() && !self.is_decided()
+    }
+
+    /// Until when `next` must wait for this write, which is ahead of it on the same device. `i64::MAX` means until
+    /// this one changes.
+    fn delays(&self, next: &Self) -> Option<i64> {
+        let same_tag = self.write.record.tag == next.write.record.tag;
+        let is_sent = !self.write.is_queued();
+        let is_urgent_stop = next.is_stop && next.write.urgent;
+        let waits = match self.state {
+            DispatchState::Waiting { .. } => same_tag && self.write.record.id < next.write.record.id,
+            DispatchState::Handed { .. } if is_urgent_stop && same_tag && is_sent => {
+                return Some(self.sent_ms + STOP_GRACE_MS);
+            }
+            DispatchState::Handed { .. } if next.is_stop => same_tag || self.is_stop && !is_sent,
+            // Other commands need not wait for the many frames that set a clock.
+            DispatchState::Handed { .. } => same_tag || !(self.is_command && is_sent),
+            // Its frame may still arrive, and would undo a later value.
+            DispatchState::Decided { .. } => {
+                same_tag && is_sent && !is_urgent_stop && self.write.destination == next.write.destination
+            }
+        };
+        waits.then_some(i64::MAX)
+    }
+}
+
+/// A write that is next in its queue.
+pub struct Turn {
+    pub id: WriteId,
+    pub not_before_ms: i64,
+}
+
+#[derive(Default)]
+pub struct PendingWrites {
+    writes: BTreeMap<WriteId, Pending>,
+    by_device: BTreeMap<String, BTreeSet<WriteId>>,
+    values: usize,
+}
+
+impl PendingWrites {
+    pub fn insert(&mut self, pending: Pending) {
+        let record = &pending.write.record;
+        self.values += usize::from(!pending.write.urgent);
+        self.by_device.entry(record.device.clone()).or_default().insert(record.id);
+        self.writes.insert(record.id, pending);
+    }
+
+    pub fn remove(&mut self, id: WriteId) -> Option<Pending> {
+        let pending = self.writes.remove(&id)?;
+        let device = &pending.write.record.device;
+        self.values -= usize::from(!pending.write.urgent);
+        if self.by_device.get_mut(device).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
+            self.by_device.remove(device);
+        }
+        Some(pending)
+    }
+
+    pub fn get(&self, id: WriteId) -> Option<&Pending> {
+        self.writes.get(&id)
+    }
+
+    pub fn get_mut(&mut self, id: WriteId) -> Option<&mut Pending> {
+        self.writes.get_mut(&id)
+    }
+
+    pub fn ids(&self) -> Vec<WriteId> {
+        self.writes.keys().copied().collect()
+    }
+
+    /// How many are ordinary values.
+    pub fn values(&self) -> usize {
+        self.values
+    }
+
+    /// Oldest first.
+    pub fn of_device(&self, device: &str) -> impl Iterator<Item = &Pending> + Clone {
+        self.by_device.get(device).into_iter().flatten().filter_map(|id| self.writes.get(id))
+    }
+
+    /// A device has one queue of urgent writes and one of values. Each keeps its order, except that stops go first.
+    pub fn next_turn(&self, device: &str, urgent: bool) -> Option<Turn> {
+        let all = self.of_device(device);
+        let waiting =
+            all.clone().filter(|pending| pending.write.urgent == urgent).filter_map(|pending| match pending.state {
+                DispatchState::Waiting { not_before_ms } => Some((pending, not_before_ms)),
+                DispatchState::Handed { .. } | DispatchState::Decided { .. } => None,
+            });
+        let first_stop = waiting.clone().find(|(pending, _)| pending.is_stop);
+        let mut turns = first_stop.into_iter().chain(waiting.take(1)).map(|(next, own_ms)| {
+            let record = &next.write.record;
+            // A tag can have urgent and ordinary values, and those keep their order too.
+            let ahead = all.clone().filter(|other| {
+                other.write.urgent == urgent
+                    || other.write.record.tag == record.tag && other.write.record.id < record.id
+            });
+            Turn { id: record.id, not_before_ms: ahead.filter_map(|other| other.delays(next)).fold(own_ms, i64::max) }
+        });
+        // A stop may be waiting for the oldest write, which must then go first.
+        turns.find(|turn| turn.not_before_ms < i64::MAX)
+    }
+}
+
+/// When each device's writes must be looked at again.
+#[derive(Default)]
+pub struct Reviews {
+    by_device: BTreeMap<String, i64>,
+    by_time: BTreeSet<(i64, String)>,
+}
+
+impl Reviews {
+    /// An earlier review that is already planned stands.
+    pub fn plan(&mut self, device: &str, at_ms: i64) {
+        match self.by_device.get(device) {
+            Some(planned) if *planned <= at_ms => return,
+            Some(planned) => _ = self.by_time.remove(&(*planned, device.to_owned())),
+            None => {}
+        }
+        self.by_device.insert(device.to_owned(), at_ms);
+        self.by_time.insert((at_ms, device.to_owned()));
+    }
+
+    pub fn next_ms(&self) -> Option<i64> {
+        self.by_time.first().map(|(at_ms, _)| *at_ms)
+    }
+
+    pub fn pop_due(&mut self, now_ms: i64) -> Option<String> {
+        self.next_ms().filter(|at_ms| *at_ms <= now_ms)?;
+        let (_, device) = self.by_time.pop_first()?;
+        self.by_device.remove(&device);
+        Some(device)
+    }
+}
