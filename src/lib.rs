@@ -24,6 +24,8 @@ mod scan;
 mod settings;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
+#[cfg(test)]
+mod simulator;
 mod source;
 mod store;
 mod text;

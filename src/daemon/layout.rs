@@ -8,8 +8,25 @@ use crate::config::Config;
 use crate::live::{Bus, Device, Plant};
 use crate::store::Store;
 
+/// Keeps the history of the devices that are polled. The simulator has one that needs no database.
+pub trait Recorder {
+    async fn attach(&self, devices: &[Arc<Device>]);
+
+    async fn detach(&self, devices: &[Arc<Device>]);
+}
+
+impl Recorder for Store {
+    async fn attach(&self, devices: &[Arc<Device>]) {
+        Store::attach(self, devices).await;
+    }
+
+    async fn detach(&self, devices: &[Arc<Device>]) {
+        Store::detach(self, devices).await;
+    }
+}
+
 /// Leaves what has not changed running as it is. Returns how many devices were added, changed or removed.
-pub async fn apply(config: &Config, plant: &Plant, store: &Store, lines: &Lines) -> usize {
+pub async fn apply(config: &Config, plant: &Plant, store: &impl Recorder, lines: &Lines) -> usize {
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let wanted_buses: HashMap<&str, _> = config.buses.iter().map(|bus| (&*bus.id, bus)).collect();
     let kept_bus = |id: &str| plant.bus(id).filter(|bus| wanted_buses.get(id) == Some(&&bus.config));

@@ -2,7 +2,7 @@
 //!
 //! The lines have a thread of their own, so nothing north of them can delay a poll. All the rest shares this one.
 
-mod layout;
+pub mod layout;
 mod logging;
 mod open_files;
 mod systemd;
@@ -88,7 +88,7 @@ async fn serve(
     plant.listen(store.clone());
     let clock = Arc::new(SystemClock::new());
     let (lines, progress) = Lines::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
-    layout::apply(&config, &plant, &store, &lines).await;
+    layout::apply(&config, &plant, &*store, &lines).await;
     let writes = Writes::start(plant.clone(), store.clone(), lines.clone(), clock, progress).await?;
 
     let (configs, stop) = (watch::Sender::new(config.clone()), watch::Sender::new(false));
@@ -168,7 +168,7 @@ async fn reload(path: &Path, gateway: &Gateway, configs: &watch::Sender<Arc<Conf
             let config = Arc::new(config);
             gateway.store.reconfigure(config.history);
             configs.send_replace(config.clone());
-            let changed = layout::apply(&config, &gateway.plant, &gateway.store, &gateway.lines).await;
+            let changed = layout::apply(&config, &gateway.plant, &*gateway.store, &gateway.lines).await;
             gateway.lines.reloaded().await;
             gateway.writes.reloaded().await;
             tracing::info!(devices = config.devices.len(), changed, "the configuration is reloaded");

@@ -1,6 +1,6 @@
 //! A Modbus device with no rules but those of the protocol.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::common::{Arrival, Common, Target};
@@ -18,6 +18,10 @@ pub struct PlainModbus {
     pub input: BTreeMap<u16, u16>,
     /// Meet a request that touches a hole with silence, instead of exception 2.
     pub silent_on_holes: bool,
+    /// Meet a read of only a part of a run of addresses as if it touched a hole.
+    pub whole_blocks_only: bool,
+    /// Coils that are off again by the time that they are read.
+    pub push_buttons: BTreeSet<u16>,
     /// Acknowledge writes without storing them.
     pub ignores_writes: bool,
     /// The functions that it knows.
@@ -36,6 +40,8 @@ impl PlainModbus {
             holding: BTreeMap::new(),
             input: BTreeMap::new(),
             silent_on_holes: false,
+            whole_blocks_only: false,
+            push_buttons: BTreeSet::new(),
             ignores_writes: false,
             functions: vec![1, 2, 3, 4, 5, 6, 8, 15, 16],
             max_read: 125,
@@ -58,15 +64,16 @@ impl PlainModbus {
     }
 
     fn serve(&mut self, pdu: &[u8]) -> Outcome {
-        let common = &mut self.common;
+        let (common, whole) = (&mut self.common, self.whole_blocks_only);
+        self.coils.extend(self.push_buttons.iter().map(|&at| (at, false)));
         match modbus::decode(common, pdu, &self.functions)? {
             Query::ReadBits { start, count } => {
                 modbus::limit(common, count, 2000)?;
-                read(if pdu[0] == 1 { &self.coils } else { &self.discrete }, start, count.into()).map(Answer::Bits)
+                read(if pdu[0] == 1 { &self.coils } else { &self.discrete }, start, count, whole).map(Answer::Bits)
             }
             Query::ReadWords { start, count } => {
                 modbus::limit(common, count, self.max_read)?;
-                read(if pdu[0] == 3 { &self.holding } else { &self.input }, start, count.into()).map(Answer::Words)
+                read(if pdu[0] == 3 { &self.holding } else { &self.input }, start, count, whole).map(Answer::Words)
             }
             Query::WriteBits { start, bits } => {
                 modbus::limit(common, bits.len(), 1968)?;
@@ -82,7 +89,11 @@ impl PlainModbus {
     }
 }
 
-fn read<T: Copy>(table: &BTreeMap<u16, T>, start: u16, count: usize) -> Result<Vec<T>, Refusal> {
+fn read<T: Copy>(table: &BTreeMap<u16, T>, start: u16, count: u16, whole: bool) -> Result<Vec<T>, Refusal> {
+    let neighbours = [start.checked_sub(1), start.checked_add(count)];
+    if whole && neighbours.iter().flatten().any(|at| table.contains_key(at)) {
+        return Err(Refusal::Address);
+    }
     modbus::span(start, count).map(|at| table.get(&at).copied().ok_or(Refusal::Address)).collect()
 }
 

@@ -20,6 +20,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub use admission::has_urgent_values;
 pub use queue::SendPermit;
 pub use request::WriteRequest;
+#[cfg(test)]
+pub use storage::Stored;
 pub use storage::WriteStore;
 
 use self::inbox::{Inbox, Submission};

@@ -1,0 +1,90 @@
+//! The faults that strike at a moment of their own.
+
+use super::agenda::Event;
+use super::bounds::MIN_TIME_BETWEEN_SCALE_CHANGES;
+use super::faults::Fault;
+use super::gateway::{Call, Order};
+use super::world::World;
+use super::{millis, secs};
+
+impl World {
+    pub fn cause_incident(&mut self) {
+        let scene = &mut self.scene;
+        let Some(fault) = scene.storm.incident(scene.now, &mut scene.dice) else { return };
+        let (line, unit) = (scene.dice.below(self.lines.len()), scene.dice.below(scene.site.units.len()));
+        match fault {
+            Fault::CableBreak => self.lines[line].break_cable(scene),
+            Fault::ConnectionClosed | Fault::ConnectionReset | Fault::HalfOpen => {
+                self.lines[line].end_connection(fault, scene);
+            }
+            Fault::Upset => self.upset(unit),
+            Fault::PanelChange => self.change_at_panel(unit),
+            Fault::ScaleChange => self.change_scale(),
+            Fault::Reload => {
+                let edit = self.configuration.edit(&mut scene.dice);
+                self.reload(fault, edit);
+            }
+            Fault::Readdress => {
+                if let Some(edit) = self.configuration.swap_twins(&mut scene.dice) {
+                    self.reload(fault, edit);
+                }
+            }
+            Fault::DiskFull => self.disk.fill(scene),
+            Fault::DiskSlow => self.disk.slow_down(scene),
+            Fault::Freeze => self.process.order(Order::Freeze(scene.dice.spread(millis(200), secs(50)))),
+            Fault::Restart => self.process.order(Order::Call(Call::Stop)),
+            Fault::Kill | Fault::Reboot => match scene.dice.below(16) {
+                0..4 => self.end_process(fault),
+                steps => self.process.doom(fault, steps - 4),
+            },
+            _ => unreachable!("{fault} is no incident"),
+        }
+    }
+
+    fn upset(&mut self, unit: usize) {
+        let (site, scene) = (self.scene.site.clone(), &mut self.scene);
+        let (name, upsets) = (&site.units[unit].name, &site.units[unit].upsets);
+        let (upset, length) = (scene.dice.below(upsets.len()), scene.fault_length(millis(500), secs(30)));
+        (upsets[upset].switch)(true);
+        scene.strike(Fault::Upset, name, || format!("({}) for {length:?}", upsets[upset].name));
+        scene.after(length, Event::UpsetEnds { unit, upset });
+    }
+
+    pub fn end_upset(&mut self, unit: usize, upset: usize) {
+        let site = self.scene.site.clone();
+        let (name, upset) = (&site.units[unit].name, &site.units[unit].upsets[upset]);
+        (upset.switch)(false);
+        self.scene.tell(name, || format!("is no longer {}", upset.name));
+    }
+
+    fn change_at_panel(&mut self, unit: usize) {
+        let (site, scene) = (self.scene.site.clone(), &mut self.scene);
+        let unit = &site.units[unit];
+        if let Some(point) = scene.dice.choose(unit.points.iter().filter(|point| point.changes_at_panel)) {
+            let value = scene.dice.within(&point.range);
+            (point.set)(value);
+            scene.strike(Fault::PanelChange, &unit.name, || format!("of {} to {}", point.tag, point.value(value)));
+        }
+    }
+
+    /// Of every unit that has a scale.
+    fn change_scale(&mut self) {
+        let (site, scene) = (self.scene.site.clone(), &mut self.scene);
+        if self.scales_changed_at.is_some_and(|then| scene.now < then + MIN_TIME_BETWEEN_SCALE_CHANGES) {
+            return;
+        }
+        self.scales_changed_at = Some(scene.now);
+        for unit in &site.units {
+            if let Some(rescale) = &unit.rescale {
+                rescale();
+                scene.strike(Fault::ScaleChange, &unit.name, String::new);
+            }
+        }
+    }
+
+    /// If the gateway is down, it finds the edit when it starts.
+    fn reload(&mut self, fault: Fault, edit: String) {
+        self.scene.strike(fault, "gateway", || edit);
+        self.process.order(Order::Call(Call::Reload));
+    }
+}
