@@ -55,6 +55,8 @@ pub enum Lineage {
     Rejoined(u16),
     /// Its parts were joined once, and failed together.
     KeptApart,
+    /// Every one of its parts failed. Some devices answer only for a whole block.
+    Reunited,
 }
 
 pub struct Entry {

@@ -16,6 +16,9 @@ const MOST_FAILURES: u8 = 3;
 const RETRY: Duration = Duration::from_secs(1);
 /// A refused address is tried again after this long, then twice as long, three times, up to twenty.
 const REFUSED_RETRY: Duration = Duration::from_secs(30);
+/// A block whose parts have all failed is split again only after so many failures, which take some minutes.
+const REFUSALS_BEFORE_NEW_SPLIT: u8 = 5;
+const SILENCES_BEFORE_NEW_SPLIT: u8 = 60;
 
 /// Why a read brought no data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +69,9 @@ impl Agenda {
         let parts =
             record_of_parts(entry, miss, profile).and_then(|record| Some((record, entry.block.halves(profile)?)));
         let Some((record, halves)) = parts else {
-            return self.entries.update(index, |entry| retry_whole(entry, miss, now));
+            let loss = self.entries.update(index, |entry| retry_whole(entry, miss, now));
+            self.reunite(index, profile);
+            return loss;
         };
         let loss = (entry.failures >= MOST_FAILURES && record == Record::OnTrial).then(|| Loss {
             tags: entry.block.tags.clone(),
@@ -74,7 +79,7 @@ impl Agenda {
             settled: false,
         });
         let lineage = match entry.lineage {
-            Lineage::Planned => Lineage::Part(entry.block.span.start),
+            Lineage::Planned | Lineage::Reunited => Lineage::Part(entry.block.span.start),
             Lineage::Part(family) => Lineage::Part(family),
             Lineage::Rejoined(family) if entry.record == Record::Answered => Lineage::Part(family),
             Lineage::Rejoined(_) | Lineage::KeptApart => Lineage::KeptApart,
@@ -93,10 +98,33 @@ impl Agenda {
         self.entries.update(index, |entry| {
             entry.record = Record::Answered;
             entry.failures = 0;
+            if entry.lineage == Lineage::Reunited {
+                entry.lineage = Lineage::Planned;
+            }
         });
         if !self.rejoin(index, profile) && index > 0 {
             self.rejoin(index - 1, profile);
         }
+    }
+
+    /// Puts a block together again if the part at `index` was the last of its parts to be given up.
+    fn reunite(&mut self, index: usize, profile: &Profile) {
+        let part = &self.entries[index];
+        let (Lineage::Part(_), Record::Silent | Record::Refused) = (part.lineage, part.record) else { return };
+        let is_kin = |other: &&Entry| {
+            let origin = |it: &Entry| (it.block.span.module, it.block.span.space, it.block.mirrored);
+            origin(other) == origin(part) && other.lineage == part.lineage
+        };
+        let first = index - self.entries[..index].iter().rev().take_while(is_kin).count();
+        let parts = &self.entries[first..index + self.entries[index..].iter().take_while(is_kin).count()];
+        if parts.len() < 2 || !parts.iter().all(|part| matches!(part.record, Record::Silent | Record::Refused)) {
+            return;
+        }
+        let mut block = parts[0].block.clone();
+        parts[1..].iter().for_each(|part| block.absorb(part.block.clone()));
+        let due = parts.iter().filter_map(|part| part.due).min();
+        let whole = Entry { due, failures: 1, ..Entry::new(block, part.record, Lineage::Reunited, profile) };
+        self.entries.replace(first..=first + parts.len() - 1, [whole]);
     }
 
     fn rejoin(&mut self, index: usize, profile: &Profile) -> bool {
@@ -131,8 +159,10 @@ fn record_of_parts(entry: &Entry, miss: Miss, profile: &Profile) -> Option<Recor
     let is_suspect = entry.failures >= MOST_FAILURES
         || entry.record == Record::OnTrial
         || entry.record == Record::Untried && matches!(entry.lineage, Lineage::Rejoined(_));
+    let tries = if miss == Miss::BadAddress { REFUSALS_BEFORE_NEW_SPLIT } else { SILENCES_BEFORE_NEW_SPLIT };
     match miss {
         _ if lies_in(&profile.reads.all_or_none) => None,
+        _ if entry.lineage == Lineage::Reunited && entry.failures < tries => None,
         Miss::BadAddress => Some(Record::Untried),
         Miss::Ignored if is_suspect && !lies_in(&profile.reads.readable) && span.module == 0 => Some(Record::OnTrial),
         _ => None,
