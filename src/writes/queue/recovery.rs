@@ -56,8 +56,13 @@ impl Queue {
         let Some(pending) = self.pending.get_mut(id) else { return };
         pending.interrupted = true;
         let urgent = pending.write.urgent;
-        // One more, as the clock is read in whole milliseconds.
-        let delay_ms = if pending.over_network { MAX_REQUEST_DELAY.as_millis() as i64 + 1 } else { 0 };
+        let delay_ms = match (pending.over_network, urgent) {
+            // One more, as the clock is read in whole milliseconds.
+            (true, _) => MAX_REQUEST_DELAY.as_millis() as i64 + 1,
+            (false, true) => 0,
+            // Until the reload is complete or the disk has room, it would only be interrupted again.
+            (false, false) => RETRY_MS,
+        };
         self.postpone(id, delay_ms);
         if urgent {
             let detail = format!("the gateway {cause} while it was under way; check the instrument");
