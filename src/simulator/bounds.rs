@@ -12,14 +12,23 @@
 
 use std::time::Duration;
 
+use super::judge::cell;
 use super::secs;
-use super::site::{Likeness, Protocol, Site};
+use super::site::{Likeness, Protocol, Role, Scale, Site, Unit};
+use crate::live::Device;
 
 /// How long a gateway or a serial server holds a request, from when it took it or last sent a reply.
 pub const MAX_REQUEST_DELAY: Duration = secs(5);
 
 /// A scale that changes and changes back between two reads of it cannot be noticed.
 pub const MIN_TIME_BETWEEN_SCALE_CHANGES: Duration = secs(75);
+
+/// A scale that is a setting is read again when a value jumps, and a first value has none to jump from. To read every
+/// scale once more would double the time that a large rack takes to show its values.
+pub fn scale_may_change(scale: &Scale, unit: &Unit, device: &Device) -> bool {
+    let mut sensors = unit.points.iter().filter(|point| point.role == Role::Sensor);
+    !scale.is_setting || sensors.all(|sensor| cell(device, sensor).value().is_some())
+}
 
 /// Stands for "any": it is longer than all that the gateway remembers.
 const ANY_LATENESS: Duration = secs(150);

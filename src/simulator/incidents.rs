@@ -1,11 +1,12 @@
 //! The faults that strike at a moment of their own.
 
 use super::agenda::Event;
-use super::bounds::MIN_TIME_BETWEEN_SCALE_CHANGES;
+use super::bounds::{self, MIN_TIME_BETWEEN_SCALE_CHANGES};
 use super::faults::Fault;
 use super::gateway::{Call, Order};
 use super::world::World;
 use super::{millis, secs};
+use crate::live::Plant;
 
 impl World {
     pub fn cause_incident(&mut self) {
@@ -19,7 +20,7 @@ impl World {
             }
             Fault::Upset => self.upset(unit),
             Fault::PanelChange => self.change_at_panel(unit),
-            Fault::ScaleChange => self.change_scale(),
+            Fault::ScaleChange => self.process.order(Order::ChangeScales),
             Fault::Reload => {
                 let edit = self.configuration.edit(&mut scene.dice);
                 self.reload(fault, edit);
@@ -68,15 +69,16 @@ impl World {
     }
 
     /// Of every unit that has a scale.
-    fn change_scale(&mut self) {
+    pub fn change_scales(&mut self, plant: &Plant) {
         let (site, scene) = (self.scene.site.clone(), &mut self.scene);
         if self.scales_changed_at.is_some_and(|then| scene.now < then + MIN_TIME_BETWEEN_SCALE_CHANGES) {
             return;
         }
         self.scales_changed_at = Some(scene.now);
-        for unit in &site.units {
-            if let Some(rescale) = &unit.rescale {
-                rescale();
+        for device in plant.devices() {
+            let unit = &site.units[site.unit_of(&device.config)];
+            if let Some(scale) = unit.scale.as_ref().filter(|scale| bounds::scale_may_change(scale, unit, &device)) {
+                (scale.change)();
                 scene.strike(Fault::ScaleChange, &unit.name, String::new);
             }
         }

@@ -66,7 +66,6 @@ fn seed_from_environment() -> u64 {
 }
 
 #[test]
-#[ignore = "the gateway does not pass it yet"]
 fn the_promises_hold_through_every_kind_of_fault() {
     let results = Results::gather(0, |seed, _| seed < SEEDS_IN_CI);
     results.assert_no_failures();

@@ -57,6 +57,7 @@ pub fn run_process(world: &Arc<Mutex<World>>) {
                     });
                 }
                 Order::Look => drop(host.with(|world| world.look(&plant))),
+                Order::ChangeScales => drop(host.with(|world| world.change_scales(&plant))),
                 Order::Freeze(length) => freeze(&host, length).await,
                 Order::Call(call) => drop(calls.send(call)),
             }

@@ -9,6 +9,8 @@ use crate::simulator::faults::Fault;
 /// What the world wants of the running process.
 pub enum Order {
     Look,
+    /// Whether they may change depends on what the live table shows.
+    ChangeScales,
     Freeze(Duration),
     Call(Call),
 }

@@ -16,6 +16,7 @@ use self::gaps::Gaps;
 pub use self::recovery::Progress;
 use self::recovery::Recovery;
 use self::values::Values;
+pub use self::values::cell;
 use self::writes::Writes;
 use super::line::{Reply, Request};
 use super::site::Site;

@@ -29,7 +29,7 @@ pub fn mps3000(address: u8, dice: &mut Dice) -> Unit {
             |it, to| it.actuals[POWER] = to as u16 * it.actuals[MULTIPLIER],
         )
         .slower(3);
-    relay.rescale(|it| {
+    relay.scale(Live, |it| {
         let (old, new) = (it.actuals[MULTIPLIER], 10 / it.actuals[MULTIPLIER]);
         (it.actuals[POWER], it.actuals[MULTIPLIER]) = (it.actuals[POWER] / old * new, new);
     });
@@ -160,7 +160,7 @@ fn rack<'a>(address: u8, modules: &[&str], slot: u8, control_loop: u16, dice: &'
         );
     }
     let input = mlc9000::input_type(slot, control_loop);
-    rack.rescale(move |it| it.set_word(input, if it.word(input) == TYPE_K { TYPE_S } else { TYPE_K }));
+    rack.scale(Setting, move |it| it.set_word(input, if it.word(input) == TYPE_K { TYPE_S } else { TYPE_K }));
     rack.upset("without a module", move |it, on| it.module(slot).pulled = on);
     rack
 }

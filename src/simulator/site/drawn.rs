@@ -195,7 +195,7 @@ impl Draft<'_> {
             move |it| f64::from(it.holding[&SCALED]) / f64::from(it.holding[&factor]),
             move |it, to| it.set_holding(SCALED, &[to as u16 * it.holding[&factor]]),
         );
-        self.device.rescale(move |it| {
+        self.device.scale(if kind == "live" { Role::Live } else { Role::Setting }, move |it| {
             let (old, new) = (it.holding[&factor], 10 / it.holding[&factor]);
             it.holding.extend([(SCALED, it.holding[&SCALED] / old * new), (factor, new)]);
         });

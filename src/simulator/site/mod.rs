@@ -11,7 +11,7 @@ use std::time::Duration;
 pub use self::configuration::Configuration;
 use self::drawn::Format;
 pub use self::point::{Delivery, Point, Role, same};
-pub use self::unit::{Likeness, Protocol, Unit};
+pub use self::unit::{Likeness, Protocol, Scale, Unit};
 use super::dice::Dice;
 use super::{millis, secs};
 use crate::config::DeviceConfig;

@@ -19,8 +19,7 @@ pub struct Unit {
     pub pacing: Pacing,
     pub points: Vec<Point>,
     pub upsets: Vec<Upset>,
-    /// Changes a scale factor, and the raw values with it.
-    pub rescale: Option<Box<dyn Fn() + Send + Sync>>,
+    pub scale: Option<Scale>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,6 +65,13 @@ pub struct Upset {
     pub switch: Box<dyn Fn(bool) + Send + Sync>,
 }
 
+pub struct Scale {
+    /// As opposed to a live value, which is read with each poll.
+    pub is_setting: bool,
+    /// Changes it, and the raw values with it.
+    pub change: Box<dyn Fn() + Send + Sync>,
+}
+
 impl Unit {
     /// What each of its points holds now.
     pub fn values(&self) -> Vec<f64> {
@@ -103,7 +109,7 @@ impl<'a, T: Instrument + 'static> Builder<'a, T> {
             pacing: Pacing::default(),
             points: Vec::new(),
             upsets: Vec::new(),
-            rescale: None,
+            scale: None,
         };
         let mut builder = Self { unit, instrument, dice };
         builder.upset("switched off", |instrument, off| instrument.common_mut().alive = !off);
@@ -144,8 +150,9 @@ impl<'a, T: Instrument + 'static> Builder<'a, T> {
         self.unit.upsets.push(Upset { name, switch: Box::new(move |on| switch(&mut instrument.lock(), on)) });
     }
 
-    pub fn rescale(&mut self, change: impl Fn(&mut T) + Send + Sync + 'static) {
+    pub fn scale(&mut self, role: Role, change: impl Fn(&mut T) + Send + Sync + 'static) {
         let instrument = self.instrument.clone();
-        self.unit.rescale = Some(Box::new(move || change(&mut instrument.lock())));
+        self.unit.scale =
+            Some(Scale { is_setting: role == Role::Setting, change: Box::new(move || change(&mut instrument.lock())) });
     }
 }
