@@ -246,13 +246,18 @@ fn an_echo_never_passes_for_the_answer_to_a_write() {
         let mut site = Site::new(Wire::Rtu, &format!("echo = {declared}"));
         site.line.set_echo(true);
         site.line.set_fault(|exchange| {
-            if exchange.request[1] == 6 {
-                exchange.reply = Some(modbus::frame(2, &[0x86, 3]));
+            match exchange.request[1] {
+                6 => exchange.reply = Some(modbus::frame(2, &[0x86, 3])),
+                // A device that refuses a value does not take it, so every read shows the old one.
+                _ if exchange.request[5] == 2 => exchange.reply = Some(modbus::frame(2, &[3, 4, 0, PV as u8, 0, 0])),
+                _ => {}
             }
         });
         site.gateway.run();
         site.gateway.wait_for_value("d/pv", PV);
-        assert_eq!(site.gateway.put("/api/v1/tags/d/setpoint?wait=1m", "7").json()["state"], "failed");
+        let record = site.gateway.put("/api/v1/tags/d/setpoint?wait=1m", "7").json();
+        assert_eq!(record["state"], "failed");
+        assert!(record["detail"].as_str().unwrap().contains("exception 3"), "{record}");
     }
 }
 
