@@ -5,7 +5,7 @@
 // cargo-fuzz sets `fuzzing`. Without `main`, it compiles only the code that its targets reach.
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
-mod bus;
+mod api;
 mod cli;
 mod client;
 mod config;
@@ -14,22 +14,17 @@ mod demo;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod http;
 mod live;
 mod model;
-mod mqtt;
+mod north;
 mod profile;
-mod protocol;
-mod scan;
 mod settings;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
 #[cfg(test)]
 mod simulator;
-mod source;
+mod south;
 mod store;
-mod text;
-mod write_body;
 mod writes;
 
 #[cfg(not(fuzzing))]

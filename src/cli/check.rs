@@ -8,14 +8,13 @@ use std::time::Duration;
 
 use super::Failure;
 use super::output::{count, print, table, warn};
-use crate::bus::{self, Forecast, PlannedRead};
 use crate::config::{self, BusConfig, Config, DeviceConfig, Endpoint};
-use crate::model::format_duration;
+use crate::model::{format_duration, text};
 use crate::profile::Poll;
-use crate::text;
+use crate::south::polled::{Forecast, PlannedRead, forecast};
 
 /// A device with more reads of one kind has them summed up in one row.
-const MOST_ROWS: usize = 12;
+const MAX_ROWS: usize = 12;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -58,7 +57,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
             warnings.push(format!("bus {} has no device", bus.id));
             continue;
         };
-        let forecast = bus::forecast(bus, devices);
+        let forecast = forecast(bus, devices);
         report += &bus_heading(bus, &forecast);
         for (device, reads) in devices.iter().zip(&forecast.devices) {
             report += &device_plan(device, reads, args.all);
@@ -111,7 +110,7 @@ fn device_plan(device: &DeviceConfig, reads: &[PlannedRead], every_read: bool) -
 
 fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]> {
     let row = |what: String, tags: usize, age: Duration| [what, kind.to_owned(), tags.to_string(), rounded(age)];
-    if every_read || reads.len() <= MOST_ROWS {
+    if every_read || reads.len() <= MAX_ROWS {
         return reads.iter().map(|read| row(read.span.to_string(), read.tags, read.age)).collect();
     }
     let oldest = reads.iter().map(|read| read.age).max().unwrap_or_default();

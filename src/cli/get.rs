@@ -2,10 +2,9 @@
 
 use super::output::{amount, date_and_time, print, print_json, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
+use crate::api::{Alarm, BusInfo, DeviceInfo, LastError, TagInfo};
 use crate::client::{Call, Client};
-use crate::http::api::{Alarm, BusInfo, DeviceInfo, LastError, TagInfo};
-use crate::model::{Kind, Quality, ValueType};
-use crate::text;
+use crate::model::{Kind, Quality, ValueType, text};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,9 +2,9 @@
 
 use super::output::{amount, date_and_time, print, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
+use crate::api::LogRow;
 use crate::client::Call;
-use crate::http::api::LogRow;
-use crate::text;
+use crate::model::text;
 
 #[derive(clap::Args)]
 pub struct Args {

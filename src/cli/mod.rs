@@ -25,7 +25,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::source::Mistake;
+use crate::model::source::ConfigError;
 
 /// A SCADA gateway: polls instruments safely and serves their tags over HTTP and MQTT.
 #[derive(Parser)]
@@ -85,8 +85,8 @@ impl Failure {
     }
 
     /// One line for each mistake.
-    pub fn mistakes(mistakes: &[Mistake]) -> Self {
-        Self(mistakes.iter().map(Mistake::to_string).collect::<Vec<_>>().join("\n"))
+    pub fn mistakes(mistakes: &[ConfigError]) -> Self {
+        Self(mistakes.iter().map(ConfigError::to_string).collect::<Vec<_>>().join("\n"))
     }
 }
 

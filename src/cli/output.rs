@@ -12,8 +12,7 @@ use serde::de::DeserializeOwned;
 use super::Failure;
 use super::remote::Stop;
 use crate::client::{Message, Reply};
-use crate::model::{Time, Value, WriteRecord, WriteState};
-use crate::text;
+use crate::model::{Time, Value, WriteRecord, WriteState, text};
 
 /// Writes to standard output. A reader that has left, as `head` does, is no error.
 pub fn print(text: &str) -> Result<ExitCode, Failure> {

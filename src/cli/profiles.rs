@@ -5,10 +5,9 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::output::{print, table, warn};
-use crate::model::{Form, Kind, ValueType, WriteMode};
-use crate::profile::{self, Flaw, Profile, Site, Tag, register_map};
-use crate::source::Source;
-use crate::text;
+use crate::model::source::Source;
+use crate::model::{Kind, TagMeta, ValueType, WriteMode, text};
+use crate::profile::{self, Profile, ProfileError, Site, Tag, register_map};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,15 +52,15 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     };
     let profile = profile.map_err(failure)?;
     warnings.iter().for_each(|warning| warn(&warning.to_string()));
-    let rows = profile.tags().iter().enumerate().map(|(index, tag)| row(tag, profile.first_form(index)));
+    let rows = profile.tags().iter().enumerate().map(|(index, tag)| row(tag, profile.first_meta(index)));
     let heading = ["Tag", "Kind", "Access", "Unit", "Values", "Description"];
     print(&if args.markdown { markdown(heading, rows) } else { table(heading, rows) })
 }
 
-fn failure(flaws: Vec<Flaw>) -> Failure {
+fn failure(flaws: Vec<ProfileError>) -> Failure {
     let line = |flaw| match flaw {
-        Flaw::InProfile(mistake) => mistake.to_string(),
-        Flaw::InDevice { cause, .. } => cause,
+        ProfileError::InProfile(mistake) => mistake.to_string(),
+        ProfileError::InDevice { cause, .. } => cause,
     };
     Failure(flaws.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
@@ -76,7 +75,7 @@ fn list() -> Result<ExitCode, Failure> {
     print(&table(["Profile", "Instrument", "Tags", "Description"], rows))
 }
 
-fn row(tag: &Tag, form: &Form) -> [String; 6] {
+fn row(tag: &Tag, meta: &TagMeta) -> [String; 6] {
     let access = match (tag.kind, &tag.writing) {
         (_, None) => "r",
         (Kind::Command, _) => "w",
@@ -93,28 +92,28 @@ fn row(tag: &Tag, form: &Form) -> [String; 6] {
     let [access, kind] =
         [&marks[..], &kind].map(|marks| text::list(marks.iter().filter(|mark| mark.0).map(|mark| mark.1)));
     let units = tag.cases.iter().filter_map(|case| case.unit.as_deref()).filter(|unit| !unit.is_empty());
-    let units: std::collections::BTreeSet<_> = units.chain(form.unit.as_deref()).collect();
+    let units: std::collections::BTreeSet<_> = units.chain(meta.unit.as_deref()).collect();
     [
         tag.name.to_string(),
         kind,
         access,
         Vec::from_iter(units).join(" or "),
-        values(tag, form),
+        values(tag, meta),
         tag.description.to_string(),
     ]
 }
 
-fn values(tag: &Tag, form: &Form) -> String {
-    match (tag.value_type, &form.min, &form.max) {
+fn values(tag: &Tag, meta: &TagMeta) -> String {
+    match (tag.value_type, &meta.min, &meta.max) {
         _ if tag.kind == Kind::Command => "true".to_owned(),
         (ValueType::Boolean, ..) => "true, false".to_owned(),
         (ValueType::Choice, ..) => text::list(tag.choices.iter().map(|(name, _)| name)),
         (ValueType::Number, Some(min), Some(max)) => {
-            let step = form.step.iter().filter(|step| step.as_f64() != Some(1.0)).map(|step| format!(" by {step}"));
-            let special = form.special.iter().map(|(meaning, value)| format!(", {value} ({meaning})"));
+            let step = meta.step.iter().filter(|step| step.as_f64() != Some(1.0)).map(|step| format!(" by {step}"));
+            let special = meta.special.iter().map(|(meaning, value)| format!(", {value} ({meaning})"));
             format!("{min} to {max}{}", step.chain(special).collect::<String>())
         }
-        (ValueType::Number, ..) if !form.settled && tag.writing.is_some() => "follows other tags".to_owned(),
+        (ValueType::Number, ..) if !meta.settled && tag.writing.is_some() => "follows other tags".to_owned(),
         (ValueType::Number | ValueType::Text, ..) => String::new(),
     }
 }

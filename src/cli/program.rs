@@ -6,9 +6,9 @@ use ureq::http::Method;
 
 use super::output::{amount, print, print_json, table};
 use super::remote::{Connection, Exit, Stop};
+use crate::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
 use crate::client::{Call, Client};
-use crate::http::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
-use crate::source::{Mistake, Source, abridge};
+use crate::model::source::{ConfigError, Source, abridge};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -81,13 +81,13 @@ fn file_text(program: &Program) -> String {
     format!("{{\n{}  \"steps\": [\n{}\n  ]\n}}", unit.unwrap_or_default(), steps.join(",\n"))
 }
 
-fn read(path: &Path) -> Result<Program, Mistake> {
+fn read(path: &Path) -> Result<Program, ConfigError> {
     let source = Source::read_argument(path)?;
     serde_json::from_str(&source.text).map_err(|error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
         let cause = abridge(format!("{cause}; a program is JSON, as tagwire program get --json prints it"));
-        Mistake { file: source.name, line: Some(error.line().max(1)), cause }
+        ConfigError { file: source.name, line: Some(error.line().max(1)), cause }
     })
 }
 

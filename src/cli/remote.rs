@@ -8,7 +8,7 @@ use super::Failure;
 use super::output::{complain, note};
 use crate::client::{self, Call, Client, Message};
 use crate::model::WriteState;
-use crate::source::{Mistake, Source};
+use crate::model::source::{ConfigError, Source};
 
 const BETWEEN_RECONNECTIONS: Duration = Duration::from_secs(1);
 
@@ -112,8 +112,8 @@ impl From<Failure> for Stop {
     }
 }
 
-impl From<Mistake> for Stop {
-    fn from(mistake: Mistake) -> Self {
+impl From<ConfigError> for Stop {
+    fn from(mistake: ConfigError) -> Self {
         Self(Exit::Error, mistake.to_string())
     }
 }

@@ -13,7 +13,7 @@ use super::output::{aside, note, print, progress_bar};
 use crate::config::{Endpoint, HostPort, LineSettings};
 use crate::model::parse_duration;
 use crate::profile::file::ProtocolName;
-use crate::scan::{BAUDS, FORMATS, PROTOCOLS, Plan, Progress, Scan};
+use crate::south::scan::{BAUDS, FORMATS, PROTOCOLS, Plan, Progress, Scan};
 
 /// As a shell reports a program that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;

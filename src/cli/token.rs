@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use super::Failure;
 use super::output::{print, print_as_json};
 use crate::client::random_hex;
-use crate::text;
+use crate::model::text;
 
 #[derive(clap::Args)]
 pub struct Args {

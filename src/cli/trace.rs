@@ -2,10 +2,10 @@
 
 use super::output::{event_as_json, note, offer, time_of_day};
 use super::remote::{Connection, Exit, Stop, data, follow};
+use crate::api::{BusInfo, DeviceInfo, Lagged};
 use crate::client::Call;
-use crate::http::api::{BusInfo, DeviceInfo, Lagged};
 use crate::live::{BusStatus, Direction, TraceFrame};
-use crate::text;
+use crate::model::text;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use rustls::CertificateError;
 use ureq::Timeout;
 
-use crate::http::api::Problem;
+use crate::api::Problem;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

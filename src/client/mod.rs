@@ -20,7 +20,7 @@ pub use events::Message;
 pub use write::{Write, random_hex};
 
 /// Many times the tags of the largest plant.
-const LARGEST_REPLY: u64 = 256 << 20;
+const MAX_REPLY: u64 = 256 << 20;
 const CONNECT: Duration = Duration::from_secs(10);
 /// For an answer from memory, and between the keep-alive comments of a stream.
 const PROMPT: Duration = Duration::from_secs(45);
@@ -167,7 +167,7 @@ impl Client {
 
     fn read(&self, response: Response<Body>) -> Result<Reply, Error> {
         let status = response.status().as_u16();
-        let body = response.into_body().into_with_config().limit(LARGEST_REPLY).lossy_utf8(true).read_to_string();
+        let body = response.into_body().into_with_config().limit(MAX_REPLY).lossy_utf8(true).read_to_string();
         Ok(Reply { url: self.url.clone(), status, body: body.map_err(|error| self.failure(error))? })
     }
 

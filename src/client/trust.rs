@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 
 use super::Error;
-use crate::source::Source;
+use crate::model::source::Source;
 
 /// Trusts the certificates in `ca_file`, or without one those of the system.
 pub(super) fn tls_config(ca_file: Option<&Path>) -> Result<TlsConfig, Error> {

@@ -10,10 +10,9 @@ use super::bus::Buses;
 use super::library::Library;
 use super::section::Section;
 use super::{BusConfig, DeviceConfig, site};
-use crate::model::{Kind, TagIndex, format_duration};
+use crate::model::text::{self, NameIndex};
+use crate::model::{Kind, Protocol, TagIndex, format_duration};
 use crate::profile::{self, Profile};
-use crate::protocol::Protocol;
-use crate::text::{self, NameIndex};
 
 const KEYS: [&str; 12] = [
     "bus",
@@ -30,7 +29,7 @@ const KEYS: [&str; 12] = [
     "tag",
 ];
 /// Far above what one gateway is meant for; this bounds the memory that a file can ask for.
-const MOST_TAGS: usize = 2_000_000;
+const MAX_TAGS: usize = 2_000_000;
 const MILLISECOND: Duration = Duration::from_millis(1);
 const MINUTE: Duration = Duration::from_mins(1);
 
@@ -56,8 +55,8 @@ pub fn read_all(all: &Section, buses: &Buses, library: &mut Library) -> Vec<Arc<
         });
         let Some(device) = read(id, &section, bus, library, &mut seats) else { continue };
         tags += device.profile.all_tags().len();
-        if tags > MOST_TAGS {
-            all.complain(id, format!("{id} takes the gateway past {MOST_TAGS} tags; share the devices among gateways"));
+        if tags > MAX_TAGS {
+            all.complain(id, format!("{id} takes the gateway past {MAX_TAGS} tags; share the devices among gateways"));
             break;
         }
         devices.push(Arc::new(device));
@@ -246,7 +245,7 @@ enum Occupant<'a> {
 impl<'a> Seats<'a> {
     fn take(&mut self, bus: &'a str, device: &'a str, profile: &Profile, address: u8) -> Result<(), String> {
         let master = match profile.protocol {
-            Protocol::Fdl { master } => Some((master, Occupant::Master)),
+            Protocol::Apoelmos { master } => Some((master, Occupant::Master)),
             _ => None,
         };
         let modules = (1..=profile.module_addresses).map(|module| (address + module, Occupant::ModuleOf(device)));

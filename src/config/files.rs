@@ -8,7 +8,7 @@ use rustls::sign::CertifiedKey;
 
 use super::section::Section;
 use super::{Identity, Secret};
-use crate::source::{Source, pem};
+use crate::model::source::{Source, pem};
 
 /// In bytes. MQTT cannot carry a longer password.
 const MAX_SECRET_LENGTH: usize = 65_535;

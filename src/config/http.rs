@@ -10,7 +10,7 @@ use super::{HttpConfig, Role, Secret, Token};
 
 const DEFAULT_PORT: u16 = 8470;
 const SECRET_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1000;
-const LONGEST_NAME: usize = 64;
+const MAX_NAME: usize = 64;
 
 pub fn read(section: &Section, files: &Files) -> HttpConfig {
     section.allow(&["listen", "token", "cert_file", "key_file", "cors_origins"]);
@@ -55,8 +55,8 @@ fn tokens(entries: &[Section], files: &Files) -> Vec<Token> {
         section.allow(&["name", "secret", "secret_file", "role"]);
         section.require("name", "\"operator\"");
         let name = section.parsed("name", |name| {
-            if name.is_empty() || name.chars().count() > LONGEST_NAME || name.contains(char::is_control) {
-                Err(format!("takes 1 to {LONGEST_NAME} characters, on one line"))
+            if name.is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
+                Err(format!("takes 1 to {MAX_NAME} characters, on one line"))
             } else if !names.insert(name.to_owned()) {
                 Err(format!("{name} is used twice; rename one, so that the write record tells them apart"))
             } else {

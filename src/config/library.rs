@@ -8,21 +8,21 @@ use encoding_rs::Encoding;
 
 use super::files::Files;
 use super::section::{Report, Section};
-use crate::profile::{self, Flaw, Profile, ProfileFile, Site, register_map};
-use crate::source::{Mistake, Source};
-use crate::text;
+use crate::model::source::{ConfigError, Source};
+use crate::model::text;
+use crate::profile::{self, Profile, ProfileError, ProfileFile, Site, register_map};
 
 pub struct Library<'a> {
     report: &'a Report<'a>,
     files: &'a Files,
     in_memory: &'a [Source],
-    opened: HashMap<(String, CodePage), Result<Rc<Opened>, Flaw>>,
+    opened: HashMap<(String, CodePage), Result<Rc<Opened>, ProfileError>>,
     /// By the profile's name and the site.
     built: HashMap<(String, String), Built>,
 }
 
 type CodePage = Option<&'static Encoding>;
-type Built = Result<Arc<Profile>, Vec<Flaw>>;
+type Built = Result<Arc<Profile>, Vec<ProfileError>>;
 
 enum Opened {
     Toml(Source, Box<ProfileFile>),
@@ -39,8 +39,8 @@ impl<'a> Library<'a> {
         let built = self.fitted(name, site);
         for flaw in built.as_ref().err().into_iter().flatten() {
             match flaw {
-                Flaw::InProfile(mistake) => self.report.add(mistake.clone()),
-                Flaw::InDevice { key, cause } => {
+                ProfileError::InProfile(mistake) => self.report.add(mistake.clone()),
+                ProfileError::InDevice { key, cause } => {
                     device.complain_within(&key.iter().map(String::as_str).collect::<Vec<_>>(), cause)
                 }
             }
@@ -60,7 +60,7 @@ impl<'a> Library<'a> {
         built
     }
 
-    fn build(&mut self, name: &str, site: &Site) -> Result<Profile, Vec<Flaw>> {
+    fn build(&mut self, name: &str, site: &Site) -> Result<Profile, Vec<ProfileError>> {
         let code_page = register_map::code_page(site).map_err(|flaw| vec![flaw])?;
         let key = (name.to_owned(), code_page);
         let opened = self.opened.get(&key).cloned().unwrap_or_else(|| self.open(name, code_page).map(Rc::new));
@@ -75,7 +75,7 @@ impl<'a> Library<'a> {
         profile
     }
 
-    fn open(&self, name: &str, code_page: CodePage) -> Result<Opened, Flaw> {
+    fn open(&self, name: &str, code_page: CodePage) -> Result<Opened, ProfileError> {
         let source = match profile::built_in(name) {
             Some(source) => source,
             None => self.read(name, code_page)?,
@@ -83,12 +83,12 @@ impl<'a> Library<'a> {
         if register_map::is_named_so(name) {
             return Ok(Opened::RegisterMap(source));
         }
-        let file = source.parse_toml().map_err(Flaw::InProfile)?;
+        let file = source.parse_toml().map_err(ProfileError::InProfile)?;
         Ok(Opened::Toml(source, file))
     }
 
-    fn read(&self, name: &str, code_page: CodePage) -> Result<Source, Flaw> {
-        let at_profile = |cause| Flaw::InDevice { key: vec!["profile".to_owned()], cause };
+    fn read(&self, name: &str, code_page: CodePage) -> Result<Source, ProfileError> {
+        let at_profile = |cause| ProfileError::InDevice { key: vec!["profile".to_owned()], cause };
         if let Some(source) = self.in_memory.iter().find(|source| source.name == name) {
             return Ok(source.clone());
         }
@@ -103,10 +103,10 @@ impl<'a> Library<'a> {
         let source = Source::read_as(&self.files.locate(name), code_page, &mut warnings);
         warnings.into_iter().for_each(|warning| self.report.warn(warning));
         source.map_err(|mistake| match mistake {
-            Mistake { file, line: None, cause } => {
+            ConfigError { file, line: None, cause } => {
                 at_profile(format!("profile {file} {cause}; a relative path starts at this file's folder"))
             }
-            within => Flaw::InProfile(within),
+            within => ProfileError::InProfile(within),
         })
     }
 }

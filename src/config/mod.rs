@@ -20,7 +20,7 @@ pub use types::*;
 
 pub use self::endpoint::HostPort;
 
-use crate::source::{Mistake, Source};
+use crate::model::source::{ConfigError, Source};
 use files::Files;
 use library::Library;
 use section::{Report, Section};
@@ -28,7 +28,7 @@ use section::{Report, Section};
 /// Reads and validates a configuration file, with the profiles and secrets that it names.
 ///
 /// It opens no port and resolves no name.
-pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
+pub fn load(path: &Path) -> Result<Config, Vec<ConfigError>> {
     let mut warnings = Vec::new();
     let source = Source::read_as(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
     // As a failed save leaves it. A reload must not take that for the removal of every device.
@@ -43,11 +43,11 @@ pub fn load(path: &Path) -> Result<Config, Vec<Mistake>> {
 /// [`load`] for a configuration in memory, whose name stands for its path. A device's `profile` is looked for by name
 /// among `profiles` before the disk.
 #[cfg(any(test, feature = "fuzzing"))]
-pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
+pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<ConfigError>> {
     read(source, &Files::beside(Path::new(&source.name)), profiles)
 }
 
-fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, Vec<Mistake>> {
+fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, Vec<ConfigError>> {
     let document = source.toml_document()?;
     let report = Report::new(source);
     let root = Section::root(&report, document.get_ref());

@@ -5,7 +5,7 @@ use super::endpoint::HostPort;
 use super::files::Files;
 use super::section::Section;
 
-const LONGEST_PREFIX: usize = 200;
+const MAX_PREFIX: usize = 200;
 const TLS_KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
 
 pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfig> {
@@ -70,8 +70,8 @@ fn prefix(text: &str) -> Result<String, String> {
         "starts with $, which brokers keep for themselves"
     } else if prefix == "homeassistant" {
         "would overwrite Home Assistant's own status topic"
-    } else if prefix.is_empty() || prefix.len() > LONGEST_PREFIX || prefix.contains(is_unfit) {
-        &format!("is not 1 to {LONGEST_PREFIX} bytes of printable text")
+    } else if prefix.is_empty() || prefix.len() > MAX_PREFIX || prefix.contains(is_unfit) {
+        &format!("is not 1 to {MAX_PREFIX} bytes of printable text")
     } else {
         return Ok(prefix.to_owned());
     };

@@ -8,19 +8,18 @@ use serde::de::{DeserializeOwned, IntoDeserializer};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::model::{format_duration, parse_duration};
-use crate::source::{MOST_MISTAKES, Mistake, Source};
-use crate::text;
+use crate::model::source::{ConfigError, MAX_ERRORS, Source};
+use crate::model::{format_duration, parse_duration, text};
 
-const LONGEST_ID: usize = 64;
-const LONGEST_TEXT: usize = 1000;
-const LONGEST_LIST: usize = 10_000;
+const MAX_ID: usize = 64;
+const MAX_TEXT: usize = 1000;
+const MAX_LIST: usize = 10_000;
 
 /// All that is wrong with a configuration and the files that it names.
 pub struct Report<'a> {
     source: &'a Source,
-    mistakes: RefCell<Vec<Mistake>>,
-    warnings: RefCell<Vec<Mistake>>,
+    mistakes: RefCell<Vec<ConfigError>>,
+    warnings: RefCell<Vec<ConfigError>>,
 }
 
 impl<'a> Report<'a> {
@@ -29,33 +28,33 @@ impl<'a> Report<'a> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.mistakes.borrow().len() >= MOST_MISTAKES
+        self.mistakes.borrow().len() >= MAX_ERRORS
     }
 
-    pub fn add(&self, mistake: Mistake) {
+    pub fn add(&self, mistake: ConfigError) {
         add_once(&self.mistakes, || mistake);
     }
 
-    pub fn warn(&self, warning: Mistake) {
+    pub fn warn(&self, warning: ConfigError) {
         add_once(&self.warnings, || warning);
     }
 
     /// The warnings; or the mistakes, the configuration's own first, in the order of their lines.
-    pub fn finish(self) -> Result<Vec<Mistake>, Vec<Mistake>> {
+    pub fn finish(self) -> Result<Vec<ConfigError>, Vec<ConfigError>> {
         let is_full = self.is_full();
         let mut mistakes = self.mistakes.into_inner();
         mistakes.sort_by_key(|mistake| (mistake.file != self.source.name, mistake.file.clone(), mistake.line));
         if is_full {
-            let cause = format!("checking stopped after {MOST_MISTAKES} mistakes; mend these and check again");
-            mistakes.push(Mistake { file: self.source.name.clone(), line: None, cause });
+            let cause = format!("checking stopped after {MAX_ERRORS} mistakes; mend these and check again");
+            mistakes.push(ConfigError { file: self.source.name.clone(), line: None, cause });
         }
         if mistakes.is_empty() { Ok(self.warnings.into_inner()) } else { Err(mistakes) }
     }
 }
 
-fn add_once(list: &RefCell<Vec<Mistake>>, make: impl FnOnce() -> Mistake) {
+fn add_once(list: &RefCell<Vec<ConfigError>>, make: impl FnOnce() -> ConfigError) {
     let mut list = list.borrow_mut();
-    if list.len() < MOST_MISTAKES {
+    if list.len() < MAX_ERRORS {
         let mistake = make();
         if !list.contains(&mistake) {
             list.push(mistake);
@@ -109,7 +108,7 @@ impl<'a> Section<'a> {
         offset
     }
 
-    fn mistake(&self, path: &[&str], cause: &str) -> Mistake {
+    fn mistake(&self, path: &[&str], cause: &str) -> ConfigError {
         let cause = if self.title.is_empty() { cause.to_owned() } else { format!("{}: {cause}", self.title) };
         self.report.source.mistake(self.offset_of(path), cause)
     }
@@ -186,7 +185,7 @@ impl<'a> Section<'a> {
                 return None;
             }
             if !is_id(id) {
-                let rule = format!("up to {LONGEST_ID} of a-z, 0-9, _ and -, starting with a letter or digit");
+                let rule = format!("up to {MAX_ID} of a-z, 0-9, _ and -, starting with a letter or digit");
                 self.complain(id, format!("{id:?} is no id; use {rule}"));
             }
             Some((id, self.section(id)))
@@ -205,15 +204,15 @@ impl<'a> Section<'a> {
 
     pub fn text(&self, key: &str) -> Option<String> {
         let text: String = self.get(key, "text in quotes")?;
-        let fits = text.chars().count() <= LONGEST_TEXT;
-        self.accept(key, fits.then_some(text).ok_or_else(|| format!("{key} takes at most {LONGEST_TEXT} characters")))
+        let fits = text.chars().count() <= MAX_TEXT;
+        self.accept(key, fits.then_some(text).ok_or_else(|| format!("{key} takes at most {MAX_TEXT} characters")))
     }
 
     /// A list of texts without the blanks around each; empty if there is none.
     pub fn texts(&self, key: &str) -> Vec<String> {
         let texts: Vec<String> = self.get(key, "a list of texts, as in [\"one\", \"two\"]").unwrap_or_default();
-        if texts.len() > LONGEST_LIST || texts.iter().any(|text| text.len() > LONGEST_TEXT) {
-            self.complain(key, format!("{key} takes at most {LONGEST_LIST} entries of {LONGEST_TEXT} characters"));
+        if texts.len() > MAX_LIST || texts.iter().any(|text| text.len() > MAX_TEXT) {
+            self.complain(key, format!("{key} takes at most {MAX_LIST} entries of {MAX_TEXT} characters"));
             return Vec::new();
         }
         texts.iter().map(|text| text.trim().to_owned()).collect()
@@ -248,7 +247,7 @@ impl<'a> Section<'a> {
 }
 
 pub fn is_id(id: &str) -> bool {
-    id.len() <= LONGEST_ID
+    id.len() <= MAX_ID
         && id.starts_with(|c: char| c.is_ascii_alphanumeric())
         && id.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))
 }

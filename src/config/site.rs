@@ -9,7 +9,7 @@ use crate::profile::{Site, TagFit};
 
 const KEYS: [&str; 9] = ["label", "deadband", "min", "max", "write_mode", "high", "low", "hysteresis", "delay"];
 const MAX_PATTERN_LENGTH: usize = 1000;
-const MOST_FITS: usize = 10_000;
+const MAX_FITS: usize = 10_000;
 
 pub fn read(device: &Section) -> Site {
     let mut tags = Vec::new();
@@ -21,8 +21,8 @@ pub fn read(device: &Section) -> Site {
             all.complain(pattern, format!("{pattern} belongs to no tag; put it under [device.ID.tag.\"NAME\"]"));
         }
     }
-    if tags.len() > MOST_FITS {
-        device.complain("tag", format!("a device takes at most {MOST_FITS} tag tables; join some with * patterns"));
+    if tags.len() > MAX_FITS {
+        device.complain("tag", format!("a device takes at most {MAX_FITS} tag tables; join some with * patterns"));
         tags.clear();
     }
     Site {

@@ -8,7 +8,7 @@ use super::{GatewayConfig, HistoryConfig};
 
 const DAY: Duration = Duration::from_hours(24);
 /// About the size of an empty database.
-const SMALLEST_SIZE: u64 = 64_000;
+const MIN_SIZE: u64 = 64_000;
 
 pub fn gateway(section: &Section, files: &Files) -> GatewayConfig {
     section.allow(&["id", "data_dir"]);
@@ -45,8 +45,8 @@ fn size(text: &str) -> Result<u64, String> {
         _ => None,
     });
     match number.parse::<f64>().ok().zip(factor).map(|(number, factor)| (number * factor).round() as u64) {
-        Some(bytes) if bytes >= SMALLEST_SIZE => Ok(bytes.min(i64::MAX.unsigned_abs())),
-        Some(_) => Err(format!("{text} is too small; use at least {}kB", SMALLEST_SIZE / 1000)),
+        Some(bytes) if bytes >= MIN_SIZE => Ok(bytes.min(i64::MAX.unsigned_abs())),
+        Some(_) => Err(format!("{text} is too small; use at least {}kB", MIN_SIZE / 1000)),
         None => Err(format!("{text:?} is not a size; write a number and a unit, as in 500MB, 2GB or 2GiB")),
     }
 }

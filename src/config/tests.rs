@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::model::Value;
-use crate::source::MOST_MISTAKES;
+use crate::model::source::MAX_ERRORS;
 
 const LINE: &str = "[bus.line]\nserial = '/dev/ttyS9'\n";
 const ETH: &str = "[bus.line]\ntcp = '192.0.2.1'\n";
@@ -12,7 +12,7 @@ const SECRET: &str = "0123456789-hush-hush";
 
 fn attempt(text: &str) -> Result<Config, Vec<String>> {
     let map = Source::new("map.csv", "name,address,access\nlevel,0,r\nlimit,1,rw\n");
-    let mistakes = |mistakes: Vec<Mistake>| mistakes.iter().map(ToString::to_string).collect();
+    let mistakes = |mistakes: Vec<ConfigError>| mistakes.iter().map(ToString::to_string).collect();
     parse(&Source::new("/site/t.toml", text), &[map]).map_err(mistakes)
 }
 
@@ -113,7 +113,7 @@ fn every_mistake_is_reported_at_once_in_the_order_of_the_file() {
 #[test]
 fn a_file_that_is_wrong_throughout_is_cut_short() {
     let mistakes = attempt(&(0..5000).map(|n| format!("key{n} = 1\n")).collect::<String>()).unwrap_err();
-    assert_eq!(mistakes.len(), MOST_MISTAKES + 1);
+    assert_eq!(mistakes.len(), MAX_ERRORS + 1);
     assert!(attempt(&format!("{} = 1", "k".repeat(100_000))).unwrap_err()[0].len() < 1000);
     assert!(attempt(&format!("a = {}", "[".repeat(100_000))).is_err());
     assert!(attempt(&format!("[device.d.tag{}]", ".a".repeat(100_000))).is_err());

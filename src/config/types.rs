@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::model::TagIndex;
+use crate::model::source::ConfigError;
 use crate::profile::Profile;
-use crate::source::Mistake;
 
 #[derive(Debug)]
 pub struct Config {
@@ -20,7 +20,7 @@ pub struct Config {
     pub buses: Vec<Arc<BusConfig>>,
     pub devices: Vec<Arc<DeviceConfig>>,
     /// What is allowed, but perhaps not meant.
-    pub warnings: Vec<Mistake>,
+    pub warnings: Vec<ConfigError>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::bus::Lines;
 use crate::config::Config;
 use crate::live::{Bus, Device, Plant};
+use crate::south::polled::Buses;
 use crate::store::Store;
 
 /// Keeps the history of the devices that are polled. The simulator has one that needs no database.
@@ -26,7 +26,7 @@ impl Recorder for Store {
 }
 
 /// Leaves what has not changed running as it is. Returns how many devices were added, changed or removed.
-pub async fn apply(config: &Config, plant: &Plant, store: &impl Recorder, lines: &Lines) -> usize {
+pub async fn apply(config: &Config, plant: &Plant, store: &impl Recorder, lines: &Buses) -> usize {
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let wanted_buses: HashMap<&str, _> = config.buses.iter().map(|bus| (&*bus.id, bus)).collect();
     let kept_bus = |id: &str| plant.bus(id).filter(|bus| wanted_buses.get(id) == Some(&&bus.config));

@@ -20,16 +20,16 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::open_files::OpenFiles;
-use crate::bus::Lines;
-use crate::bus::link::SystemConnector;
 use crate::cli::Failure;
 use crate::config::{self, Config};
 use crate::live::Plant;
 use crate::model::SystemClock;
-use crate::mqtt::MqttHealth;
+use crate::north::mqtt::MqttHealth;
+use crate::north::{http, mqtt};
+use crate::south::link::SystemConnector;
+use crate::south::polled::Buses;
 use crate::store::Store;
 use crate::writes::Writes;
-use crate::{http, mqtt};
 
 /// How long the lines, and then the clients, each get to finish when the daemon stops.
 const GOODBYE: Duration = Duration::from_secs(3);
@@ -42,7 +42,7 @@ pub struct Gateway {
     pub plant: Arc<Plant>,
     pub store: Arc<Store>,
     pub writes: Writes,
-    pub lines: Lines,
+    pub lines: Buses,
     /// Turns true when the daemon stops: a part then says goodbye and returns.
     pub stopping: watch::Receiver<bool>,
 }
@@ -87,7 +87,7 @@ async fn serve(
     let plant = Arc::new(Plant::default());
     plant.listen(store.clone());
     let clock = Arc::new(SystemClock::new());
-    let (lines, progress) = Lines::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
+    let (lines, progress) = Buses::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
     layout::apply(&config, &plant, &*store, &lines).await;
     let writes = Writes::start(plant.clone(), store.clone(), lines.clone(), clock, progress).await?;
 

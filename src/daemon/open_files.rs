@@ -2,7 +2,7 @@
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use crate::http::MAX_CONNECTIONS;
+use crate::north::http::MAX_CONNECTIONS;
 
 /// For the database, the broker, name lookups, the files that a reload reads, and the runtimes.
 const RESERVED: usize = 48;

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use sd_notify::NotifyState;
 
-use crate::bus::Lines;
+use crate::south::polled::Buses;
 
 pub fn ready() {
     notify(&[NotifyState::Ready]);
@@ -25,7 +25,7 @@ pub fn stopping() {
 }
 
 /// Feeds the watchdog only while this thread and every line's task are alive.
-pub async fn feed_watchdog(lines: Lines) {
+pub async fn feed_watchdog(lines: Buses) {
     let Some(patience) = sd_notify::watchdog_enabled() else { return };
     loop {
         if lines.are_alive(Instant::now()) {

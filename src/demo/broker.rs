@@ -11,7 +11,7 @@ use crate::cli::Failure;
 
 const USUAL_PORT: u16 = 1883;
 /// A new subscriber is sent every retained message at once, and discovery alone has thousands.
-const MOST_QUEUED: usize = 50_000;
+const MAX_QUEUED: usize = 50_000;
 
 /// Serves until it is dropped.
 pub struct Broker {
@@ -53,5 +53,5 @@ async fn serve(port: Option<u16>) -> rmqtt::Result<SocketAddr> {
 
 fn listen(port: u16) -> rmqtt::Result<Listener> {
     let address = (Ipv4Addr::LOCALHOST, port).into();
-    Builder::new().laddr(address).reuseaddr(Some(true)).nodelay(true).max_mqueue_len(MOST_QUEUED).bind()?.tcp()
+    Builder::new().laddr(address).reuseaddr(Some(true)).nodelay(true).max_mqueue_len(MAX_QUEUED).bind()?.tcp()
 }

@@ -8,10 +8,10 @@ use std::path::Path;
 use toml::de::DeValue;
 
 use crate::config;
+use crate::model::source::{ConfigError, Source};
 use crate::model::{Kind, Quality, Reading, TagIndex, Value};
-use crate::profile::{self, Flaw, Profile, Site, register_map};
+use crate::profile::{self, Profile, ProfileError, Site, register_map};
 use crate::settings::Backup;
-use crate::source::{Mistake, Source};
 
 /// No file is found beside this one.
 const PATH: &str = "/nonexistent/input";
@@ -27,7 +27,7 @@ fn text_of(input: &[u8]) -> Option<Source> {
 }
 
 /// It can be shown in a terminal, and points into the file.
-fn check_mistake(source: &Source, mistake: &Mistake) {
+fn check_mistake(source: &Source, mistake: &ConfigError) {
     assert!(!mistake.cause.is_empty() && !mistake.to_string().contains(char::is_control));
     assert!(mistake.file != source.name || mistake.line <= Some(source.line(usize::MAX)));
 }
@@ -84,13 +84,13 @@ pub fn check_map(input: &[u8]) {
     }
 }
 
-fn check_outcome(source: &Source, outcome: Result<Profile, Vec<Flaw>>, input: &[u8]) {
+fn check_outcome(source: &Source, outcome: Result<Profile, Vec<ProfileError>>, input: &[u8]) {
     match outcome {
         Ok(profile) => check_tags(&profile, input),
         Err(flaws) => {
             assert!(!flaws.is_empty());
             for flaw in &flaws {
-                if let Flaw::InProfile(mistake) = flaw {
+                if let ProfileError::InProfile(mistake) = flaw {
                     check_mistake(source, mistake);
                 }
             }
@@ -132,17 +132,17 @@ fn check_tags(profile: &Profile, input: &[u8]) {
 
 /// What is accepted lies within the limits that users are shown, and reads back as what they are told.
 fn check_writes(profile: &Profile, index: TagIndex, values: &Vec<Reading>) {
-    let (tag, form) = (profile.tag(index), profile.form(index, values));
+    let (tag, meta) = (profile.tag(index), profile.meta(index, values));
     let others = [Value::Int(1), Value::Float(-0.5), Value::Uint(u64::MAX), Value::Float(1e30), Value::Bool(true)];
-    for value in values[index].iter().chain(&form.min).chain(&form.max).chain(&others) {
+    for value in values[index].iter().chain(&meta.min).chain(&meta.max).chain(&others) {
         let Ok(encoded) = profile.encode(index, value, values) else { continue };
-        assert!(tag.writing.is_some() && !form.locked);
+        assert!(tag.writing.is_some() && !meta.locked);
         if tag.kind == Kind::Command {
             continue;
         }
         let is_beyond = |limit: &Option<Value>, side| limit.iter().any(|limit| value.compare(limit) == Some(side));
-        let is_special = profile.form(encoded.tag, values).special.iter().any(|(_, special)| special == value);
-        let is_within = !is_beyond(&form.min, Ordering::Less) && !is_beyond(&form.max, Ordering::Greater);
+        let is_special = profile.meta(encoded.tag, values).special.iter().any(|(_, special)| special == value);
+        let is_within = !is_beyond(&meta.min, Ordering::Less) && !is_beyond(&meta.max, Ordering::Greater);
         assert!(is_within || is_special, "{} took {value}", tag.name);
 
         let holder = profile.tag(encoded.tag);

@@ -2,13 +2,15 @@
 
 use crc::{CRC_16_MODBUS, Crc};
 
-use crate::protocol::modbus::{self, TcpFrame};
-use crate::protocol::{self, Protocol, Reply, Request, Scan, Service, Space, Span, mect};
+use crate::model::{Protocol, Service, Space, Span};
+use crate::profile::ascii;
+use crate::south::protocol::modbus::{self, TcpFrame};
+use crate::south::protocol::{self, Reply, Request, Scan};
 
 const MASTER: u8 = 126;
 const MODBUS: Protocol = Protocol::Modbus { function_6: true };
 const MECT: Protocol = Protocol::Mect { page_code: None };
-const FDL: Protocol = Protocol::Fdl { master: MASTER };
+const FDL: Protocol = Protocol::Apoelmos { master: MASTER };
 
 /// Each with the most addresses that a request can cover, and whether it can be written.
 const PLACES: [(Protocol, Space, u16, bool); 11] = [
@@ -19,8 +21,8 @@ const PLACES: [(Protocol, Space, u16, bool); 11] = [
     (MODBUS, Space::Discrete, 2000, false),
     (MODBUS, Space::Status, 1, false),
     (MECT, Space::Code { code: *b"TE", page: None }, 1, true),
-    (FDL, Space::Chart(1), 240, true),
-    (FDL, Space::Chart(9), 240, true),
+    (FDL, Space::ByteTable(1), 240, true),
+    (FDL, Space::ByteTable(9), 240, true),
     (FDL, Space::Service(Service::State), 1, false),
     (FDL, Space::Service(Service::Identify), 1, false),
 ];
@@ -61,7 +63,7 @@ fn reply_with(request: &Request, data: &[u8]) -> Vec<u8> {
             let body = [b"TE", data, b"\x03"].concat();
             [&[2], &body[..], &[body.iter().fold(0, |sum, byte| sum ^ byte)]].concat()
         }
-        Protocol::Fdl { .. } => {
+        Protocol::Apoelmos { .. } => {
             let body = [&[MASTER, request.address, 8], data].concat();
             let sum = body.iter().fold(0_u8, |sum, byte| sum.wrapping_add(*byte));
             [&[0x68, body.len() as u8, body.len() as u8, 0x68], &body[..], &[sum, 0x16]].concat()
@@ -115,7 +117,7 @@ fn check_fit(request: &Request, reply: &Reply) {
             assert!(!request.spell(data).contains(char::is_control));
         }
         Reply::Done => assert!(request.write.is_some()),
-        Reply::Refused(denial) => assert!(!denial.to_string().is_empty()),
+        Reply::Refused(exception) => assert!(!exception.to_string().is_empty()),
     }
 }
 
@@ -135,14 +137,14 @@ fn check_tcp(request: &Request, received: &[u8]) {
 }
 
 fn check_mect_text(text: &[u8]) {
-    if let Ok(number) = mect::read_decimal(text) {
-        assert_eq!(mect::read_decimal(&mect::write_decimal(number)), Ok(number));
+    if let Ok(number) = ascii::read_decimal(text) {
+        assert_eq!(ascii::read_decimal(&ascii::write_decimal(number)), Ok(number));
     }
-    if let Ok(word) = mect::read_hex(text) {
-        assert_eq!(mect::read_hex(&mect::write_hex(word)), Ok(word));
+    if let Ok(word) = ascii::read_hex(text) {
+        assert_eq!(ascii::read_hex(&ascii::write_hex(word)), Ok(word));
     }
-    if let Some(minutes) = mect::read_minutes(text).ok().filter(|minutes| *minutes <= mect::MOST_MINUTES) {
-        assert_eq!(mect::read_minutes(&mect::write_minutes(minutes)), Ok(minutes));
+    if let Some(minutes) = ascii::read_minutes(text).ok().filter(|minutes| *minutes <= ascii::MAX_MINUTES) {
+        assert_eq!(ascii::read_minutes(&ascii::write_minutes(minutes)), Ok(minutes));
     }
 }
 

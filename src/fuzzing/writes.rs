@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::model::{Time, Value, format_duration, parse_duration};
-use crate::write_body::{MAX_BODY, WriteBody};
+use crate::north::write_body::{MAX_BODY, WriteBody};
 
 const NOW: Time = Time(1_767_607_200_120);
 

@@ -10,7 +10,8 @@ use super::alarms::Alarms;
 use super::{Notice, Plant, Update};
 use crate::config::DeviceConfig;
 use crate::model::{
-    Event, EventKind, FaultCounts, Form, Kind, Moment, Quality, Reading, TagIndex, Time, Value, instant_now, named_enum,
+    Event, EventKind, FaultCounts, Kind, Moment, Quality, Reading, TagIndex, TagMeta, TagReading, TagReport, Time,
+    Value, instant_now, named_enum,
 };
 use crate::profile::{Profile, Tag};
 
@@ -31,7 +32,7 @@ named_enum! {
 pub struct DeviceState {
     pub status: DeviceStatus,
     /// By [`TagIndex`]. Past the end of [`Device::tags`] come hidden tags, which are never shown.
-    pub cells: Vec<Cell>,
+    pub tags: Vec<TagState>,
     pub alarms: Alarms,
     /// Outlives a restart, so that one outage is one event.
     pub offline_since: Option<Time>,
@@ -57,24 +58,24 @@ impl DeviceState {
     /// Puts back the qualities that the line last reported, so that its next report is announced as a change.
     fn undo_lapse(&mut self) {
         for index in self.lapsed.drain(..) {
-            self.cells[index].quality = Quality::Good;
+            self.tags[index].quality = Quality::Good;
         }
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct Cell {
+pub struct TagState {
     pub quality: Quality,
     /// The current value while the quality is good, and afterwards the last one that was.
     pub last_good: Option<(Value, Time)>,
     /// When the instrument last answered for it.
     pub time: Option<Time>,
-    pub form: Arc<Form>,
+    pub meta: Arc<TagMeta>,
     /// `last_good` was read by this run, not restored.
     seen: bool,
 }
 
-impl Cell {
+impl TagState {
     /// `None` unless the quality is good.
     pub fn value(&self) -> Option<&Value> {
         self.last_good.as_ref().filter(|_| self.quality == Quality::Good).map(|(value, _)| value)
@@ -90,35 +91,19 @@ impl Cell {
     }
 }
 
-/// What a line has learnt about a device's tags from one exchange.
-#[derive(Default)]
-pub struct Report {
-    pub sightings: Vec<Sighting>,
-    pub forms: Vec<(TagIndex, Arc<Form>)>,
-}
-
-pub struct Sighting {
-    pub tag: TagIndex,
-    pub reading: Reading,
-    /// The instrument has just answered for this very tag.
-    pub answered: bool,
-    /// If it has changed, a write of ours did that.
-    pub ours: bool,
-}
-
 impl Device {
     pub fn new(config: Arc<DeviceConfig>) -> Self {
         let profile = &config.profile;
-        let cell = |index| Cell {
+        let cell = |index| TagState {
             quality: if profile.tag(index).kind == Kind::Command { Quality::NotApplicable } else { Quality::Unread },
             last_good: None,
             time: None,
-            form: profile.first_form(index).clone(),
+            meta: profile.first_meta(index).clone(),
             seen: false,
         };
         let state = DeviceState {
             status: DeviceStatus::Connecting,
-            cells: (0..profile.all_tags().len()).map(cell).collect(),
+            tags: (0..profile.all_tags().len()).map(cell).collect(),
             alarms: Alarms::default(),
             offline_since: None,
             last_seen: None,
@@ -152,8 +137,8 @@ impl Device {
     pub fn state(&self) -> MutexGuard<'_, DeviceState> {
         let mut state = self.state.lock();
         if state.good_until.is_some_and(|until| until < instant_now()) && state.lapsed.is_empty() {
-            let DeviceState { cells, lapsed, .. } = &mut *state;
-            for (index, cell) in cells.iter_mut().enumerate().filter(|(_, cell)| cell.quality == Quality::Good) {
+            let DeviceState { tags, lapsed, .. } = &mut *state;
+            for (index, cell) in tags.iter_mut().enumerate().filter(|(_, cell)| cell.quality == Quality::Good) {
                 cell.quality = Quality::Stale;
                 lapsed.push(index);
             }
@@ -169,24 +154,24 @@ impl Device {
     }
 
     /// Takes in what a line has read, and announces what changed.
-    pub fn apply(self: &Arc<Self>, plant: &Plant, report: Report, now: Moment) {
-        let mut changes = Vec::with_capacity(report.sightings.len());
+    pub fn apply(self: &Arc<Self>, plant: &Plant, report: TagReport, now: Moment) {
+        let mut changes = Vec::with_capacity(report.readings.len());
         let mut events = Vec::new();
         let mut reshaped = false;
         let mut state = self.state.lock();
         state.undo_lapse();
-        for (tag, form) in report.forms {
-            let known = &mut state.cells[tag].form;
+        for (tag, meta) in report.metas {
+            let known = &mut state.tags[tag].meta;
             // Limits that are being read again stand until the new ones are known.
-            if *known != form && (form.settled || !known.settled || form.unit != known.unit) {
-                (*known, reshaped) = (form, true);
+            if *known != meta && (meta.settled || !known.settled || meta.unit != known.unit) {
+                (*known, reshaped) = (meta, true);
             }
         }
         let mut alarms = Vec::new();
-        for sighting in report.sightings {
+        for sighting in report.readings {
             for &limit in self.profile().alarm_limits(sighting.tag) {
                 let reading = state.alarms.judge(self.profile(), limit, &sighting.reading, now.instant);
-                alarms.push(Sighting { tag: limit, reading, ..sighting });
+                alarms.push(TagReading { tag: limit, reading, ..sighting });
             }
             if self.profile().tag(sighting.tag).alarm {
                 alarms.push(sighting);
@@ -201,7 +186,7 @@ impl Device {
         drop(state);
 
         if reshaped {
-            plant.announce(&Notice::Forms(self.clone()));
+            plant.announce(&Notice::Meta(self.clone()));
         }
         if !changes.is_empty() {
             plant.announce(&Notice::Update(Arc::new(Update { device: self.clone(), time: now.time, changes })));
@@ -240,13 +225,13 @@ impl Device {
     fn take(
         &self,
         state: &mut DeviceState,
-        Sighting { tag: index, reading, answered, ours }: Sighting,
+        TagReading { tag: index, reading, answered, ours }: TagReading,
         time: Time,
         changes: &mut Vec<(TagIndex, Reading)>,
         events: &mut Vec<Event>,
     ) {
         let tag = self.profile().tag(index);
-        let cell = &mut state.cells[index];
+        let cell = &mut state.tags[index];
         let quality = Quality::of(&reading);
         let requalified = std::mem::replace(&mut cell.quality, quality) != quality;
         if answered {
@@ -306,7 +291,7 @@ impl Device {
             (None, "") => &*tag.name,
             (None, description) => description,
         };
-        match tag.cause.and_then(|cause| state.cells[cause].value()) {
+        match tag.cause.and_then(|cause| state.tags[cause].value()) {
             _ if !active => format!("Cleared: {what}"),
             Some(cause) => format!("{what}: {cause}"),
             None => what.to_owned(),

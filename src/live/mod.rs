@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use bus::{Bus, BusStatus, Direction, TraceFrame};
-pub use device::{Cell, Device, DeviceState, DeviceStatus, Report, Sighting};
+pub use device::{Device, DeviceState, DeviceStatus, TagState};
 
 use crate::model::{Event, Reading, TagIndex, Time, WriteRecord};
 
@@ -34,7 +34,7 @@ pub enum Notice {
     /// The device's `status` changed.
     Status(Arc<Device>),
     /// Units, limits or identity texts of the device changed.
-    Forms(Arc<Device>),
+    Meta(Arc<Device>),
     Event(Arc<Event>),
     /// A write has its final record, `rejected` included.
     Write(Arc<WriteRecord>),

@@ -3,7 +3,13 @@
 mod clock;
 mod event;
 mod fault;
+mod order;
+mod protocol;
+mod report;
+pub mod source;
+mod span;
 mod tag;
+pub mod text;
 mod time;
 mod value;
 mod write;
@@ -11,10 +17,14 @@ mod write;
 pub use clock::{Clock, SystemClock, instant_now};
 pub use event::{Event, EventKind};
 pub use fault::{FaultCounts, FaultKind};
-pub use tag::{Form, Kind, Measure, Quality, Reading, TagIndex, ValueType};
+pub use order::{WriteOrder, WriteOutcome, WriteProgress};
+pub use protocol::Protocol;
+pub use report::{TagReading, TagReport};
+pub use span::{Service, Space, Span};
+pub use tag::{Kind, Measure, Quality, Reading, TagIndex, TagMeta, ValueType};
 pub use time::{Moment, Time, format_duration, parse_duration};
 pub use value::{Scalar, Value};
-pub use write::{MAX_REQUEST_DELAY, Refusal, RefusalKind, WriteId, WriteMode, WriteRecord, WriteState};
+pub use write::{MAX_REQUEST_DELAY, RejectionKind, WriteId, WriteMode, WriteRecord, WriteRejection, WriteState};
 
 /// Declares an enum whose variants have the same fixed names in JSON, the database and messages.
 macro_rules! named_enum {

@@ -66,7 +66,7 @@ named_enum! {
 
 /// The part of a tag's description that may follow other tags, as a unit follows the °C/°F setting.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Form {
+pub struct TagMeta {
     pub unit: Option<Arc<str>>,
     pub min: Option<Value>,
     pub max: Option<Value>,

@@ -87,13 +87,13 @@ pub struct WriteRecord {
 /// Why a write was not queued.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{detail}")]
-pub struct Refusal {
-    pub kind: RefusalKind,
+pub struct WriteRejection {
+    pub kind: RejectionKind,
     pub detail: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RefusalKind {
+pub enum RejectionKind {
     NoSuchTag,
     /// Read-only, or not in `writable`.
     Forbidden,
@@ -106,8 +106,8 @@ pub enum RefusalKind {
     Unavailable,
 }
 
-impl RefusalKind {
-    pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { kind: self, detail: detail.into() }
+impl RejectionKind {
+    pub fn because(self, detail: impl Into<String>) -> WriteRejection {
+        WriteRejection { kind: self, detail: detail.into() }
     }
 }

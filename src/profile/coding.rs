@@ -5,8 +5,8 @@
 use rust_decimal::Decimal;
 use serde::Deserialize;
 
-use crate::model::Quality;
-use crate::protocol::{Space, Span, mect};
+use super::ascii;
+use crate::model::{Quality, Space, Span};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -92,9 +92,9 @@ impl Coding {
             return Ok(data.iter().rev().fold(0, |raw, bit| raw << 1 | u64::from(*bit)));
         }
         match self.wire_type {
-            WireType::Hex => mect::read_hex(data).map(u64::from),
-            WireType::Decimal => mect::read_decimal(data).map(pack),
-            WireType::Hhmm => mect::read_minutes(data).map(u64::from),
+            WireType::Hex => ascii::read_hex(data).map(u64::from),
+            WireType::Decimal => ascii::read_decimal(data).map(pack),
+            WireType::Hhmm => ascii::read_minutes(data).map(u64::from),
             _ => {
                 let mut bytes = [0; 8];
                 let used = bytes.get_mut(8_usize.wrapping_sub(data.len())..).ok_or(Quality::Invalid)?;
@@ -111,9 +111,9 @@ impl Coding {
             return (0..place.count).map(|bit| (raw >> bit & 1) as u8).collect();
         }
         match self.wire_type {
-            WireType::Hex => mect::write_hex(raw as u16),
-            WireType::Decimal => mect::write_decimal(unpack(raw)),
-            WireType::Hhmm => mect::write_minutes(raw as u16),
+            WireType::Hex => ascii::write_hex(raw as u16),
+            WireType::Decimal => ascii::write_decimal(unpack(raw)),
+            WireType::Hhmm => ascii::write_minutes(raw as u16),
             _ => {
                 let mut bytes = raw.to_be_bytes()[8 - self.wire_type.bytes()..].to_vec();
                 self.order.arrange(&mut bytes);
@@ -143,8 +143,8 @@ impl Coding {
         let bits = self.field.map_or(8 * self.wire_type.bytes(), |(_, bits)| bits.into());
         match self.wire_type {
             WireType::F32 | WireType::F64 => None,
-            WireType::Decimal => Some(mect::decimal_counts(decimals)),
-            WireType::Hhmm => Some((0, mect::MOST_MINUTES.into())),
+            WireType::Decimal => Some(ascii::decimal_counts(decimals)),
+            WireType::Hhmm => Some((0, ascii::MAX_MINUTES.into())),
             WireType::I16 | WireType::I32 | WireType::I64 if self.field.is_none() => {
                 Some((-(1 << (bits - 1)), (1 << (bits - 1)) - 1))
             }

@@ -8,7 +8,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::coding::{Coding, Number, WireType};
 use super::{Bound, Condition, Operand, Origin, Profile, Rule, Tag, Wire};
-use crate::model::{Form, Quality, Reading, TagIndex, Value, ValueType};
+use crate::model::{Quality, Reading, TagIndex, TagMeta, Value, ValueType};
 
 /// The present values of a device's tags.
 pub trait Values {
@@ -292,38 +292,38 @@ impl Profile {
         setup.target.filter(|_| setup.meaning_unknown.is_none())
     }
 
-    pub fn form(&self, index: TagIndex, values: &dyn Values) -> Form {
+    pub fn meta(&self, index: TagIndex, values: &dyn Values) -> TagMeta {
         let tag = self.tag(index);
         let setup = tag.setup(values);
-        let mut form = match setup.target {
-            Some(target) => self.form(target, values),
-            None => Form { settled: true, ..Form::default() },
+        let mut meta = match setup.target {
+            Some(target) => self.meta(target, values),
+            None => TagMeta { settled: true, ..TagMeta::default() },
         };
-        form.locked |= setup.locked;
-        form.settled &= setup.limits_unknown.is_none();
+        meta.locked |= setup.locked;
+        meta.settled &= setup.limits_unknown.is_none();
         if setup.meaning_unknown.is_none() && setup.unit.is_some() {
-            form.unit = setup.unit.filter(|unit| !unit.is_empty()).cloned();
+            meta.unit = setup.unit.filter(|unit| !unit.is_empty()).cloned();
         }
         let target_has_range = |target: TagIndex| {
             let setup = self.tag(target).setup(values);
             setup.range_known && setup.range(self.tag(target), values).is_ok()
         };
         if tag.value_type != ValueType::Number || !setup.range_known || !setup.target.is_none_or(target_has_range) {
-            return form;
+            return meta;
         }
-        let Ok([min, max]) = setup.range(tag, values) else { return Form { settled: false, ..form } };
-        narrow(&mut form.min, min.filter(|_| setup.target.is_none() || !setup.min.is_empty()), Ordering::Greater);
-        narrow(&mut form.max, max.filter(|_| setup.target.is_none() || !setup.max.is_empty()), Ordering::Less);
+        let Ok([min, max]) = setup.range(tag, values) else { return TagMeta { settled: false, ..meta } };
+        narrow(&mut meta.min, min.filter(|_| setup.target.is_none() || !setup.min.is_empty()), Ordering::Greater);
+        narrow(&mut meta.max, max.filter(|_| setup.target.is_none() || !setup.max.is_empty()), Ordering::Less);
         if let Some(writing) = &tag.writing {
-            narrow(&mut form.min, writing.site_min.clone(), Ordering::Greater);
-            narrow(&mut form.max, writing.site_max.clone(), Ordering::Less);
+            narrow(&mut meta.min, writing.site_min.clone(), Ordering::Greater);
+            narrow(&mut meta.max, writing.site_max.clone(), Ordering::Less);
             if setup.target.is_none() {
                 let count = tag.wire().filter(|wire| !wire.coding.wire_type.is_float());
-                form.step = setup.step.or_else(|| setup.size_of(count?, 1)).map(Value::decimal);
-                form.special = setup.special.to_vec();
+                meta.step = setup.step.or_else(|| setup.size_of(count?, 1)).map(Value::decimal);
+                meta.special = setup.special.to_vec();
             }
         }
-        form
+        meta
     }
 }
 

@@ -9,9 +9,8 @@ use rust_decimal::prelude::ToPrimitive;
 use super::coding::WireType;
 use super::decode::{Missing, Setup, Values};
 use super::{Profile, QualityRule, Relation, Requirement, Rule, Tag, Wire};
-use crate::model::RefusalKind::{Forbidden, Invalid, Unavailable};
-use crate::model::{Kind, Quality, Refusal, TagIndex, Value, ValueType};
-use crate::text;
+use crate::model::RejectionKind::{Forbidden, Invalid, Unavailable};
+use crate::model::{Kind, Quality, TagIndex, Value, ValueType, WriteRejection, text};
 
 /// A value that may be written.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,7 +25,7 @@ pub struct Encoded {
 
 impl Profile {
     /// Checks `value` against everything that the profile and the site say, given the other tags' `values`.
-    pub fn encode(&self, index: TagIndex, value: &Value, values: &dyn Values) -> Result<Encoded, Refusal> {
+    pub fn encode(&self, index: TagIndex, value: &Value, values: &dyn Values) -> Result<Encoded, WriteRejection> {
         let tag = self.tag(index);
         let name = &tag.name;
         let writing = tag.writing.as_ref().ok_or_else(|| Forbidden.because(format!("{name} is read-only")))?;
@@ -84,7 +83,7 @@ impl Profile {
     }
 
     /// Asks the quality rules too, since the tag's own reading says nothing of them while it is unread.
-    fn out_of_use(&self, index: TagIndex, values: &dyn Values) -> Result<Option<Quality>, Refusal> {
+    fn out_of_use(&self, index: TagIndex, values: &dyn Values) -> Result<Option<Quality>, WriteRejection> {
         let tag = self.tag(index);
         for rule in &tag.quality {
             match (rule.quality, rule.when.test(None, values)) {
@@ -104,7 +103,7 @@ impl Profile {
         value: &Value,
         values: &dyn Values,
         unit: &str,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), WriteRejection> {
         let name = &tag.name;
         let [min, max] = setup.range(tag, values).map_err(|missing| self.not_yet(tag, missing))?;
         within(name, value, [&min, &max], unit, "the instrument").map_err(|mut refusal| {
@@ -133,7 +132,7 @@ impl Profile {
         rule: &Rule,
         value: &Value,
         values: &dyn Values,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), WriteRejection> {
         let other = values.get(rule.other).map_err(|quality| self.not_yet(tag, (rule.other, quality)))?;
         let least = rule.by.as_ref().map(|by| setup.bound(tag.wire(), by, values)).transpose();
         let least = least.map_err(|missing| self.not_yet(tag, missing))?.flatten();
@@ -164,7 +163,7 @@ impl Profile {
         requirement: &Requirement,
         value: &Value,
         values: &dyn Values,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), WriteRejection> {
         let Requirement { min, max, becomes, .. } = requirement;
         let held = match values.get(requirement.tag) {
             Ok(held) => held,
@@ -182,7 +181,7 @@ impl Profile {
         )))
     }
 
-    fn not_yet(&self, tag: &Tag, (missing, quality): Missing) -> Refusal {
+    fn not_yet(&self, tag: &Tag, (missing, quality): Missing) -> WriteRejection {
         let (name, missing) = (&tag.name, &self.tag(missing).name);
         match quality {
             Quality::Absent => Invalid.because(format!("{name} is absent as the instrument is fitted now")),
@@ -194,7 +193,7 @@ impl Profile {
 }
 
 /// `value` in the tag's own type.
-fn typed(tag: &Tag, value: &Value) -> Result<Value, Refusal> {
+fn typed(tag: &Tag, value: &Value) -> Result<Value, WriteRejection> {
     let name = &tag.name;
     let given = value.to_string();
     let wrong = |wanted: String| Invalid.because(format!("{name} takes {wanted}, not {given:?}"));
@@ -214,7 +213,13 @@ fn typed(tag: &Tag, value: &Value) -> Result<Value, Refusal> {
     }
 }
 
-fn within(name: &str, value: &Value, [min, max]: [&Option<Value>; 2], unit: &str, whose: &str) -> Result<(), Refusal> {
+fn within(
+    name: &str,
+    value: &Value,
+    [min, max]: [&Option<Value>; 2],
+    unit: &str,
+    whose: &str,
+) -> Result<(), WriteRejection> {
     let beyond = |limit: &Option<Value>, side| limit.as_ref().is_some_and(|limit| value.compare(limit) == Some(side));
     if !beyond(min, Ordering::Less) && !beyond(max, Ordering::Greater) {
         return Ok(());

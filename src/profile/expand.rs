@@ -5,13 +5,12 @@ use std::rc::Rc;
 use super::budget::Budget;
 use super::file::{ProfileFile, RepeatSpec, Stride, TagSpec, When};
 use super::options::{self, Options};
-use super::{AlarmLimit, Flaw, MOST_FLAWS, TagFit};
-use crate::model::Value;
-use crate::source::Source;
-use crate::text;
+use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, TagFit};
+use crate::model::source::Source;
+use crate::model::{Value, text};
 
 /// Far above any instrument; a repeat that runs wild stops here.
-const MOST_TAGS: usize = 100_000;
+const MAX_TAGS: usize = 100_000;
 const MAX_REPEATS_IN_NAME: usize = 8;
 
 /// A tag whose references to others are still names.
@@ -111,24 +110,24 @@ impl Draft {
     }
 }
 
-pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<Vec<Draft>, Vec<Flaw>> {
+pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<Vec<Draft>, Vec<ProfileError>> {
     let mut flaws: Vec<_> = file.repeat.values().filter_map(|repeat| overlong_list(repeat, options)).collect();
     let mut drafts = Vec::new();
     let mut run = (0, None);
     let mut budget = Budget::new(file);
     for written in &file.tag {
         let offset = written.span().start;
-        if flaws.len() >= MOST_FLAWS || budget.is_spent() {
+        if flaws.len() >= MAX_PROFILE_ERRORS || budget.is_spent() {
             break;
         }
-        match expand_one(file, options, written.get_ref(), offset, MOST_TAGS - drafts.len(), &mut budget) {
+        match expand_one(file, options, written.get_ref(), offset, MAX_TAGS - drafts.len(), &mut budget) {
             Ok(made) => {
                 // Neighbours with the same first repeat are listed together: all of ch1, then all of ch2.
                 let first = written.get_ref().name.as_deref().and_then(|name| placeholders(name).next());
                 run = (run.0 + usize::from(first.is_none() || first != run.1), first);
                 drafts.extend(made.into_iter().map(|draft| (run.0, draft)));
             }
-            Err(cause) => flaws.push(Flaw::InProfile(source.mistake(offset, cause))),
+            Err(cause) => flaws.push(ProfileError::InProfile(source.mistake(offset, cause))),
         }
     }
     drafts.sort_by_key(|(run, draft)| (*run, draft.bindings.first().map(|binding| binding.position)));
@@ -145,7 +144,7 @@ fn expand_one(
 ) -> Result<Vec<Draft>, String> {
     let spec = Rc::new(with_shapes(file, written, 0, budget)?);
     let name = spec.name.clone().ok_or("a tag needs a name")?;
-    let too_many = || format!("{name} takes the profile past {MOST_TAGS} tags");
+    let too_many = || format!("{name} takes the profile past {MAX_TAGS} tags");
     if placeholders(&name).count() > MAX_REPEATS_IN_NAME {
         return Err(format!("a name takes at most {MAX_REPEATS_IN_NAME} repeats"));
     }
@@ -189,7 +188,7 @@ fn expand_one(
 fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut Budget) -> Result<TagSpec, String> {
     const DEEPEST: usize = 4;
     const WIDEST: usize = 8;
-    const LONGEST_LIST: usize = 100;
+    const MAX_LIST: usize = 100;
     let names = written.like.as_ref().map_or(&[][..], |like| like.as_slice());
     if names.len() > WIDEST || !names.is_empty() && depth == DEEPEST {
         return Err(format!("like takes at most {WIDEST} shapes, nested at most {DEEPEST} deep"));
@@ -206,8 +205,8 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut
     }
     let lists =
         [spec.quality.len(), spec.valid.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
-    if lists.iter().any(|length| *length > LONGEST_LIST) {
-        return Err(format!("quality, valid, case, resets, send and cancels each take at most {LONGEST_LIST} entries"));
+    if lists.iter().any(|length| *length > MAX_LIST) {
+        return Err(format!("quality, valid, case, resets, send and cancels each take at most {MAX_LIST} entries"));
     }
     Ok(spec)
 }
@@ -253,7 +252,7 @@ fn entries(repeat: Rc<str>, rule: &RepeatSpec, within: &Draft, options: &Options
     })
 }
 
-fn overlong_list(rule: &RepeatSpec, options: &Options) -> Option<Flaw> {
+fn overlong_list(rule: &RepeatSpec, options: &Options) -> Option<ProfileError> {
     let RepeatSpec::Counted { from, to, option: Some(option), per } = rule else { return None };
     let most = (*from..=*to).len() / usize::from(per.unwrap_or(1).max(1));
     let given = options.list(option).len();

@@ -4,17 +4,17 @@ use std::rc::Rc;
 
 use super::expand::Draft;
 use super::file::TagSpec;
-use super::{AlarmLimit, Flaw, MOST_FLAWS, Site, TagFit};
+use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, Site, TagFit};
+use crate::model::text::{self, NameIndex};
 use crate::model::{Kind, ValueType};
-use crate::text::{self, NameIndex};
 
 /// Applies `site`, and moves the hidden drafts to the end.
-pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
+pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
     let mut flaws = Vec::new();
     let unmatched = |key: &[&str], pattern: &str, drafts: &[Draft]| {
         let hint =
             text::did_you_mean(pattern, drafts.iter().filter(|draft| !draft.hidden).map(|draft| draft.name.as_str()));
-        Flaw::InDevice {
+        ProfileError::InDevice {
             key: key.iter().map(|part| (*part).to_owned()).collect(),
             cause: format!("{pattern} matches no tag of this device{hint}"),
         }
@@ -24,7 +24,7 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
         index.candidates(pattern).filter(|position| selects(pattern, &drafts[*position].name)).collect()
     };
     for fit in &site.tags {
-        if flaws.len() >= MOST_FLAWS {
+        if flaws.len() >= MAX_PROFILE_ERRORS {
             return flaws;
         }
         let mut chosen = selected(&fit.pattern, drafts);
@@ -55,11 +55,11 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<Flaw> {
                 })
         {
             let cause = format!("{} is not a number, so it takes only a label or a write_mode", fit.pattern);
-            flaws.push(Flaw::InDevice { key: vec!["tag".to_owned(), fit.pattern.clone()], cause });
+            flaws.push(ProfileError::InDevice { key: vec!["tag".to_owned(), fit.pattern.clone()], cause });
         }
     }
     for pattern in &site.exclude {
-        if flaws.len() >= MOST_FLAWS {
+        if flaws.len() >= MAX_PROFILE_ERRORS {
             return flaws;
         }
         let excluded = selected(pattern, drafts);

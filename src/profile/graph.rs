@@ -61,7 +61,7 @@ impl Profile {
     }
 
     /// The tags that a tag's form and the checks of a write are made from.
-    fn form_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
+    fn meta_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
         let tag = self.tag(index);
         let mut inputs = tag.scale_inputs();
         for case in &tag.cases {
@@ -72,7 +72,7 @@ impl Profile {
             inputs.extend(bounds.flat_map(|bound| bound.tags()));
             inputs.extend(rules.map(|rule| rule.other));
         }
-        inputs.extend(tag.targets().flat_map(|target| self.form_inputs(target)));
+        inputs.extend(tag.targets().flat_map(|target| self.meta_inputs(target)));
         inputs
     }
 
@@ -96,7 +96,7 @@ impl Profile {
 
     /// The tags that set this one's scale or limits, or say whether it is in use.
     pub fn limit_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
-        let mut inputs = self.form_inputs(index);
+        let mut inputs = self.meta_inputs(index);
         inputs.extend(self.tag(index).quality.iter().flat_map(|rule| rule.when.subjects()));
         self.with_inputs(inputs)
     }
@@ -178,7 +178,7 @@ impl Profile {
                 }
             };
             connect(&inputs[index], |edges| &mut edges.readers);
-            connect(&self.form_inputs(index), |edges| &mut edges.shaped);
+            connect(&self.meta_inputs(index), |edges| &mut edges.shaped);
             match tag.origin {
                 Origin::Wire(_) => connect(&tag.scale_inputs(), |edges| &mut edges.scaled),
                 Origin::Limit(_) => connect(tag.cause.as_slice(), |edges| &mut edges.alarm_limits),
@@ -196,7 +196,7 @@ impl Profile {
         let mut wanted: Vec<_> =
             (0..self.shown).chain(identities()).chain(self.driver.inputs().iter().copied()).collect();
         for (index, tag) in self.tags().iter().enumerate() {
-            wanted.extend(self.form_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
+            wanted.extend(self.meta_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
             wanted.extend(tag.requirements().iter().map(|requirement| requirement.tag));
         }
         wanted.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));

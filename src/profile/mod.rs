@@ -1,9 +1,11 @@
 //! What an instrument's bytes mean and how it may be treated: load, expand, decode, encode. No I/O.
 
+pub mod ascii;
 mod budget;
 mod build;
 mod coding;
 mod decode;
+mod decoder;
 mod driver;
 mod encode;
 mod expand;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 
 pub use coding::{Order, WireType};
 pub use decode::Values;
+pub use decoder::{Area, TagDecoder};
 pub use driver::{Driver, LogSample, Verdict};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
@@ -36,9 +39,8 @@ pub use places::ReadRules;
 pub use site::{Site, TagFit};
 pub use tag::*;
 
-use crate::model::{Form, TagIndex, Value};
-use crate::protocol::Protocol;
-use crate::source::{Mistake, Source};
+use crate::model::source::{ConfigError, Source};
+use crate::model::{Protocol, TagIndex, TagMeta, Value};
 
 const BUILT_IN: [(&str, &str); 6] = [
     ("mps3000", include_str!("../../config/profiles/mps3000.toml")),
@@ -50,7 +52,7 @@ const BUILT_IN: [(&str, &str); 6] = [
 ];
 
 /// The search for a profile's mistakes stops after so many.
-const MOST_FLAWS: usize = 50;
+const MAX_PROFILE_ERRORS: usize = 50;
 
 pub fn built_in_names() -> impl Iterator<Item = &'static str> {
     BUILT_IN.iter().map(|(name, _)| *name)
@@ -63,8 +65,8 @@ pub fn built_in(name: &str) -> Option<Source> {
 
 /// Why a profile cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Flaw {
-    InProfile(Mistake),
+pub enum ProfileError {
+    InProfile(ConfigError),
     /// In the device's configuration, at a key such as `["options", "cards"]`, `["exclude"]` or `["tag", "ch1"]`.
     InDevice {
         key: Vec<String>,
@@ -95,14 +97,14 @@ pub struct Profile {
     pub modules: Vec<Module>,
     pub hints: Vec<(Condition, String)>,
     /// What is probably a mistake in the file, but does not keep it from being used.
-    pub warnings: Vec<Mistake>,
+    pub warnings: Vec<ConfigError>,
     pub driver: Box<dyn Driver>,
     tags: Vec<Tag>,
     /// The tags before this index are shown; the rest serve them.
     shown: usize,
     index: HashMap<Arc<str>, TagIndex>,
     graph: graph::Graph,
-    first_forms: Vec<Arc<Form>>,
+    first_metas: Vec<Arc<TagMeta>>,
     /// A hash of the file and the site.
     fingerprint: u64,
 }
@@ -117,8 +119,8 @@ pub struct Module {
 
 impl Profile {
     /// Reads a TOML profile.
-    pub fn from_toml(source: &Source, site: &Site) -> Result<Self, Vec<Flaw>> {
-        let file = source.parse_toml().map_err(|mistake| vec![Flaw::InProfile(mistake)])?;
+    pub fn from_toml(source: &Source, site: &Site) -> Result<Self, Vec<ProfileError>> {
+        let file = source.parse_toml().map_err(|mistake| vec![ProfileError::InProfile(mistake)])?;
         Self::build(source, &file, site)
     }
 
@@ -142,8 +144,8 @@ impl Profile {
     }
 
     /// A tag's form before anything has been read.
-    pub fn first_form(&self, index: TagIndex) -> &Arc<Form> {
-        &self.first_forms[index]
+    pub fn first_meta(&self, index: TagIndex) -> &Arc<TagMeta> {
+        &self.first_metas[index]
     }
 
     /// Whether both were built from the same file and site.

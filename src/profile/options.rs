@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 
 use super::file::OptionSpec;
-use super::{Flaw, MOST_FLAWS};
-use crate::model::Value;
-use crate::text;
+use super::{MAX_PROFILE_ERRORS, ProfileError};
+use crate::model::{Value, text};
 
 /// Every declared option, given or by default.
 pub struct Options(BTreeMap<String, toml::Value>);
 
 impl Options {
-    pub fn resolve(declared: &BTreeMap<String, OptionSpec>, given: &toml::Table) -> Result<Self, Vec<Flaw>> {
+    pub fn resolve(declared: &BTreeMap<String, OptionSpec>, given: &toml::Table) -> Result<Self, Vec<ProfileError>> {
         let mut options: BTreeMap<_, _> =
             declared.iter().map(|(name, spec)| (name.clone(), spec.default.clone())).collect();
         let mut flaws = Vec::new();
         for (name, value) in given {
-            if flaws.len() >= MOST_FLAWS {
+            if flaws.len() >= MAX_PROFILE_ERRORS {
                 break;
             }
             let checked = match declared.get(name) {
@@ -52,8 +51,8 @@ impl Options {
 }
 
 /// A flaw in the device's option `name`.
-pub fn flaw(name: &str, cause: String) -> Flaw {
-    Flaw::InDevice { key: vec!["options".to_owned(), name.to_owned()], cause }
+pub fn flaw(name: &str, cause: String) -> ProfileError {
+    ProfileError::InDevice { key: vec!["options".to_owned(), name.to_owned()], cause }
 }
 
 /// `None` for a list or a table.

@@ -2,7 +2,10 @@
 
 use super::coding::{Coding, Order, WireType};
 use super::file::{PlaceSpec, ProfileFile, ProtocolName, RangeSpec, ServiceName, Table};
-use crate::protocol::{Service, Space, Span, fdl};
+use crate::model::{Service, Space, Span};
+
+/// The most bytes of a byte table that fit into one frame.
+const MAX_TABLE_READ: u16 = 246;
 
 /// What one read may cover.
 #[derive(Debug)]
@@ -26,7 +29,7 @@ impl ReadRules {
             return Err("max_words must lie within 1 to 125, and max_bits within 1 to 2000".to_owned());
         }
         let range = |range: &RangeSpec| {
-            let space = range.chart.map_or_else(|| table_space(range.table), Space::Chart);
+            let space = range.chart.map_or_else(|| table_space(range.table), Space::ByteTable);
             let count = range.to.checked_sub(range.from).and_then(|count| u16::try_from(count).ok()?.checked_add(1));
             let count = count
                 .ok_or_else(|| format!("the range from {} to {} is backwards or too long", range.from, range.to))?;
@@ -48,7 +51,7 @@ impl ReadRules {
         match space {
             Space::Input | Space::Holding => self.max_words,
             Space::Coil | Space::Discrete => self.max_bits,
-            Space::Chart(_) | Space::Service(_) => fdl::MOST_DATA,
+            Space::ByteTable(_) | Space::Service(_) => MAX_TABLE_READ,
             Space::Status | Space::Code { .. } => 1,
         }
     }
@@ -78,7 +81,7 @@ impl Placing<'_> {
         let space = self.space(file.profile.protocol)?;
         let wire_type = self.spec.wire_type.unwrap_or(match space {
             Space::Code { .. } => WireType::Decimal,
-            Space::Chart(_) | Space::Status => WireType::U8,
+            Space::ByteTable(_) | Space::Status => WireType::U8,
             Space::Service(_) => WireType::F32,
             _ => WireType::U16,
         });
@@ -129,7 +132,7 @@ impl Placing<'_> {
         let PlaceSpec { table, chart, service, code, .. } = self.spec;
         match (protocol, table, chart, service, code) {
             (ProtocolName::Modbus, table, None, None, None) => Ok(table_space(*table)),
-            (ProtocolName::Fdl, None, Some(chart), None, None) => Ok(Space::Chart(*chart)),
+            (ProtocolName::Fdl, None, Some(chart), None, None) => Ok(Space::ByteTable(*chart)),
             (ProtocolName::Fdl, None, None, Some(ServiceName::Sample), None) => Ok(Space::Service(Service::Sample)),
             (ProtocolName::Fdl, None, None, Some(ServiceName::Save), None) => Ok(Space::Service(Service::Save)),
             (ProtocolName::Mect, None, None, None, Some(code)) => {

@@ -8,8 +8,7 @@ use serde::Deserialize;
 
 use super::coding::Coding;
 use super::plausible::Plausible;
-use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, WriteMode};
-use crate::protocol::Span;
+use crate::model::{Kind, Measure, Quality, Span, TagIndex, Value, ValueType, WriteMode};
 
 #[derive(Debug)]
 pub struct Tag {

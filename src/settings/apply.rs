@@ -8,13 +8,12 @@ use serde::Serialize;
 
 use super::{Backup, Plan, ReadError, Reader, Step, Tags};
 use crate::client::{self, Write};
-use crate::model::{Value, WriteRecord, WriteState};
-use crate::text;
+use crate::model::{Value, WriteRecord, WriteState, text};
 
 /// Settings that keep undoing each other must not wear out an EEPROM.
-const MOST_WRITES_A_TAG: u8 = 4;
+const MAX_WRITES_A_TAG: u8 = 4;
 /// After so many, the fault lies with the instrument and not with a setting.
-const MOST_FAILURES_IN_A_ROW: u8 = 3;
+const MAX_FAILURES_IN_A_ROW: u8 = 3;
 const FIRST_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Default, Serialize)]
@@ -102,13 +101,13 @@ impl Restore<'_> {
             }
             let attempt = *self.attempts.entry(tag.clone()).and_modify(|count| *count += 1).or_insert(1);
             let result = match attempt {
-                ..=MOST_WRITES_A_TAG => self.write(tag, &step.to)?,
+                ..=MAX_WRITES_A_TAG => self.write(tag, &step.to)?,
                 _ => Err(Miss::Failed("other settings of the file keep changing it".to_owned())),
             };
             match result {
                 Ok(()) => unsettled.extend(affects.iter().cloned()),
                 // The values do not always tell which of two limits must move first.
-                Err(Miss::Rejected(_)) if attempt < MOST_WRITES_A_TAG && inputs.iter().any(|it| open.contains(it)) => {
+                Err(Miss::Rejected(_)) if attempt < MAX_WRITES_A_TAG && inputs.iter().any(|it| open.contains(it)) => {
                     unsettled.insert(tag.clone());
                     put_off.extend(affects);
                     continue;
@@ -140,7 +139,7 @@ impl Restore<'_> {
             _ if taken => 0,
             WriteState::Failed => self.failures_in_a_row + 1,
             // The instrument has fallen silent, or somebody else is at work on it.
-            _ => MOST_FAILURES_IN_A_ROW,
+            _ => MAX_FAILURES_IN_A_ROW,
         };
         let detail = record.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
         let miss = Miss::Failed(format!("write {} is {}{detail}", record.id, record.state));
@@ -153,6 +152,6 @@ impl Restore<'_> {
     }
 
     fn is_hopeless(&self) -> bool {
-        self.failures_in_a_row >= MOST_FAILURES_IN_A_ROW
+        self.failures_in_a_row >= MAX_FAILURES_IN_A_ROW
     }
 }

@@ -8,10 +8,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::Tags;
-use crate::http::api::{DeviceInfo, TagInfo};
-use crate::model::{Time, Value, ValueType};
-use crate::source::{MOST_MISTAKES, Mistake, Source};
-use crate::text;
+use crate::api::{DeviceInfo, TagInfo};
+use crate::model::source::{ConfigError, MAX_ERRORS, Source};
+use crate::model::{Time, Value, ValueType, text};
 
 /// Twice the longest name of a tag.
 const MAX_NAME_LENGTH: usize = 200;
@@ -37,7 +36,7 @@ struct Outline {
 }
 
 impl Backup {
-    pub fn parse(source: Source) -> Result<Self, Mistake> {
+    pub fn parse(source: Source) -> Result<Self, ConfigError> {
         let Outline { profile, .. } = source.parse_toml()?;
         let document = source.toml_document().map_err(|mut mistakes| mistakes.swap_remove(0))?;
         let mut settings = BTreeMap::new();
@@ -46,7 +45,7 @@ impl Backup {
         }
         if settings.is_empty() {
             let cause = "holds no setting; tagwire settings export makes such a file".to_owned();
-            return Err(Mistake { file: source.name, line: None, cause });
+            return Err(ConfigError { file: source.name, line: None, cause });
         }
         Ok(Self { source, profile, settings })
     }
@@ -65,7 +64,7 @@ impl Backup {
 
     /// Checks the file against a device, and spells its values as the device does. Returns the tags that it drops
     /// because no backup may hold them.
-    pub fn fit(&mut self, device: &DeviceInfo, tags: &Tags) -> Result<Vec<String>, Vec<Mistake>> {
+    pub fn fit(&mut self, device: &DeviceInfo, tags: &Tags) -> Result<Vec<String>, Vec<ConfigError>> {
         let (id, profile) = (&device.id, self.profile.get_ref());
         if !profile.trim().eq_ignore_ascii_case(&device.profile) {
             let cause = format!(
@@ -88,7 +87,7 @@ impl Backup {
                 Some(Err(wanted)) => {
                     faults.push((name.clone(), format!("{name} takes {wanted}, not {}", literal(value))));
                 }
-                None if faults.len() > MOST_MISTAKES => faults.push((name.clone(), String::new())),
+                None if faults.len() > MAX_ERRORS => faults.push((name.clone(), String::new())),
                 None => {
                     let mend = match text::did_you_mean(name, tags.iter().map(|tag| tag.tag.as_str())) {
                         suggestion if suggestion.is_empty() => "; check its options, or use --exclude".to_owned(),
@@ -102,10 +101,10 @@ impl Backup {
     }
 
     /// Puts each cause at the line of its tag.
-    pub fn mistakes(&self, faults: Vec<(String, String)>) -> Vec<Mistake> {
-        let unplaced = |cause| Mistake { file: self.source.name.clone(), line: None, cause };
-        let more = faults.len().saturating_sub(MOST_MISTAKES);
-        let placed = faults.into_iter().take(MOST_MISTAKES).map(|(tag, cause)| match self.settings.get(&tag) {
+    pub fn mistakes(&self, faults: Vec<(String, String)>) -> Vec<ConfigError> {
+        let unplaced = |cause| ConfigError { file: self.source.name.clone(), line: None, cause };
+        let more = faults.len().saturating_sub(MAX_ERRORS);
+        let placed = faults.into_iter().take(MAX_ERRORS).map(|(tag, cause)| match self.settings.get(&tag) {
             Some((_, offset)) => self.source.mistake(*offset, cause),
             None => unplaced(cause),
         });
@@ -122,7 +121,7 @@ fn flatten(
     group: &str,
     table: &DeTable,
     settings: &mut BTreeMap<String, (Value, usize)>,
-) -> Result<(), Mistake> {
+) -> Result<(), ConfigError> {
     for (key, value) in table {
         let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
         if name.len() > MAX_NAME_LENGTH {

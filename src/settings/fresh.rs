@@ -6,8 +6,8 @@ use indicatif::ProgressBar;
 use ureq::http::Method;
 
 use super::Tags;
+use crate::api::{DeviceInfo, Refresh, TagInfo};
 use crate::client::{self, Call, Client};
-use crate::http::api::{DeviceInfo, Refresh, TagInfo};
 use crate::live::DeviceStatus;
 use crate::model::{Quality, Time};
 

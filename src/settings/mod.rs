@@ -19,7 +19,7 @@ pub use file::{Backup, render};
 pub use fresh::{ReadError, Reader};
 pub use plan::{Plan, Step};
 
-use crate::http::api::TagInfo;
+use crate::api::TagInfo;
 use crate::model::{Quality, Value};
 
 /// A device's tags, in the order of its profile.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::{Step, Tags};
-use crate::http::api::TagInfo;
+use crate::api::TagInfo;
 use crate::model::Value;
 
 /// Puts each step after those that must precede it, and otherwise keeps their order.

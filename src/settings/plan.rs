@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 
 use super::{Backup, Tags, compare, order};
-use crate::http::api::{Requirement, TagInfo};
+use crate::api::{Requirement, TagInfo};
 use crate::model::{Quality, Value};
 
 pub struct Plan {

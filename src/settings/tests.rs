@@ -3,9 +3,9 @@ use proptest::test_runner::RngSeed;
 use serde_json::json;
 
 use super::*;
-use crate::http::api::DeviceInfo;
+use crate::api::DeviceInfo;
 use crate::model::Time;
-use crate::source::Source;
+use crate::model::source::Source;
 
 /// A writable number, with the fields of `more` on top.
 fn tag(name: &str, value: impl Serialize, more: serde_json::Value) -> TagInfo {
@@ -29,7 +29,7 @@ fn device() -> DeviceInfo {
 fn parse(text: &str, tags: &Tags) -> Result<Backup, String> {
     let source = Source::new("oven.toml", text);
     let mut backup = Backup::parse(source).map_err(|mistake| mistake.to_string())?;
-    backup.fit(&device(), tags).map_err(crate::text::list)?;
+    backup.fit(&device(), tags).map_err(crate::model::text::list)?;
     Ok(backup)
 }
 

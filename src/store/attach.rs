@@ -81,7 +81,7 @@ impl Store {
 
     fn restore(&self, device: &Device, mut legacy: Legacy) {
         let mut state = device.state();
-        for (tag, cell) in device.tags().iter().zip(&mut state.cells).filter(|(_, cell)| cell.last_good.is_none()) {
+        for (tag, cell) in device.tags().iter().zip(&mut state.tags).filter(|(_, cell)| cell.last_good.is_none()) {
             cell.last_good = legacy.last_good.remove(&tag.name);
         }
         for (name, since) in legacy.conditions {
@@ -99,7 +99,7 @@ impl Store {
 impl Legacy {
     fn of(device: &Device) -> Self {
         let state = device.state();
-        let values = device.tags().iter().zip(&state.cells);
+        let values = device.tags().iter().zip(&state.tags);
         let alarms = state.alarms.active.iter().map(|(tag, since)| (device.profile().tag(*tag).name.clone(), *since));
         Self {
             last_good: values.filter_map(|(tag, cell)| Some((tag.name.clone(), cell.last_good.clone()?))).collect(),

@@ -21,7 +21,7 @@ use crate::model::{Kind, Reading, Time};
 const PAGE: usize = 2000;
 /// A window decodes a chunk of every tag, so it must hold some changes of each to be worth that.
 const WINDOW_CHANGES_PER_TAG: usize = 16;
-const SMALLEST_WINDOW: usize = 32_000;
+const MIN_WINDOW: usize = 32_000;
 const FIRST_WINDOW_TICKS: Tick = 10_000;
 
 /// A position in the order in which history was recorded. A stepped wall clock does not disturb it.
@@ -181,7 +181,7 @@ impl Store {
 
     /// A window at the start of `ticks`, as long as the previous one suggests will fit.
     async fn next_window(&self, previous: Option<Window>, ticks: Range<Tick>) -> Result<Window, StoreError> {
-        let room = SMALLEST_WINDOW.max(self.buffer.lock().tag_count() * WINDOW_CHANGES_PER_TAG);
+        let room = MIN_WINDOW.max(self.buffer.lock().tag_count() * WINDOW_CHANGES_PER_TAG);
         let mut length = previous.map_or(FIRST_WINDOW_TICKS, |previous| {
             let growth = (0.75 * room as f64 / previous.changes.len() as f64).min(8.0);
             ((previous.ticks.end - previous.ticks.start) as f64 * growth) as Tick

@@ -12,7 +12,7 @@ use super::{Store, StoreError};
 use crate::model::{Quality, Time, Value};
 
 /// Guards memory. Callers set their own, lower limits.
-const MOST_BUCKETS: u64 = 1_000_000;
+const MAX_BUCKETS: u64 = 1_000_000;
 
 /// One step of history. Numbers and booleans (as 0 and 1) are averaged over the time in which they were good; for text,
 /// `value` is the last good one. `quality` is good if any of the step was, and otherwise the last one in it.
@@ -38,8 +38,8 @@ impl Store {
         let step = ticks(step).max(1);
         let times = from.0..to.0.max(from.0.saturating_add(1));
         let count = times.end.abs_diff(times.start).div_ceil(step.cast_unsigned());
-        if count > MOST_BUCKETS {
-            return Err(StoreError(format!("{count} steps are more than {MOST_BUCKETS}; ask for a longer step")));
+        if count > MAX_BUCKETS {
+            return Err(StoreError(format!("{count} steps are more than {MAX_BUCKETS}; ask for a longer step")));
         }
         let query = self.run_query(device, tag, |eras, horizon| {
             let stretches = eras.stretches(times, horizon);

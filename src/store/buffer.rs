@@ -15,7 +15,7 @@ use crate::model::Moment;
 /// With so many bytes of changes waiting, they are flushed ahead of time.
 const FLUSH_EARLY: usize = 3 << 20;
 /// With so many, the disk is not taking them, and further ones are dropped.
-const MOST_WAITING: usize = 8 << 20;
+const MAX_WAITING: usize = 8 << 20;
 
 pub struct Buffer {
     pub config: HistoryConfig,
@@ -51,7 +51,7 @@ impl Buffer {
         let recorder = self.recorders.get_mut(update.device.id());
         let Some(recorder) = recorder.filter(|recorder| recorder.records(&update.device)) else { return false };
         let tick = self.timeline.stamp(update.time, now);
-        if self.waiting >= MOST_WAITING && recorder.recording == Recording::On {
+        if self.waiting >= MAX_WAITING && recorder.recording == Recording::On {
             recorder.record_gap(tick);
             recorder.recording = Recording::Interrupted;
         }

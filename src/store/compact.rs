@@ -18,15 +18,15 @@ use super::{Store, StoreError};
 /// The journal is compacted once it holds so many samples for each tag.
 const SAMPLES_PER_TAG: u64 = 900;
 /// Or one device has so many bytes in it: they are all in memory while it is compacted or queried.
-const MOST_DEVICE_BYTES: u64 = 4 << 20;
+const MAX_DEVICE_BYTES: u64 = 4 << 20;
 /// Or it has so many batches: a query looks into each.
-const MOST_BATCHES: i64 = 4096;
+const MAX_BATCHES: i64 = 4096;
 /// Or it is this old.
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// A chunk with fewer samples stays open, so that a tag that seldom changes does not pay for a row each time.
-const SHORTEST_CLOSED: usize = 256;
-const LONGEST_CLOSED: usize = 1200;
+const MIN_CLOSED: usize = 256;
+const MAX_CLOSED: usize = 1200;
 /// A row of this many bytes would have a page to itself, and leave much of it empty. Its halves fit better.
 const AWKWARD_BYTES: RangeInclusive<usize> = 2010..=2500;
 
@@ -39,12 +39,12 @@ impl Buffer {
     pub fn is_due_for_compaction(&self, now: Tick) -> bool {
         let Journal { first_batch, next_batch, samples, since } = self.journal;
         let bytes = self.recorders.values().map(|recorder| recorder.journal_bytes);
-        let longest_wait = LONGEST_WAIT.min(self.config.retention / 2);
+        let longest_wait = MAX_WAIT.min(self.config.retention / 2);
         next_batch > first_batch
             && (samples >= SAMPLES_PER_TAG * self.tag_count().max(1) as u64
-                || bytes.clone().any(|bytes| bytes >= MOST_DEVICE_BYTES)
+                || bytes.clone().any(|bytes| bytes >= MAX_DEVICE_BYTES)
                 || bytes.sum::<u64>() >= self.config.max_size / 4
-                || next_batch - first_batch >= MOST_BATCHES
+                || next_batch - first_batch >= MAX_BATCHES
                 || now - since >= ticks(longest_wait))
     }
 }
@@ -78,7 +78,7 @@ impl Store {
             // Open chunks are never deleted, so they may take only a small part of the size limit.
             let tags: usize = buffer.recorders.values().map(|recorder| recorder.catalogue.names.len()).sum();
             let affordable = buffer.config.max_size / 32 / tags.max(1) as u64;
-            let shortest_closed = affordable.clamp(8, SHORTEST_CLOSED as u64) as usize;
+            let shortest_closed = affordable.clamp(8, MIN_CLOSED as u64) as usize;
             let recorders = buffer.recorders.values().filter(|recorder| recorder.journal_bytes > 0);
             let mut devices: Vec<_> = recorders.map(|it| (it.catalogue.clone(), it.journal_bytes)).collect();
             devices.sort_unstable_by_key(|(catalogue, _)| catalogue.number);
@@ -176,7 +176,7 @@ impl Slice {
         // Of the samples that have expired, only the one still in force is kept.
         let mut first = ticks.partition_point(|tick| *tick <= plan.horizon).saturating_sub(1);
         if last - first >= plan.shortest_closed {
-            for parts_left in (1..=(last - first).div_ceil(LONGEST_CLOSED)).rev() {
+            for parts_left in (1..=(last - first).div_ceil(MAX_CLOSED)).rev() {
                 let end = first + (last - first) / parts_left;
                 self.close_chunk(tag, &series, first..=end, encoder);
                 first = end;

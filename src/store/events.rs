@@ -13,7 +13,7 @@ use crate::model::{Event, EventKind, Time};
 /// In place of a tag's name, for the condition that a device is offline.
 pub const OFFLINE: &str = "";
 /// While the disk takes none, the newest so many are kept.
-const MOST_PENDING: usize = 20_000;
+const MAX_PENDING: usize = 20_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct EventFilter {
@@ -53,7 +53,7 @@ impl PendingEvents {
     }
 
     pub fn push(&mut self, tick: Tick, event: &Arc<Event>) {
-        if self.events.len() >= MOST_PENDING {
+        if self.events.len() >= MAX_PENDING {
             self.events.pop_front();
         }
         self.events.push_back((self.next_id, tick, event.clone()));

@@ -179,7 +179,7 @@ impl Store {
             let recorder = buffer.recorder(&device.config.id);
             let point = |tag: usize| match device.tags()[tag].kind {
                 Kind::Command => Point::GAP,
-                _ => Point::of(state.cells[tag].reading()),
+                _ => Point::of(state.tags[tag].reading()),
             };
             if recorder.records(device) {
                 recorder.tail.push(tick, (0..device.tags().len()).map(|tag| (attachment.slot(tag), point(tag))));

@@ -115,9 +115,9 @@ impl Store {
 fn copy(number: i64, attachment: &Attachment, unsaved: &Unsaved, tick: Tick, values: &mut Vec<LastValue>) {
     let state = attachment.device.state();
     let last_value = |index: usize| {
-        let cell = &state.cells[index];
+        let cell = &state.tags[index];
         let (value, time) = cell.last_good.clone()?;
-        Some(LastValue { tag: tag_id(number, attachment.slot(index)), value, unit: cell.form.unit.clone(), time, tick })
+        Some(LastValue { tag: tag_id(number, attachment.slot(index)), value, unit: cell.meta.unit.clone(), time, tick })
     };
     match unsaved {
         Unsaved::These(tags) => values.extend(tags.iter().copied().filter_map(last_value)),

@@ -116,7 +116,7 @@ impl Listener for Store {
                 self.buffer.lock().events.push(tick, event);
                 self.wake.events.notify_one();
             }
-            Notice::Status(_) | Notice::Forms(_) | Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Layout => {}
+            Notice::Status(_) | Notice::Meta(_) | Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Layout => {}
         }
     }
 }

@@ -8,7 +8,7 @@ use sqlx::{FromRow, Row, SqliteConnection};
 use super::sql::{begin_writing, from_json, from_name, to_json};
 use super::timeline::Tick;
 use super::{Store, StoreError};
-use crate::model::{RefusalKind, Time, Value, WriteId, WriteRecord, WriteState};
+use crate::model::{RejectionKind, Time, Value, WriteId, WriteRecord, WriteState};
 
 /// An `Idempotency-Key` holds this long, whatever the retention.
 pub const KEY_LIFETIME: Duration = Duration::from_hours(24);
@@ -24,7 +24,7 @@ const MAX_REFUSALS: u64 = 10_000;
 pub struct StoredWrite {
     pub record: WriteRecord,
     /// Why it was rejected.
-    pub refusal: Option<RefusalKind>,
+    pub refusal: Option<RejectionKind>,
     /// The value as it was asked for, if the record holds it in another form.
     pub requested: Option<Value>,
     /// Names the instrument and the register that it was meant for. The first release stored none.
@@ -73,8 +73,8 @@ impl StoredWrite {
     pub fn binding_key(&self) -> Option<&String> {
         match self.refusal {
             // The first two invite the client to try again, and in the last the key is another write's.
-            Some(RefusalKind::QueueFull | RefusalKind::Unavailable | RefusalKind::KeyReused) => None,
-            Some(RefusalKind::NoSuchTag | RefusalKind::Forbidden | RefusalKind::Invalid) | None => {
+            Some(RejectionKind::QueueFull | RejectionKind::Unavailable | RejectionKind::KeyReused) => None,
+            Some(RejectionKind::NoSuchTag | RejectionKind::Forbidden | RejectionKind::Invalid) | None => {
                 self.record.key.as_ref()
             }
         }
@@ -82,21 +82,21 @@ impl StoredWrite {
 }
 
 /// The codes in the column `refusal_status`.
-const REFUSAL_CODES: [(RefusalKind, u16); 6] = [
-    (RefusalKind::NoSuchTag, 404),
-    (RefusalKind::Forbidden, 403),
-    (RefusalKind::Invalid, 422),
-    (RefusalKind::KeyReused, 409),
-    (RefusalKind::QueueFull, 429),
-    (RefusalKind::Unavailable, 503),
+const REFUSAL_CODES: [(RejectionKind, u16); 6] = [
+    (RejectionKind::NoSuchTag, 404),
+    (RejectionKind::Forbidden, 403),
+    (RejectionKind::Invalid, 422),
+    (RejectionKind::KeyReused, 409),
+    (RejectionKind::QueueFull, 429),
+    (RejectionKind::Unavailable, 503),
 ];
 
-fn refusal_code(kind: RefusalKind) -> u16 {
+fn refusal_code(kind: RejectionKind) -> u16 {
     REFUSAL_CODES.iter().find(|(known, _)| *known == kind).map_or(503, |(_, code)| *code)
 }
 
-fn refusal_kind(code: u16) -> RefusalKind {
-    REFUSAL_CODES.iter().find(|(_, known)| *known == code).map_or(RefusalKind::Unavailable, |(kind, _)| *kind)
+fn refusal_kind(code: u16) -> RejectionKind {
+    REFUSAL_CODES.iter().find(|(_, known)| *known == code).map_or(RejectionKind::Unavailable, |(kind, _)| *kind)
 }
 
 /// A column that a file of the first release lacks. `db check` reads such a file without upgrading it.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::WriteRequest;
-use crate::live::{Cell, Device, DeviceStatus, Plant};
-use crate::model::RefusalKind::{Forbidden, Invalid, NoSuchTag, Unavailable};
-use crate::model::{Kind, Quality, Refusal, TagIndex, Time, Value, ValueType, WriteMode, format_duration};
+use crate::live::{Device, DeviceStatus, Plant, TagState};
+use crate::model::RejectionKind::{Forbidden, Invalid, NoSuchTag, Unavailable};
+use crate::model::text::did_you_mean;
+use crate::model::{Kind, Quality, TagIndex, Time, Value, ValueType, WriteMode, WriteRejection, format_duration};
 use crate::profile::{Tag, Values};
-use crate::text::did_you_mean;
 
 struct TtlRule {
     default: Duration,
@@ -26,7 +26,7 @@ const URGENT_TTL: TtlRule =
 const MAX_CLOCK_LEAD_MS: i64 = 2000;
 
 /// The live table, in which a device that has fallen silent still shows what it last said.
-struct LastRead<'a>(&'a [Cell]);
+struct LastRead<'a>(&'a [TagState]);
 
 impl Values for LastRead<'_> {
     fn get(&self, tag: TagIndex) -> Result<&Value, Quality> {
@@ -39,7 +39,7 @@ impl Values for LastRead<'_> {
 }
 
 /// The tag, if it may be written at all.
-pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, TagIndex), Refusal> {
+pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, TagIndex), WriteRejection> {
     let found = plant.device(device).ok_or_else(|| {
         let devices = plant.devices();
         NoSuchTag.because(format!(
@@ -63,13 +63,13 @@ pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, 
 }
 
 /// The value as it will be recorded.
-pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Value, Refusal> {
-    let encoded = device.profile().encode(tag, value, &LastRead(&device.state().cells))?;
+pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Value, WriteRejection> {
+    let encoded = device.profile().encode(tag, value, &LastRead(&device.state().tags))?;
     Ok(if matches!(value, Value::Text(_)) { encoded.value } else { value.clone() })
 }
 
 /// How much longer the write may stay unsent, after the gateway has had it for `waited_ms`.
-pub fn ttl_left_ms(request: &WriteRequest, urgent: bool, waited_ms: i64, now: Time) -> Result<i64, Refusal> {
+pub fn ttl_left_ms(request: &WriteRequest, urgent: bool, waited_ms: i64, now: Time) -> Result<i64, WriteRejection> {
     let rule = if urgent { URGENT_TTL } else { VALUE_TTL };
     let ttl = request.ttl.unwrap_or(rule.default);
     if ttl.is_zero() || ttl > rule.max {
@@ -97,7 +97,7 @@ pub fn ttl_left_ms(request: &WriteRequest, urgent: bool, waited_ms: i64, now: Ti
     Err(Invalid.because(format!("its time, {issued}, {fault}; the gateway's clock shows {now}")))
 }
 
-pub fn check_online(device: &Device, tag: TagIndex, value: &Value) -> Result<(), Refusal> {
+pub fn check_online(device: &Device, tag: TagIndex, value: &Value) -> Result<(), WriteRejection> {
     let status = device.state().status;
     if device.profile().tag(tag).is_urgent(value) && status != DeviceStatus::Online {
         let id = device.id();

@@ -7,8 +7,8 @@ use tokio::sync::{Notify, oneshot};
 
 use super::{WriteRequest, admission};
 use crate::live::Plant;
-use crate::model::RefusalKind::{QueueFull, Unavailable};
-use crate::model::{Refusal, WriteRecord};
+use crate::model::RejectionKind::{QueueFull, Unavailable};
+use crate::model::{WriteRecord, WriteRejection};
 
 const MAX_VALUES: usize = 16_384;
 const MAX_COMMANDS_PER_DEVICE: usize = 256;
@@ -20,13 +20,13 @@ pub struct Submission {
     /// In milliseconds since the machine booted.
     pub arrived_ms: i64,
     /// `None` if the client hears only notices.
-    pub reply: Option<oneshot::Sender<Result<WriteRecord, Refusal>>>,
+    pub reply: Option<oneshot::Sender<Result<WriteRecord, WriteRejection>>>,
 }
 
 /// A request that the inbox did not take.
 pub struct Bounced {
     pub submission: Submission,
-    pub refusal: Refusal,
+    pub refusal: WriteRejection,
 }
 
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl Waiting {
     }
 }
 
-pub fn stopping() -> Refusal {
+pub fn stopping() -> WriteRejection {
     Unavailable.because("the gateway is stopping")
 }
 

@@ -3,7 +3,6 @@
 mod admission;
 mod destination;
 mod inbox;
-pub mod job;
 mod queue;
 mod request;
 mod storage;
@@ -25,11 +24,10 @@ pub use storage::Stored;
 pub use storage::WriteStore;
 
 use self::inbox::{Inbox, Submission};
-use self::job::Progress;
 use self::queue::{Message, Queue, boot_ms, refusals};
-use crate::bus::Lines;
 use crate::live::Plant;
-use crate::model::{Clock, Refusal, Value, WriteId, WriteRecord};
+use crate::model::{Clock, Value, WriteId, WriteProgress, WriteRecord, WriteRejection};
+use crate::south::polled::Buses;
 use crate::store::StoreError;
 
 /// A caller that finds so many messages ahead of its own waits.
@@ -64,9 +62,9 @@ impl Writes {
     pub async fn start(
         plant: Arc<Plant>,
         store: Arc<dyn WriteStore>,
-        lines: Lines,
+        lines: Buses,
         clock: Arc<dyn Clock>,
-        progress: mpsc::UnboundedReceiver<Progress>,
+        progress: mpsc::UnboundedReceiver<WriteProgress>,
     ) -> Result<Self, StoreError> {
         let (messages, receiver) = mpsc::channel(BACKLOG);
         let inbox = Arc::<Inbox>::default();
@@ -78,7 +76,7 @@ impl Writes {
     }
 
     /// Returns once the record is on disk. Dropping the future does not withdraw the write.
-    pub async fn submit(&self, request: WriteRequest) -> Result<WriteRecord, Refusal> {
+    pub async fn submit(&self, request: WriteRequest) -> Result<WriteRecord, WriteRejection> {
         let (reply, answer) = oneshot::channel();
         self.push(Submission { request, arrived_ms: boot_ms(&*self.clock), reply: Some(reply) });
         answer.await.unwrap_or_else(|_| Err(inbox::stopping()))
@@ -124,7 +122,7 @@ impl Writes {
     }
 
     /// Whether `submit` would admit this value now. Records nothing.
-    pub fn check(&self, device: &str, tag: &str, value: &Value) -> Result<(), Refusal> {
+    pub fn check(&self, device: &str, tag: &str, value: &Value) -> Result<(), WriteRejection> {
         let (device, tag) = admission::writable(&self.plant, device, tag)?;
         let value = admission::check_value(&device, tag, value)?;
         admission::check_online(&device, tag, &value)

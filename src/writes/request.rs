@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{Refusal, Time, Value};
+use crate::model::{Time, Value, WriteRejection};
 
 /// Nothing in it has been checked yet.
 #[derive(Clone, Debug)]
@@ -12,7 +12,7 @@ pub struct WriteRequest {
     /// `http:<token name>`, `http` or `mqtt`.
     pub source: String,
     /// The value, or why the caller could not read one.
-    pub value: Result<Value, Refusal>,
+    pub value: Result<Value, WriteRejection>,
     pub ttl: Option<Duration>,
     /// When the client made the request, by its own clock. The ttl runs from then.
     pub issued: Option<Time>,
@@ -23,11 +23,11 @@ pub struct WriteRequest {
     /// Clients of this kind ask again by themselves when a write ends `unknown`.
     pub client_retries: bool,
     /// A refusal that the caller has already decided on, such as for a token that may only read. It is recorded too.
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<WriteRejection>,
 }
 
 impl WriteRequest {
-    pub fn new(device: &str, tag: &str, source: &str, value: Result<Value, Refusal>) -> Self {
+    pub fn new(device: &str, tag: &str, source: &str, value: Result<Value, WriteRejection>) -> Self {
         Self {
             device: device.to_owned(),
             tag: tag.to_owned(),

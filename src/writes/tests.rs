@@ -1,10 +1,9 @@
 //! What cannot be brought about from outside the process. `tests/it/writes` has the rest.
 
-use super::job::Ending;
 use super::storage::Stored;
 use super::*;
-use crate::bus::link::SystemConnector;
-use crate::model::{RefusalKind, SystemClock, Time, WriteState};
+use crate::model::{RejectionKind, SystemClock, Time, WriteOutcome, WriteState};
+use crate::south::link::SystemConnector;
 use crate::store::StoredWrite;
 
 /// Empty at the start, and panics at the first change.
@@ -46,11 +45,11 @@ async fn a_dead_task_is_noticed_and_leaves_no_caller_waiting() {
     let plant = Arc::new(Plant::default());
     let clock = Arc::new(SystemClock::new());
     let connector = Arc::new(SystemConnector::default());
-    let (lines, progress) = Lines::new(tokio::runtime::Handle::current(), plant.clone(), connector, clock.clone());
+    let (lines, progress) = Buses::new(tokio::runtime::Handle::current(), plant.clone(), connector, clock.clone());
     let writes = Writes::start(plant, Arc::new(FaultyStore), lines, clock, progress).await.unwrap();
     assert!(writes.is_running());
     for _ in 0..2 {
-        assert_eq!(writes.submit(request("pv")).await.unwrap_err().kind, RefusalKind::Unavailable);
+        assert_eq!(writes.submit(request("pv")).await.unwrap_err().kind, RejectionKind::Unavailable);
         writes.ended().await;
         assert!(!writes.is_running());
     }
@@ -67,7 +66,7 @@ fn no_outcome_takes_a_record_outside_its_state_machine() {
                 WriteState::Sent => WriteState::Unknown,
                 ended => ended,
             };
-            let outcome = Ending { state: to, previous: None, detail: None };
+            let outcome = WriteOutcome { state: to, previous: None, detail: None };
             assert_eq!(stored(from).ended(outcome, &clock).record.state, expected, "{from} to {to}");
         }
     }
@@ -78,7 +77,7 @@ async fn a_stop_overtakes_values_and_other_devices_commands_but_not_its_own_star
     let device =
         |id: &str, address: u8| format!("[device.{id}]\nbus = 'b'\nprofile = 'mps3000'\naddress = {address}\n");
     let text = format!("[bus.b]\ntcp = '127.0.0.1:1'\n{}{}", device("pump", 1), device("fan", 2));
-    let config = crate::config::parse(&crate::source::Source::new("test.toml", text), &[]).unwrap();
+    let config = crate::config::parse(&crate::model::source::Source::new("test.toml", text), &[]).unwrap();
     let devices = config.devices.iter().map(|device| Arc::new(crate::live::Device::new(device.clone())));
     let (plant, inbox) = (Plant::default(), Inbox::default());
     plant.set_layout(&[], &devices.collect::<Vec<_>>());

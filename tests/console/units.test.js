@@ -4,13 +4,13 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
-import { parseJson, valueJson } from "../../src/console/api/json.js";
-import { eventReader } from "../../src/console/api/stream.js";
-import { quantity } from "../../src/console/lib/format.js";
-import { groupTags } from "../../src/console/parts/groups.js";
-import { period, shifted, zoomed } from "../../src/console/trend/period.js";
-import { columns, toPoints } from "../../src/console/trend/series.js";
-import { checkLimits, parseNumber } from "../../src/console/write/number.js";
+import { parseJson, valueJson } from "../../src/north/console/api/json.js";
+import { eventReader } from "../../src/north/console/api/stream.js";
+import { quantity } from "../../src/north/console/lib/format.js";
+import { groupTags } from "../../src/north/console/parts/groups.js";
+import { period, shifted, zoomed } from "../../src/north/console/trend/period.js";
+import { columns, toPoints } from "../../src/north/console/trend/series.js";
+import { checkLimits, parseNumber } from "../../src/north/console/write/number.js";
 
 test("64-bit integers pass through JSON exactly, and nothing else is touched", () => {
   const text = String.raw`[18446744073709551615,-9223372036854775808,9007199254740991,0.12345678901234566,1e+300,"\"12345678901234567890\\"]`;
@@ -122,7 +122,7 @@ test("the vendored uPlot is the locked release, unchanged", () => {
   const read = (path) => readFileSync(new URL(path, import.meta.url), "utf8");
   for (const path of ["LICENSE", "dist/uPlot.iife.min.js", "dist/uPlot.min.css"]) {
     assert(
-      read(`../../src/console/vendor/uplot/${path.split("/").pop()}`) === read(`node_modules/uplot/${path}`),
+      read(`../../src/north/console/vendor/uplot/${path.split("/").pop()}`) === read(`node_modules/uplot/${path}`),
       path,
     );
   }

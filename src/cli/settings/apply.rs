@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::{Scope, comparison, read, some_of};
+use crate::api::TagInfo;
 use crate::cli::Failure;
 use crate::cli::output::{amount, aside, complain, count, print, print_as_json, progress_bar, table};
 use crate::cli::remote::{Exit, Stop};
 use crate::client::{self, Client};
-use crate::http::api::TagInfo;
+use crate::model::text;
 use crate::settings::{self, Backup, Difference, Outcome, Plan, ReadError, Reader, Setback, Step, Tags};
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {

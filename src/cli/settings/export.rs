@@ -7,10 +7,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use super::{Scope, some_of};
+use crate::api::TagInfo;
 use crate::cli::output::{count, note, print, progress_bar};
 use crate::cli::remote::{Exit, Stop};
 use crate::client::Client;
-use crate::http::api::TagInfo;
 use crate::model::Time;
 use crate::settings;
 

@@ -10,10 +10,9 @@ use super::Failure;
 use super::output::{amount, count, note, print, print_as_json, progress_bar, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::client::Client;
-use crate::model::parse_duration;
+use crate::model::source::Source;
+use crate::model::{parse_duration, text};
 use crate::settings::{self, Backup, Difference, ReadError, Reader, Tags};
-use crate::source::Source;
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct Args {

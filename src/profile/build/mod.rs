@@ -12,21 +12,20 @@ use super::file::{ProfileFile, ProtocolName};
 use super::graph::Graph;
 use super::options::Options;
 use super::places::{ReadRules, mect_code};
-use super::{Flaw, MOST_FLAWS, Profile, Site, driver, fit};
-use crate::model::{Form, Quality, Reading, TagIndex};
-use crate::protocol::Protocol;
-use crate::source::Source;
+use super::{MAX_PROFILE_ERRORS, Profile, ProfileError, Site, driver, fit};
+use crate::model::source::Source;
+use crate::model::{Protocol, Quality, Reading, TagIndex, TagMeta};
 use resolve::Resolver;
 
 /// Long enough for any real name, and short enough for every consumer's topics and ids.
-const LONGEST_NAME: usize = 100;
+const MAX_NAME: usize = 100;
 /// Modbus reserves those above it.
 const LAST_USUAL_ADDRESS: u8 = 247;
 
 impl Profile {
     /// The spans in `file` point into `source`.
-    pub fn build(source: &Source, file: &ProfileFile, site: &Site) -> Result<Self, Vec<Flaw>> {
-        let at = |offset: usize, cause: String| Flaw::InProfile(source.mistake(offset, cause));
+    pub fn build(source: &Source, file: &ProfileFile, site: &Site) -> Result<Self, Vec<ProfileError>> {
+        let at = |offset: usize, cause: String| ProfileError::InProfile(source.mistake(offset, cause));
         let in_section =
             |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
         sense::header_holds(&file.profile).map_err(|cause| in_section("profile", cause))?;
@@ -43,7 +42,7 @@ impl Profile {
         // Every repeat of a tag has the same mistake; the first stands for all.
         let mut faulty = HashSet::new();
         let index = index(&drafts, |offset, cause| {
-            if faulty.len() < MOST_FLAWS && faulty.insert(offset) {
+            if faulty.len() < MAX_PROFILE_ERRORS && faulty.insert(offset) {
                 flaws.push(at(offset, cause));
             }
         });
@@ -51,7 +50,7 @@ impl Profile {
         let resolver = Resolver::new(file, &options, &reads, &index, &drafts);
         let mut tags = Vec::with_capacity(drafts.len());
         for draft in &drafts {
-            if faulty.len() >= MOST_FLAWS || faulty.contains(&draft.offset) {
+            if faulty.len() >= MAX_PROFILE_ERRORS || faulty.contains(&draft.offset) {
                 continue;
             }
             match resolver.tag(draft) {
@@ -64,7 +63,7 @@ impl Profile {
         }
         let mut hints = Vec::new();
         for hint in &file.hint {
-            if flaws.len() >= MOST_FLAWS {
+            if flaws.len() >= MAX_PROFILE_ERRORS {
                 break;
             }
             match resolver.condition(&Draft::new(String::new(), Default::default(), 0), &hint.get_ref().when) {
@@ -85,7 +84,7 @@ impl Profile {
             );
             Some(source.mistake(draft.offset, cause))
         });
-        let warnings = sentinels.take(MOST_FLAWS).collect();
+        let warnings = sentinels.take(MAX_PROFILE_ERRORS).collect();
 
         let header = &file.profile;
         let (first, last) = header.protocol.addresses().into_inner();
@@ -112,14 +111,14 @@ impl Profile {
             shown: drafts.iter().filter(|draft| !draft.hidden).count(),
             index,
             graph: Graph::default(),
-            first_forms: Vec::new(),
+            first_metas: Vec::new(),
             fingerprint: hasher.finish(),
         };
         driver::attach(header.driver, &mut profile, &options, source)?;
         profile
             .link()
             .map_err(|(tag, cause)| vec![at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name))])?;
-        profile.first_forms = first_forms(&profile);
+        profile.first_metas = first_metas(&profile);
         Ok(profile)
     }
 }
@@ -134,7 +133,7 @@ fn protocol(file: &ProfileFile, options: &Options) -> Result<Protocol, String> {
         ProtocolName::Mect => Protocol::Mect { page_code: registers.page_code.as_deref().map(mect_code).transpose()? },
         ProtocolName::Fdl => {
             let master = options.get("master_address").and_then(|address| u8::try_from(address.as_integer()?).ok());
-            Protocol::Fdl { master: master.unwrap_or(126) }
+            Protocol::Apoelmos { master: master.unwrap_or(126) }
         }
     })
 }
@@ -144,10 +143,10 @@ fn index(drafts: &[Draft], mut complain: impl FnMut(usize, String)) -> HashMap<A
     // Home Assistant's ids have no dots, so names must differ without them.
     let mut flattened = HashMap::new();
     for Draft { name, offset, .. } in drafts {
-        if name.len() > LONGEST_NAME || !name.split('.').all(is_word) {
+        if name.len() > MAX_NAME || !name.split('.').all(is_word) {
             complain(
                 *offset,
-                format!("{name:?} is no tag name: use up to {LONGEST_NAME} of a-z, 0-9 and _, with . between groups"),
+                format!("{name:?} is no tag name: use up to {MAX_NAME} of a-z, 0-9 and _, with . between groups"),
             );
         } else if let Some(other) = flattened.insert(name.replace('.', "_"), name) {
             let how = if other == name { "is defined twice".to_owned() } else { format!("is too like {other}") };
@@ -158,12 +157,12 @@ fn index(drafts: &[Draft], mut complain: impl FnMut(usize, String)) -> HashMap<A
 }
 
 /// Neighbours with equal forms share one.
-fn first_forms(profile: &Profile) -> Vec<Arc<Form>> {
+fn first_metas(profile: &Profile) -> Vec<Arc<TagMeta>> {
     let unread: Vec<Reading> = vec![Err(Quality::Unread); profile.tags.len()];
-    let mut forms: Vec<Arc<Form>> = Vec::with_capacity(unread.len());
+    let mut metas: Vec<Arc<TagMeta>> = Vec::with_capacity(unread.len());
     for index in 0..unread.len() {
-        let form = profile.form(index, &unread);
-        forms.push(forms.last().filter(|last| ***last == form).cloned().unwrap_or_else(|| Arc::new(form)));
+        let meta = profile.meta(index, &unread);
+        metas.push(metas.last().filter(|last| ***last == meta).cloned().unwrap_or_else(|| Arc::new(meta)));
     }
-    forms
+    metas
 }

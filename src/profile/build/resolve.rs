@@ -7,7 +7,9 @@ use std::sync::Arc;
 use rust_decimal::Decimal;
 
 use super::sense::{keys_agree, values_fit};
-use crate::model::{Kind, Measure, Quality, TagIndex, Value, ValueType, WriteMode, parse_duration};
+use crate::model::{
+    Kind, Measure, Quality, Service, Space, Span, TagIndex, Value, ValueType, WriteMode, parse_duration, text,
+};
 use crate::profile::coding::Coding;
 use crate::profile::expand::Draft;
 use crate::profile::file::{
@@ -17,13 +19,11 @@ use crate::profile::options::Options;
 use crate::profile::places::{Placing, ReadRules};
 use crate::profile::plausible::{Plausible, Saturation, ValidRange};
 use crate::profile::tag::*;
-use crate::protocol::{Service, Space, Span};
-use crate::text;
 
 type Choices = Arc<[(Arc<str>, i64)]>;
 
 /// How many names all patterns together may be tried against. A full MLC 9000+ rack needs under a million.
-const MOST_SEARCHED: usize = 10_000_000;
+const MAX_SEARCHED: usize = 10_000_000;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum ChoicesOwner {
@@ -151,7 +151,7 @@ impl<'a> Resolver<'a> {
             }
             let pattern = draft.fill(pattern);
             let searched = self.searched.get() + self.drafts.len();
-            if searched > MOST_SEARCHED {
+            if searched > MAX_SEARCHED {
                 return Err("too many tags have a * in resets or cancels; name the tags in full".to_owned());
             }
             self.searched.set(searched);
@@ -419,7 +419,7 @@ impl<'a> Resolver<'a> {
 }
 
 fn takes_writes(place: Span) -> bool {
-    matches!(place.space, Space::Holding | Space::Coil | Space::Chart(_) | Space::Code { .. })
+    matches!(place.space, Space::Holding | Space::Coil | Space::ByteTable(_) | Space::Code { .. })
 }
 
 fn exact(key: &str, value: &Value) -> Result<Decimal, String> {

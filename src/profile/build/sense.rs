@@ -2,10 +2,9 @@
 
 use std::cmp::Ordering;
 
-use crate::model::{Kind, Value, ValueType};
+use crate::model::{Kind, Value, ValueType, text};
 use crate::profile::file::{Access, DriverName, Header, ProfileFile, ProtocolName, Stride, TagSpec};
 use crate::profile::{Bound, Limits, Tag};
-use crate::text;
 
 pub fn header_holds(header: &Header) -> Result<(), String> {
     const FORMATS: [&str; 6] = ["8N1", "8E1", "8O1", "8N2", "8E2", "8O2"];

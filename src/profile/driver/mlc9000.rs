@@ -6,17 +6,15 @@ use std::rc::Rc;
 use serde::Deserialize;
 
 use super::{Driver, Verdict, choice, needed};
-use crate::model::{TagIndex, Value, ValueType, WriteMode};
+use crate::model::{Space, Span, TagIndex, Value, ValueType, WriteMode, text};
 use crate::profile::expand::Draft;
 use crate::profile::options::{Options, flaw};
-use crate::profile::{Flaw, Mirror, Module, Origin, Poll, Profile, Route, Tag};
-use crate::protocol::{Space, Span};
-use crate::text;
+use crate::profile::{Mirror, Module, Origin, Poll, Profile, ProfileError, Route, Tag};
 
 const READ_START: u16 = 0x600;
 const WRITE_START: u16 = 0x700;
-const MOST_WORDS: usize = 256;
-const MOST_BIT_WORDS: usize = 8;
+const MAX_WORDS: usize = 256;
+const MAX_BIT_WORDS: usize = 8;
 /// What a word holds while its module is missing or starting. It is also a real -0.1 °C.
 const BLANK: [u8; 2] = [0xFF, 0xFF];
 
@@ -44,7 +42,7 @@ pub fn modules(profile: &Profile, options: &Options) -> Result<Vec<Module>, Stri
 }
 
 /// Gives the loops named in `options.linear` their scale and unit.
-pub fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<Flaw> {
+pub fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<ProfileError> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Linear {
@@ -80,15 +78,15 @@ pub fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<Flaw>
 
 impl Rack {
     /// Gives the tags of the read assembly their mirrors, and those of the write assembly their route.
-    pub fn new(profile: &mut Profile, options: &Options) -> Result<Self, Vec<Flaw>> {
+    pub fn new(profile: &mut Profile, options: &Options) -> Result<Self, Vec<ProfileError>> {
         let write_start = options.get("write_assembly_start").and_then(|start| u16::try_from(start.as_integer()?).ok());
         let write_start = write_start.unwrap_or(WRITE_START);
         let [read, write] = ["read_assembly", "write_assembly"].map(|name| options.list(name));
         let bit_words = read.iter().chain(write).filter(|entry| entry.is_array()).count();
         let longer = if read.len() < write.len() { "write_assembly" } else { "read_assembly" };
-        if read.len() + write.len() > MOST_WORDS || bit_words > MOST_BIT_WORDS {
+        if read.len() + write.len() > MAX_WORDS || bit_words > MAX_BIT_WORDS {
             let cause = format!(
-                "the two assemblies hold at most {MOST_WORDS} words together, {MOST_BIT_WORDS} of them bit words"
+                "the two assemblies hold at most {MAX_WORDS} words together, {MAX_BIT_WORDS} of them bit words"
             );
             return Err(vec![flaw(longer, cause)]);
         }
@@ -139,7 +137,7 @@ fn members(
     option: &str,
     list: &[toml::Value],
     start: u16,
-    flaws: &mut Vec<Flaw>,
+    flaws: &mut Vec<ProfileError>,
 ) -> Vec<(TagIndex, Mirror)> {
     let mut members: Vec<(TagIndex, Mirror)> = Vec::new();
     for (offset, entry) in (0..).zip(list) {

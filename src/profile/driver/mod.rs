@@ -9,10 +9,9 @@ use std::fmt::Debug;
 use super::expand::Draft;
 use super::file::DriverName;
 use super::options::Options;
-use super::{Flaw, Profile, Values};
-use crate::model::{Quality, Reading, TagIndex, Time, Value};
-use crate::protocol::Span;
-use crate::source::Source;
+use super::{Profile, ProfileError, Values};
+use crate::model::source::Source;
+use crate::model::{Quality, Reading, Span, TagIndex, Time, Value};
 
 pub trait Driver: Debug + Send + Sync {
     /// The tags that the driver reads.
@@ -75,7 +74,7 @@ pub struct Plain;
 impl Driver for Plain {}
 
 /// Lets the driver change the drafts before their names are resolved.
-pub(super) fn prepare(name: Option<DriverName>, drafts: &mut [Draft], options: &Options) -> Vec<Flaw> {
+pub(super) fn prepare(name: Option<DriverName>, drafts: &mut [Draft], options: &Options) -> Vec<ProfileError> {
     match name {
         Some(DriverName::Mlc9000) => mlc9000::scale_linear_inputs(drafts, options),
         _ => Vec::new(),
@@ -87,10 +86,10 @@ pub(super) fn attach(
     profile: &mut Profile,
     options: &Options,
     source: &Source,
-) -> Result<(), Vec<Flaw>> {
+) -> Result<(), Vec<ProfileError>> {
     let lacks = |tag: String| {
         let offset = source.text.find("driver").unwrap_or(0);
-        vec![Flaw::InProfile(source.mistake(offset, format!("this driver needs the tag {tag}")))]
+        vec![ProfileError::InProfile(source.mistake(offset, format!("this driver needs the tag {tag}")))]
     };
     profile.driver = match name {
         None => Box::new(Plain),

@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use super::{Driver, LogSample, needed};
-use crate::model::{Quality, Time, Value};
+use crate::model::{Quality, Service, Space, Span, Time, Value};
 use crate::profile::Profile;
-use crate::protocol::{Service, Space, Span};
 
 const SAMPLES: u16 = 256;
 const SAMPLES_A_READ: u16 = 61;
 /// The number of the newest sample; the samples follow it.
-const POINTER: Span = Span::new(Space::Chart(12), 0, 1);
+const POINTER: Span = Span::new(Space::ByteTable(12), 0, 1);
 
 #[derive(Debug)]
 pub struct Mrs01 {

@@ -16,8 +16,8 @@ use toml::Spanned;
 
 use super::file::{Header, OptionSpec, ProfileFile, Registers, TagSpec};
 use super::options::{Options, flaw};
-use super::{Flaw, Profile, Site};
-use crate::source::{MOST_MISTAKES, Mistake, Source};
+use super::{Profile, ProfileError, Site};
+use crate::model::source::{ConfigError, MAX_ERRORS, Source};
 use address::Numbering;
 use row::RowReader;
 use sheet::{Column, Sheet};
@@ -32,13 +32,13 @@ pub fn is_named_so(name: &str) -> bool {
 }
 
 /// The code page that `options.encoding` names.
-pub fn code_page(site: &Site) -> Result<Option<&'static Encoding>, Flaw> {
+pub fn code_page(site: &Site) -> Result<Option<&'static Encoding>, ProfileError> {
     let Some(label) = site.options.get("encoding").and_then(toml::Value::as_str) else { return Ok(None) };
     let unknown = || flaw("encoding", format!("options.encoding takes a name such as \"windows-1250\", not {label:?}"));
     Encoding::for_label_no_replacement(label.as_bytes()).map(Some).ok_or_else(unknown)
 }
 
-pub fn read(source: &Source, site: &Site, warnings: &mut Vec<Mistake>) -> Result<Profile, Vec<Flaw>> {
+pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Result<Profile, Vec<ProfileError>> {
     let option = declared_options();
     let options = Options::resolve(&option, &site.options)?;
     let whole = |name| options.get(name).and_then(toml::Value::as_integer).unwrap_or_default();
@@ -51,7 +51,7 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<Mistake>) -> Result
     };
     let numbering = site.options.get("numbering").and_then(|name| Numbering::named(name.as_str()?));
 
-    let sheet = Sheet::read(source, warnings).map_err(|mistake| vec![Flaw::InProfile(mistake)])?;
+    let sheet = Sheet::read(source, warnings).map_err(|mistake| vec![ProfileError::InProfile(mistake)])?;
     let tag = tags(source, &sheet, numbering)?;
     if let Some(offset) = row_of_totals(&tag) {
         warnings
@@ -80,7 +80,11 @@ fn declared_options() -> BTreeMap<String, OptionSpec> {
     options.into_iter().map(|(name, spec)| (name.to_owned(), spec)).collect()
 }
 
-fn tags(source: &Source, sheet: &Sheet, numbering: Option<Numbering>) -> Result<Vec<Spanned<TagSpec>>, Vec<Flaw>> {
+fn tags(
+    source: &Source,
+    sheet: &Sheet,
+    numbering: Option<Numbering>,
+) -> Result<Vec<Spanned<TagSpec>>, Vec<ProfileError>> {
     let mut reader = RowReader::new(sheet, numbering);
     let mut tags = Vec::with_capacity(sheet.rows.len());
     let mut flaws = Vec::new();
@@ -95,8 +99,8 @@ fn tags(source: &Source, sheet: &Sheet, numbering: Option<Numbering>) -> Result<
             let line = source.line(first.offset);
             causes.push(format!("{this:?} and {other:?} on line {line} both become the tag {name}; rename one"));
         }
-        flaws.extend(causes.into_iter().map(|cause| Flaw::InProfile(source.mistake(row.offset, cause))));
-        if flaws.len() >= MOST_MISTAKES {
+        flaws.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.mistake(row.offset, cause))));
+        if flaws.len() >= MAX_ERRORS {
             break;
         }
         if !sheet.has(Column::Primary) {

@@ -9,8 +9,8 @@ use super::words::{self, Spellings};
 use crate::model::{Value, WriteMode};
 use crate::profile::file::{Access, BoundSpec, OneOrMany, Table, TagSpec};
 
-const LONGEST_UNIT: usize = 32;
-const LONGEST_DESCRIPTION: usize = 1000;
+const MAX_UNIT: usize = 32;
+const MAX_DESCRIPTION: usize = 1000;
 
 pub struct RowReader<'a> {
     sheet: &'a Sheet,
@@ -77,11 +77,11 @@ impl<'a> RowReader<'a> {
             bit: cells.read(Column::Bit, |cell| cell.parse().map_err(|_| format!("{cell:?} is not a bit from 0 up"))),
             scale: scale.filter(|scale| *scale != Value::Int(1)),
             offset: offset.filter(|offset| *offset != Value::Int(0)),
-            unit: cells.text(Column::Unit, LONGEST_UNIT),
+            unit: cells.text(Column::Unit, MAX_UNIT),
             access: cells.keyword(Column::Access, words::ACCESSES).filter(|access| *access == Access::ReadWrite),
             min: bound(min),
             max: bound(max),
-            description: cells.text(Column::Description, LONGEST_DESCRIPTION),
+            description: cells.text(Column::Description, MAX_DESCRIPTION),
             write_mode: cells
                 .keyword(Column::WriteMode, words::WRITE_MODES)
                 .filter(|mode| *mode != WriteMode::Verified),

@@ -5,17 +5,17 @@ use std::io::Cursor;
 use csv::{ReaderBuilder, StringRecord};
 
 use super::words::squeeze;
-use crate::source::{Mistake, Source};
-use crate::text;
+use crate::model::source::{ConfigError, Source};
+use crate::model::text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How many lines of title may stand above the header.
-const LONGEST_TITLE: usize = 100;
+const MAX_TITLE: usize = 100;
 /// In bytes; room for a delimiter after each of a spreadsheet's 16,384 columns.
-const LONGEST_HEADER: usize = 32 << 10;
+const MAX_HEADER: usize = 32 << 10;
 /// In bytes. Each cell takes memory, even an empty one.
 const MAX_LINE_LENGTH: usize = 1 << 20;
-const MOST_ROWS: usize = 100_000;
+const MAX_ROWS: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Column {
@@ -83,7 +83,7 @@ pub struct Row {
 }
 
 impl Sheet {
-    pub fn read(source: &Source, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
+    pub fn read(source: &Source, warnings: &mut Vec<ConfigError>) -> Result<Self, ConfigError> {
         let no_header = "there is no header row with the columns name and address; add one above the first tag";
         let (start, delimiter) = find_header(&source.text).ok_or_else(|| source.mistake(0, no_header))?;
         if let Some(offset) = first_long_line(&source.text) {
@@ -92,7 +92,7 @@ impl Sheet {
         let mut records =
             records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
         let header = records.next().ok_or_else(|| source.mistake(start, no_header))?.cells;
-        if header.len() > LONGEST_HEADER {
+        if header.len() > MAX_HEADER {
             return Err(source.mistake(start, "a quote opens here and takes in the next rows; close it"));
         }
         let headings = headings(&header);
@@ -116,8 +116,8 @@ impl Sheet {
             if is_remark || row.cells == header || row.cells.iter().all(|cell| clean(cell).is_empty()) {
                 continue;
             }
-            if rows.len() == MOST_ROWS {
-                return Err(source.mistake(row.offset, format!("a map takes at most {MOST_ROWS} rows; split it")));
+            if rows.len() == MAX_ROWS {
+                return Err(source.mistake(row.offset, format!("a map takes at most {MAX_ROWS} rows; split it")));
             }
             rows.push(row);
         }
@@ -199,14 +199,14 @@ fn with_quotes_first(text: &str, delimiter: u8) -> Vec<u8> {
 /// Where the header starts, and its delimiter.
 fn find_header(text: &str) -> Option<(usize, u8)> {
     let mut start = 0;
-    for line in text.split_inclusive('\n').take(LONGEST_TITLE) {
+    for line in text.split_inclusive('\n').take(MAX_TITLE) {
         let fits = |delimiter: &u8| {
             records(line, *delimiter).next().is_some_and(|row| {
                 let positions = positions(&headings(&row.cells));
                 [Column::Name, Column::Address].iter().all(|column| positions[*column as usize].is_some())
             })
         };
-        let is_candidate = line.len() <= LONGEST_HEADER && !line.starts_with("# ");
+        let is_candidate = line.len() <= MAX_HEADER && !line.starts_with("# ");
         if let Some(delimiter) = DELIMITERS.into_iter().filter(|_| is_candidate).find(fits) {
             return Some((start, delimiter));
         }

@@ -2,13 +2,13 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::protocol::Protocol;
+use crate::model::Protocol;
 
 fn attempt(text: &str, options: &str) -> Result<Profile, Vec<String>> {
     let site = Site { options: options.parse().unwrap(), ..Site::default() };
     let cause = |flaw| match flaw {
-        Flaw::InProfile(mistake) => mistake.to_string(),
-        Flaw::InDevice { cause, .. } => cause,
+        ProfileError::InProfile(mistake) => mistake.to_string(),
+        ProfileError::InDevice { cause, .. } => cause,
     };
     read(&Source::new("m.csv", text), &site, &mut Vec::new()).map_err(|flaws| flaws.into_iter().map(cause).collect())
 }
@@ -141,7 +141,7 @@ fn nothing_is_dropped_or_shifted_in_silence() {
     refused("name,address,min,max\na,0,2,1", 2, "above max");
     refused("name,address,bit\na,0,16", 2, "no bits 16");
     assert_eq!(attempt("name,address,type,order\na,x,y,z\nb,,u16", "").unwrap_err().len(), 4);
-    assert_eq!(attempt(&format!("name,address\n{}", "a,0\n".repeat(5000)), "").unwrap_err().len(), MOST_MISTAKES);
+    assert_eq!(attempt(&format!("name,address\n{}", "a,0\n".repeat(5000)), "").unwrap_err().len(), MAX_ERRORS);
     refused(&format!("name,address\n{}", "a,0\n".repeat(100_001)), 100_002, "at most 100000 rows");
 }
 

@@ -1,11 +1,10 @@
 //! Keywords and names, in the spellings that manuals and people use.
 
-use crate::model::WriteMode;
+use crate::model::{WriteMode, text};
 use crate::profile::file::{Access, Table};
 use crate::profile::{Order, WireType};
-use crate::text;
 
-const LONGEST_NAME: usize = 100;
+const MAX_NAME: usize = 100;
 
 /// Each meaning with its spellings, ours first.
 pub type Spellings<T> = &'static [(T, &'static [&'static str])];
@@ -80,8 +79,8 @@ pub fn tag_name(cell: &str) -> Result<String, String> {
             None => return Err(format!("{cell:?} has the letter {c}; use a-z here, and the description for the rest")),
         }
     }
-    if name.is_empty() || name.len() > LONGEST_NAME {
-        return Err(format!("{cell:?} makes no tag name; use 1 to {LONGEST_NAME} letters and digits"));
+    if name.is_empty() || name.len() > MAX_NAME {
+        return Err(format!("{cell:?} makes no tag name; use 1 to {MAX_NAME} letters and digits"));
     }
     Ok(name)
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::{Device, code, load};
+use crate::model::{Service, Space, Span};
 use crate::profile::{Profile, Route};
-use crate::protocol::{Service, Space, Span};
 
 /// Every single address that a tag is read from or a command is sent to.
 fn covered(profile: &Profile) -> BTreeSet<Span> {
@@ -95,11 +95,11 @@ fn mrs01() {
         ("2xxx", &[(0, 40), (14, 4), (16, 2), (17, 800), (18, 400)]),
         ("3xxx", &[(0, 40), (14, 7), (15, 7), (16, 2), (17, 800), (18, 400)]),
     ] {
-        let charts = common.iter().chain(own).map(|(chart, length)| Span::new(Space::Chart(*chart), 0, *length));
-        let password = Span::new(Space::Chart(9), 8, 2);
+        let charts = common.iter().chain(own).map(|(chart, length)| Span::new(Space::ByteTable(*chart), 0, *length));
+        let password = Span::new(Space::ByteTable(9), 8, 2);
         let profile = load("mrs01", &format!("variant = '{variant}'"));
         assert_eq!(covered(&profile), charts.flat_map(Device::cells).filter(|cell| !password.covers(*cell)).collect());
-        assert!(!profile.reads.allow(Span::new(Space::Chart(9), 0, 14)));
+        assert!(!profile.reads.allow(Span::new(Space::ByteTable(9), 0, 14)));
         assert!(profile.tag(profile.find("address").unwrap()).writing.is_none());
     }
     let starts = ["pid.autotune", "ramp.run", "ramp.start_day", "ramp.start_hour", "ramp.start_minute"];

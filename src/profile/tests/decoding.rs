@@ -1,7 +1,7 @@
 //! From bytes to readings: sentinels, scales that follow other tags, word orders and floats.
 
 use super::{Device, value};
-use crate::protocol::Space::{Chart, Coil, Holding, Input, Status};
+use crate::model::Space::{ByteTable, Coil, Holding, Input, Status};
 
 /// The MPS3000's parameters by their numbers in the manual.
 trait Relay {
@@ -163,7 +163,7 @@ fn mrs01_live_chart() {
             .concat()
     };
     let mut kiln = Device::new("mrs01", "");
-    kiln.bytes(Chart(3), 0, &[4]).bytes(Chart(11), 0, &live(23.4, 0));
+    kiln.bytes(ByteTable(3), 0, &[4]).bytes(ByteTable(11), 0, &live(23.4, 0));
     kiln.shows(&[
         ("pv", "23.4 °C"),
         ("setpoint", "-12.5 °C"),
@@ -171,18 +171,18 @@ fn mrs01_live_chart() {
         ("terminal_temperature", "25.5 °C"),
     ]);
     kiln.shows(&[("relay1", "true"), ("relay2", "false"), ("relay3", "true")]);
-    kiln.bytes(Chart(3), 0, &[12]).shows(&[("pv", "23.4"), ("input.type", "invalid")]);
-    kiln.bytes(Chart(11), 0, &live(23.4, 0xFF)).shows(&[("pv", "sensor_fault")]);
-    kiln.bytes(Chart(11), 0, &live(f32::NAN, 0)).shows(&[("pv", "invalid")]);
-    kiln.bytes(Chart(5), 7, &[0, 7]).shows(&[("pid.sample_time", "1.4 s")]);
+    kiln.bytes(ByteTable(3), 0, &[12]).shows(&[("pv", "23.4"), ("input.type", "invalid")]);
+    kiln.bytes(ByteTable(11), 0, &live(23.4, 0xFF)).shows(&[("pv", "sensor_fault")]);
+    kiln.bytes(ByteTable(11), 0, &live(f32::NAN, 0)).shows(&[("pv", "invalid")]);
+    kiln.bytes(ByteTable(5), 7, &[0, 7]).shows(&[("pid.sample_time", "1.4 s")]);
 }
 
 #[test]
 fn mrs01_setpoint_is_that_of_the_selected_program() {
     let mut kiln = Device::new("mrs01", "variant = '2xxx'");
-    kiln.bytes(Chart(3), 0, &[4]).bytes(Chart(0), 12, &80.1_f32.to_be_bytes()).shows(&[("setpoint", "unread")]);
-    kiln.bytes(Chart(16), 1, &[3]).shows(&[("setpoint", "80.1 °C")]);
-    kiln.bytes(Chart(18), 2 * (3 * 20 + 1), &[1, 4]).shows(&[("program3.step2.duration", "260 min")]);
+    kiln.bytes(ByteTable(3), 0, &[4]).bytes(ByteTable(0), 12, &80.1_f32.to_be_bytes()).shows(&[("setpoint", "unread")]);
+    kiln.bytes(ByteTable(16), 1, &[3]).shows(&[("setpoint", "80.1 °C")]);
+    kiln.bytes(ByteTable(18), 2 * (3 * 20 + 1), &[1, 4]).shows(&[("program3.step2.duration", "260 min")]);
 }
 
 #[test]

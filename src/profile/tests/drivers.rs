@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::load;
-use crate::model::{Time, Value};
+use crate::model::{Space, Span, Time, Value};
 use crate::profile::{Route, Verdict};
-use crate::protocol::{Space, Span};
 
 const ASSEMBLIES: &str = "
     modules = ['Z4610', 'Z1200']
@@ -50,7 +49,7 @@ fn the_log_is_timed_back_to_the_last_restart() {
     (ring[253], ring[255], ring[0], ring[1]) = (19.5, 20.1, 20.2, 20.3);
     let chart: Vec<u8> = [1].into_iter().chain(ring.iter().flat_map(|sample| sample.to_be_bytes())).collect();
     let answer = |span: &Span| match span.space {
-        Space::Chart(12) => chart[span.start.into()..][..span.bytes()].to_vec(),
+        Space::ByteTable(12) => chart[span.start.into()..][..span.bytes()].to_vec(),
         _ => 900_u16.to_be_bytes().to_vec(),
     };
     let now = Time::now();

@@ -1,9 +1,9 @@
 //! What may be written, by the manuals' own figures.
 
 use super::{Device, load, value};
-use crate::model::{RefusalKind, Value, ValueType};
+use crate::model::Space::{ByteTable, Coil, Holding};
+use crate::model::{RejectionKind, Value, ValueType};
 use crate::profile::{Payload, Route};
-use crate::protocol::Space::{Chart, Coil, Holding};
 
 /// Each from its lowest to its highest.
 type Words = &'static [(u16, u16)];
@@ -156,7 +156,7 @@ fn mpt91_modbus_writes_whole_fields() {
 #[test]
 fn mrs01_floats_have_no_step() {
     let mut kiln = Device::new("mrs01", "");
-    kiln.bytes(Chart(3), 0, &[4]).sends("setpoint", "-12.5", &[0xC1, 0x48, 0, 0]);
+    kiln.bytes(ByteTable(3), 0, &[4]).sends("setpoint", "-12.5", &[0xC1, 0x48, 0, 0]);
     kiln.sends("setpoint", "0.123456789", &0.123_456_79_f32.to_be_bytes()).refuses(
         "setpoint",
         "9999.01",
@@ -164,14 +164,14 @@ fn mrs01_floats_have_no_step() {
     );
     kiln.sends("pid.sample_time", "1.4", &[0, 7]).refuses("pid.sample_time", "1.5", "steps of 0.2 s");
     let (place, _) = kiln.encode(kiln.index("setpoint"), &value("1")).unwrap();
-    assert_eq!((place.space, place.start), (Chart(0), 0));
+    assert_eq!((place.space, place.start), (ByteTable(0), 0));
 }
 
 #[test]
 fn mlc9000_limits_follow_the_loop() {
     let mut rack = Device::new("mlc9000", "modules = ['Z1301']");
     let refusal = rack.encode(rack.index("m1.loop1.setpoint"), &value("20")).unwrap_err();
-    assert_eq!(refusal.kind, RefusalKind::Unavailable);
+    assert_eq!(refusal.kind, RejectionKind::Unavailable);
     rack.words(1, Holding, 1, &[8, 0, 4000, -500]).words(1, Holding, 0x300, &[0]).words(1, Holding, 0x401, &[3]);
     rack.sends("m1.loop1.setpoint", "400", &[0x0F, 0xA0]).refuses("m1.loop1.setpoint", "400.1", "-50 to 400 °C");
     rack.refuses("m1.loop1.input.scale_max", "-40.1", "at least 10 above").refuses(
@@ -209,11 +209,11 @@ fn mlc9000_output_choices_suit_the_outputs_type() {
 fn a_range_is_known_before_its_unit() {
     let profile = load("mrs01", "");
     for name in ["setpoint", "alarm1.high"] {
-        let form = profile.first_form(profile.find(name).unwrap());
-        assert_eq!((&form.min, &form.max), (&Some(Value::Int(-999)), &Some(Value::Int(9999))), "{name}");
-        assert!(form.unit.is_none() && !form.settled);
+        let meta = profile.first_meta(profile.find(name).unwrap());
+        assert_eq!((&meta.min, &meta.max), (&Some(Value::Int(-999)), &Some(Value::Int(9999))), "{name}");
+        assert!(meta.unit.is_none() && !meta.settled);
     }
     let profile = load("mpt91", "");
     let setpoint = profile.find("setpoint").unwrap();
-    assert_eq!((profile.tag(setpoint).value_type, &profile.first_form(setpoint).max), (ValueType::Number, &None));
+    assert_eq!((profile.tag(setpoint).value_type, &profile.first_meta(setpoint).max), (ValueType::Number, &None));
 }

@@ -1,7 +1,7 @@
 //! Sentinels, numbers that are no measurements, and the order of a trip log.
 
 use super::{Device, load};
-use crate::protocol::Space::{Chart, Input};
+use crate::model::Space::{ByteTable, Input};
 
 fn with_sentinel(keys: &str, pattern: &str) -> String {
     format!("[[tag]]\nname = 'x'\naddress = 0\n{keys}\nquality = [{{ when = {{ raw = {pattern} }}, is = 'absent' }}]")
@@ -75,11 +75,11 @@ fn mps3000_trips_follow_the_ring_however_the_pointer_counts() {
 #[test]
 fn mrs01_alarms_follow_their_relays_and_what_those_mean() {
     let mut kiln = Device::new("mrs01", "");
-    kiln.bytes(Chart(11), 0, &[0; 17]).bytes(Chart(11), 4, &[0b0100]).shows(&[("alarm1.active", "unread")]);
-    kiln.bytes(Chart(1), 13, &[1]).bytes(Chart(2), 13, &[1]);
+    kiln.bytes(ByteTable(11), 0, &[0; 17]).bytes(ByteTable(11), 4, &[0b0100]).shows(&[("alarm1.active", "unread")]);
+    kiln.bytes(ByteTable(1), 13, &[1]).bytes(ByteTable(2), 13, &[1]);
     kiln.shows(&[("alarm1.active", "true"), ("alarm2.active", "false")]);
-    kiln.bytes(Chart(1), 13, &[0]).bytes(Chart(2), 13, &[0]);
+    kiln.bytes(ByteTable(1), 13, &[0]).bytes(ByteTable(2), 13, &[0]);
     kiln.shows(&[("alarm1.active", "false"), ("alarm2.active", "true")]);
-    kiln.bytes(Chart(8), 1, &[1, 0]).bytes(Chart(11), 16, &[0xFF]);
+    kiln.bytes(ByteTable(8), 1, &[1, 0]).bytes(ByteTable(11), 16, &[0xFF]);
     kiln.shows(&[("alarm1.active", "sensor_fault"), ("alarm2.active", "true")]);
 }

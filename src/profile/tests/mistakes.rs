@@ -4,15 +4,15 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::profile::{Flaw, Profile, Site, built_in};
-use crate::source::Source;
+use crate::model::source::Source;
+use crate::profile::{Profile, ProfileError, Site, built_in};
 
 /// One line for each flaw.
 fn report(source: &Source, options: &str) -> String {
     let site = Site { options: options.parse().unwrap(), ..Site::default() };
     let line = |flaw| match flaw {
-        Flaw::InProfile(mistake) => mistake.to_string(),
-        Flaw::InDevice { key, cause } => format!("{}: {cause}", key.join(".")),
+        ProfileError::InProfile(mistake) => mistake.to_string(),
+        ProfileError::InDevice { key, cause } => format!("{}: {cause}", key.join(".")),
     };
     Profile::from_toml(source, &site).err().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n")
 }

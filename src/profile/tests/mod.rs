@@ -11,9 +11,8 @@ mod round_trip;
 use std::collections::HashMap;
 
 use super::{Profile, Site, built_in};
-use crate::model::{Quality, Reading, Refusal, TagIndex, Value};
-use crate::protocol::{Space, Span};
-use crate::source::Source;
+use crate::model::source::Source;
+use crate::model::{Quality, Reading, Space, Span, TagIndex, Value, WriteRejection};
 
 /// A built-in profile, or the text of a user's. `options` is TOML.
 fn load(profile: &str, options: &str) -> Profile {
@@ -101,7 +100,7 @@ impl Device {
     fn shows(&mut self, expected: &[(&str, &str)]) -> &mut Self {
         for (name, expected) in expected {
             let index = self.index(name);
-            let shown = match (&self.values[index], self.profile.form(index, &self.values).unit) {
+            let shown = match (&self.values[index], self.profile.meta(index, &self.values).unit) {
                 (Ok(value), Some(unit)) => format!("{value} {unit}"),
                 (Ok(value), None) => value.to_string(),
                 (Err(quality), _) => quality.to_string(),
@@ -112,7 +111,7 @@ impl Device {
     }
 
     /// Where a write would go, and the bytes that it would leave there.
-    fn encode(&self, index: TagIndex, value: &Value) -> Result<(Span, Vec<u8>), Refusal> {
+    fn encode(&self, index: TagIndex, value: &Value) -> Result<(Span, Vec<u8>), WriteRejection> {
         let encoded = self.profile.encode(index, value, &self.values)?;
         let wire = self.profile.tag(encoded.tag).wire().unwrap();
         let old = self.data(wire.place).and_then(|data| wire.coding.load(wire.place.space, &data).ok());

@@ -8,7 +8,7 @@ use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
 use super::{Device, value};
-use crate::model::{Form, Kind, Quality, TagIndex, Value, ValueType};
+use crate::model::{Kind, Quality, TagIndex, TagMeta, Value, ValueType};
 use crate::profile::{Limits, Tag};
 
 struct Trial {
@@ -42,27 +42,27 @@ impl Trial {
         self.random.next_u32() as usize % count
     }
 
-    fn form(&self, index: TagIndex) -> Form {
-        self.device.profile.form(index, &self.device.values)
+    fn meta(&self, index: TagIndex) -> TagMeta {
+        self.device.profile.meta(index, &self.device.values)
     }
 
     /// Values that the tag's form offers: all of them, or both ends, the special ones and some between.
     fn offered(&mut self, index: TagIndex) -> Vec<Value> {
-        let (form, tag) = (self.form(index), self.device.profile.tag(index));
+        let (meta, tag) = (self.meta(index), self.device.profile.tag(index));
         match tag.value_type {
             ValueType::Boolean => return vec![Value::Bool(false), Value::Bool(true)],
             ValueType::Choice => return tag.choices.iter().map(|(name, _)| Value::Text(name.clone())).collect(),
             _ => {}
         }
-        let (Some(min), Some(max)) = (number(&form.min), number(&form.max)) else { return Vec::new() };
+        let (Some(min), Some(max)) = (number(&meta.min), number(&meta.max)) else { return Vec::new() };
         // Hundredths below 10,000 are all distinct as 32-bit floats.
-        let step = number(&form.step).unwrap_or(Decimal::new(1, 2));
+        let step = number(&meta.step).unwrap_or(Decimal::new(1, 2));
         // A limit taken from another tag may have kept the decimals of an earlier input type.
         let (first, last) = ((min / step).ceil(), (max / step).floor());
         let Some(steps) = (last - first).to_usize().filter(|_| first <= last) else { return Vec::new() };
         let picks = [0, steps, self.below(steps + 1), self.below(steps + 1), self.below(steps + 1)];
         let picks = picks.map(|pick| Value::decimal((first + Decimal::from(pick)) * step));
-        picks.into_iter().chain(form.special.into_iter().map(|(_, special)| special)).collect()
+        picks.into_iter().chain(meta.special.into_iter().map(|(_, special)| special)).collect()
     }
 
     /// Gives the tags that others depend on new values.
@@ -112,20 +112,20 @@ impl Trial {
     }
 
     fn refuses_the_rest(&mut self, index: TagIndex) {
-        let form = self.form(index);
+        let meta = self.meta(index);
         let mut outside = ["", "no_such_choice", "1e30", "-1e300", "18446744073709551615"].map(value).to_vec();
         if self.device.profile.tag(index).value_type != ValueType::Number {
             outside.extend([0, 1].map(Value::Int));
-        } else if let (Some(min), Some(max)) = (number(&form.min), number(&form.max)) {
-            let step = number(&form.step).unwrap_or(Decimal::new(1, 6));
+        } else if let (Some(min), Some(max)) = (number(&meta.min), number(&meta.max)) {
+            let step = number(&meta.step).unwrap_or(Decimal::new(1, 6));
             let (far, wrap) = (step * Decimal::from(1 + self.below(100_000)), step * Decimal::from(1 << 16));
             outside.extend([min - step, max + step, min - far, max + far, max + wrap].map(Value::decimal));
-            outside.extend(form.step.iter().map(|_| Value::decimal((min / step).ceil() * step + step / Decimal::TWO)));
+            outside.extend(meta.step.iter().map(|_| Value::decimal((min / step).ceil() * step + step / Decimal::TWO)));
             outside.push(Value::Bool(true));
         } else {
             outside.push(Value::Int(1));
         }
-        for value in outside.iter().filter(|value| form.special.iter().all(|(_, special)| special != *value)) {
+        for value in outside.iter().filter(|value| meta.special.iter().all(|(_, special)| special != *value)) {
             assert!(self.device.encode(index, value).is_err(), "{} took {value}", self.device.profile.tag(index).name);
         }
     }

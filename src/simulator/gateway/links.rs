@@ -9,10 +9,10 @@ use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::host::Host;
-use crate::bus::link::{Connector, Stream};
 use crate::config::BusConfig;
 use crate::simulator::line::{ConnectionId, Unreachable};
 use crate::simulator::world::World;
+use crate::south::link::{Connector, Stream};
 
 pub struct Links(pub Arc<Host>);
 

@@ -23,11 +23,11 @@ use super::faults::Fault;
 use super::judge::Charge;
 use super::world::World;
 use super::{millis, secs};
-use crate::bus::Lines;
 use crate::config::Config;
 use crate::daemon::layout;
 use crate::live::{Listener, Notice, Plant};
 use crate::model::{WriteRecord, instant_now};
+use crate::south::polled::Buses;
 use crate::writes::{WriteRequest, Writes};
 
 const SOURCE: &str = "http";
@@ -39,7 +39,7 @@ pub fn run_process(world: &Arc<Mutex<World>>) {
         let (host, plant) = (Arc::new(Host::start(world)), Arc::new(Plant::default()));
         plant.listen(Arc::new(Subscriber { host: host.clone(), plant: Arc::downgrade(&plant) }));
         let (lines, progress) =
-            Lines::new(Handle::current(), plant.clone(), Arc::new(Links(host.clone())), host.clone());
+            Buses::new(Handle::current(), plant.clone(), Arc::new(Links(host.clone())), host.clone());
         let storage = Arc::new(Storage(host.clone()));
         let daemon = Daemon { host: host.clone(), plant: plant.clone(), lines: lines.clone(), storage };
         let (calls, inbox) = mpsc::unbounded_channel();
@@ -82,7 +82,7 @@ async fn freeze(host: &Host, length: Duration) {
 struct Daemon {
     host: Arc<Host>,
     plant: Arc<Plant>,
-    lines: Lines,
+    lines: Buses,
     storage: Arc<Storage>,
 }
 
@@ -182,7 +182,7 @@ impl Listener for Subscriber {
             Notice::Layout => {
                 self.plant.upgrade().iter().for_each(|plant| scene.judge.writes.laid_out(plant, scene.now))
             }
-            Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Forms(_) | Notice::Event(_) => {}
+            Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Meta(_) | Notice::Event(_) => {}
         });
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Charge, Verdict};
-use crate::live::{Cell, Device, Plant, Update};
+use crate::live::{Device, Plant, TagState, Update};
 use crate::model::{Time, Value};
 use crate::simulator::gateway::run_time;
 use crate::simulator::line::Reply;
@@ -120,7 +120,7 @@ impl Values {
 }
 
 /// What a reader of the live table gets.
-pub fn cell(device: &Device, point: &Point) -> Cell {
+pub fn cell(device: &Device, point: &Point) -> TagState {
     let tag = device.profile().find(&point.tag).unwrap_or_else(|| panic!("{} has no {}", device.id(), point.tag));
-    device.state().cells[tag].clone()
+    device.state().tags[tag].clone()
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{BAUD, Site, Transport};
 use crate::config::{self, Config};
+use crate::model::source::Source;
 use crate::simulator::dice::Dice;
-use crate::source::Source;
 
 pub struct Configuration {
     site: Arc<Site>,

@@ -6,14 +6,14 @@ use std::ops::{Range, RangeInclusive};
 use pco::{ChunkConfig, DeltaSpec, ModeSpec};
 
 use super::bytes::{self, Input, MALFORMED, put_bytes, put_signed, put_unsigned};
-use super::point::{MOST_PLACES, TEXT};
+use super::point::{MAX_PLACES, TEXT};
 use super::{Damage, Series, Tally};
 use crate::store::timeline::Tick;
 
 /// No chunk holds more samples.
 pub const LONGEST: usize = 4096;
 /// Below this, pco's header costs more than it saves.
-const SHORTEST_PCO_COLUMN: usize = 48;
+const MIN_PCO_COLUMN: usize = 48;
 /// pco's higher levels take twice as long, and gain next to nothing on columns this short.
 const PCO_LEVEL: usize = 3;
 
@@ -78,7 +78,7 @@ impl Encoder {
         }
 
         // With the same places throughout, 23.9, 24 and 24.1 are neighbours.
-        let places = series.kinds[part.clone()].iter().copied().filter(|kind| *kind <= MOST_PLACES).max().unwrap_or(0);
+        let places = series.kinds[part.clone()].iter().copied().filter(|kind| *kind <= MAX_PLACES).max().unwrap_or(0);
         let mut kinds = Vec::with_capacity(ticks.len());
         let mut numbers = Vec::with_capacity(ticks.len());
         let (mut texts, mut text_column) = (HashMap::new(), Vec::new());
@@ -138,7 +138,7 @@ fn put_column(out: &mut Vec<u8>, numbers: &[i64]) {
 
 /// pco is told what it would otherwise find out by trial, at several times the cost.
 fn compress(numbers: &[i64]) -> Option<Vec<u8>> {
-    if numbers.len() < SHORTEST_PCO_COLUMN {
+    if numbers.len() < MIN_PCO_COLUMN {
         return None;
     }
     let mode = match common_step(numbers) {

@@ -5,7 +5,7 @@ use super::bytes::{Input, MALFORMED, put_bytes, put_signed};
 use crate::model::{Quality, Reading, Value};
 
 /// A kind up to this is a count of decimal places, and the number holds the digits.
-pub const MOST_PLACES: u8 = 15;
+pub const MAX_PLACES: u8 = 15;
 const UNSIGNED: u8 = 16;
 const FLOAT: u8 = 17;
 const BOOLEAN: u8 = 18;
@@ -34,7 +34,7 @@ const QUALITIES: [Quality; 13] = [
 
 /// Up to here an `f64` holds every integer, so dividing by a power of ten gives the nearest `f64`.
 const EXACT: u64 = 1 << 53;
-const POWERS: [f64; MOST_PLACES as usize + 1] =
+const POWERS: [f64; MAX_PLACES as usize + 1] =
     [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl<'a> Point<'a> {
 
     /// As the shortest decimal that reads back exactly, or else as its bits.
     fn float(number: f64) -> Self {
-        for places in 1..=MOST_PLACES {
+        for places in 1..=MAX_PLACES {
             let power = POWERS[usize::from(places)];
             let digits = (number * power + 0.5_f64.copysign(number)) as i64;
             if digits.unsigned_abs() > EXACT {
@@ -97,7 +97,7 @@ impl<'a> Point<'a> {
     /// Numbers, and booleans as 0 and 1.
     pub fn as_f64(self) -> Option<f64> {
         match self.kind {
-            0..=MOST_PLACES => Some(self.number as f64 / POWERS[usize::from(self.kind)]),
+            0..=MAX_PLACES => Some(self.number as f64 / POWERS[usize::from(self.kind)]),
             UNSIGNED => Some(self.number.cast_unsigned() as f64),
             FLOAT => Some(f64::from_bits(self.number.cast_unsigned())),
             BOOLEAN => Some(self.number as f64),

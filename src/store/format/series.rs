@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bytes::{Input, put_signed};
-use super::point::{MOST_PLACES, TEXT};
+use super::point::{MAX_PLACES, TEXT};
 use super::{Damage, Point};
 use crate::store::timeline::Tick;
 
@@ -32,7 +32,7 @@ impl Series {
     /// The decimal places of its samples, if all are numbers with the same.
     pub fn places(&self) -> Option<u8> {
         let first = *self.kinds.first()?;
-        (first <= MOST_PLACES && self.kinds.iter().all(|kind| *kind == first)).then_some(first)
+        (first <= MAX_PLACES && self.kinds.iter().all(|kind| *kind == first)).then_some(first)
     }
 
     /// A gap within a gap is left out.

@@ -14,9 +14,9 @@ use tempfile::TempDir;
 use super::upkeep::Chores;
 use super::*;
 use crate::config::{self, Config};
-use crate::live::{Device, Plant, Report, Sighting};
-use crate::model::{Quality, Reading, Time, Value, WriteRecord, WriteState};
-use crate::source::Source;
+use crate::live::{Device, Plant};
+use crate::model::source::Source;
+use crate::model::{Quality, Reading, TagReading, TagReport, Time, Value, WriteRecord, WriteState};
 
 /// 2026-01-05T10:00:00Z.
 const START: i64 = 1_767_607_200_000;
@@ -121,8 +121,8 @@ impl Site {
 
     fn read_all(&self, device: &str, readings: impl IntoIterator<Item = (usize, Reading)>) {
         let sighting =
-            |(tag, reading): (usize, Reading)| Sighting { tag, answered: reading.is_ok(), reading, ours: false };
-        let report = Report { sightings: readings.into_iter().map(sighting).collect(), forms: Vec::new() };
+            |(tag, reading): (usize, Reading)| TagReading { tag, answered: reading.is_ok(), reading, ours: false };
+        let report = TagReport { readings: readings.into_iter().map(sighting).collect(), metas: Vec::new() };
         let now = *self.clock.lock();
         self.device(device).apply(&self.plant, report, now);
     }
@@ -145,7 +145,7 @@ impl Site {
 
     fn last_good(&self, tag: &str) -> Option<(Value, i64)> {
         let oven = self.device("oven");
-        oven.state().cells[oven.profile().find(tag).unwrap()].last_good.clone().map(|(value, time)| (value, time.0))
+        oven.state().tags[oven.profile().find(tag).unwrap()].last_good.clone().map(|(value, time)| (value, time.0))
     }
 
     async fn flush(&self) {

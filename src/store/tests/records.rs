@@ -29,7 +29,7 @@ async fn the_last_good_value_keeps_the_time_of_its_last_answer() {
     let site = site.restart(1000).await.restart(1000).await;
     assert_eq!(site.last_good("pv"), Some((huge, START + 3000)));
     assert_eq!(site.last_good("ch1"), Some((Value::text("auto"), START + 6000)));
-    assert_eq!((site.last_good("ch2"), site.device("oven").state().cells[0].value()), (None, None));
+    assert_eq!((site.last_good("ch2"), site.device("oven").state().tags[0].value()), (None, None));
 }
 
 #[tokio::test]
@@ -152,7 +152,7 @@ async fn refusals_displace_only_older_refusals() {
     let site = Site::new("[history]\nmax_size = '1MB'").await;
     site.store.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
     assert_eq!(site.store.room_for_refusals().await.unwrap(), 15 * 2048);
-    let refusal = Some(crate::model::RefusalKind::Invalid);
+    let refusal = Some(crate::model::RejectionKind::Invalid);
     let refused = StoredWrite { refusal, ..write(Value::Int(2), WriteState::Rejected, START) };
     site.store.save_writes(&vec![refused; 100], &[]).await.unwrap();
     let kept = site.store.writes(&WriteFilter { limit: 999, ..WriteFilter::default() }).await.unwrap();

@@ -8,14 +8,13 @@ use super::pending::{DispatchState, Pending};
 use super::refusals::{rejected_record, short_name, short_value};
 use super::retries::Signature;
 use super::{Queue, Replaced, boot_ms};
-use crate::bus::Task;
 use crate::live::Notice;
-use crate::model::RefusalKind::{KeyReused, QueueFull, Unavailable};
-use crate::model::{Refusal, Value, WriteId, WriteRecord, WriteState, instant_now};
+use crate::model::RejectionKind::{KeyReused, QueueFull, Unavailable};
+use crate::model::{Value, WriteId, WriteOutcome, WriteRecord, WriteRejection, WriteState, instant_now};
+use crate::south::polled::DeviceMessage;
 use crate::store::{KEY_LIFETIME, StoreError, StoredWrite};
 use crate::writes::destination::Destination;
 use crate::writes::inbox::Submission;
-use crate::writes::job::Ending;
 use crate::writes::{WriteRequest, admission};
 
 const MAX_VALUES_PER_DEVICE: usize = 256;
@@ -44,7 +43,7 @@ enum Verdict {
     Admitted(usize),
     /// With its place in [`Batch::refused`], if it is to be stored.
     Refused {
-        refusal: Refusal,
+        refusal: WriteRejection,
         place: Option<usize>,
     },
     /// It repeats the write at this place in [`Batch::admitted`].
@@ -145,7 +144,7 @@ impl Queue {
         record
     }
 
-    async fn judge(&mut self, submission: &Submission, batch: &mut Batch) -> Result<Verdict, Refusal> {
+    async fn judge(&mut self, submission: &Submission, batch: &mut Batch) -> Result<Verdict, WriteRejection> {
         let request = &submission.request;
         if let Some(verdict) = self.judge_by_key(request, batch).await? {
             return Ok(verdict);
@@ -153,7 +152,7 @@ impl Queue {
         request.refusal.clone().map_or(Ok(()), Err)?;
         let (device, tag) = admission::writable(&self.plant, &request.device, &request.tag)?;
         let destination = Destination::of(&self.plant, device, tag);
-        let asked = request.value.as_ref().map_err(Refusal::clone)?;
+        let asked = request.value.as_ref().map_err(WriteRejection::clone)?;
         let value = admission::check_value(&destination.device, tag, asked);
         let mut pending = self.draft(request, &destination, value.as_ref().unwrap_or(asked));
         // Ahead of the other checks, since the device that lost the reply is often offline by now.
@@ -177,7 +176,7 @@ impl Queue {
     }
 
     /// `None` if the request has no key, or a new one.
-    async fn judge_by_key(&self, request: &WriteRequest, batch: &Batch) -> Result<Option<Verdict>, Refusal> {
+    async fn judge_by_key(&self, request: &WriteRequest, batch: &Batch) -> Result<Option<Verdict>, WriteRejection> {
         let Some(key) = &request.key else { return Ok(None) };
         let has_key = |write: &StoredWrite| write.record.source == request.source && write.binding_key() == Some(key);
         if let Some(place) = batch.admitted.iter().position(|pending| has_key(&pending.write)) {
@@ -220,7 +219,7 @@ impl Queue {
         let tag = (destination.device.config.id.clone(), destination.tag);
         if let Entry::Vacant(entry) = self.prepared.entry(tag) {
             entry.insert(now_ms);
-            self.lines.assign(&destination.device, Task::PrepareWrite(destination.tag)).await;
+            self.lines.assign(&destination.device, DeviceMessage::PrepareWrite(destination.tag)).await;
         }
     }
 
@@ -229,7 +228,7 @@ impl Queue {
         let profile = destination.device.profile();
         let tag = profile.tag(destination.tag);
         let (Some(writing), Some(value)) = (&tag.writing, &new.write.record.value) else { return false };
-        let outcome = |old: &Pending| -> Option<Ending> {
+        let outcome = |old: &Pending| -> Option<WriteOutcome> {
             let old_tag = &*old.write.record.tag;
             let same_tag = old_tag == &*tag.name;
             let cancels = writing.cancels.iter().any(|other| *profile.tag(*other).name == *old_tag);
@@ -257,7 +256,7 @@ impl Queue {
         any
     }
 
-    fn check_room(&self, new: &Pending, batch: &Batch) -> Result<(), Refusal> {
+    fn check_room(&self, new: &Pending, batch: &Batch) -> Result<(), WriteRejection> {
         let device = &*new.write.record.device;
         let admitted = batch.admitted.iter().filter(|pending| pending.is_open());
         let stored = self.pending.of_device(device).filter(|old| !batch.changed.contains_key(&old.write.record.id));
@@ -283,7 +282,7 @@ impl Queue {
         Ok(())
     }
 
-    fn refuse(&mut self, request: &WriteRequest, refusal: Refusal, batch: &mut Batch) -> Verdict {
+    fn refuse(&mut self, request: &WriteRequest, refusal: WriteRejection, batch: &mut Batch) -> Verdict {
         if !self.refusal_rate.allows(instant_now()) {
             return Verdict::Refused { refusal, place: None };
         }
@@ -300,7 +299,7 @@ impl Queue {
             device: request.device.clone(),
             tag: request.tag.clone(),
             value: Some(value.clone()),
-            previous: destination.device.state().cells[destination.tag].last_read().cloned(),
+            previous: destination.device.state().tags[destination.tag].last_read().cloned(),
             state: WriteState::Queued,
             source: request.source.clone(),
             created: self.clock.wall(),
@@ -323,7 +322,7 @@ impl Queue {
 }
 
 /// A key stands for one write. A client that uses it for another would believe that the second was carried out.
-fn check_same_write(first: &StoredWrite, request: &WriteRequest) -> Result<(), Refusal> {
+fn check_same_write(first: &StoredWrite, request: &WriteRequest) -> Result<(), WriteRejection> {
     let record = &first.record;
     let asked = short_value(request);
     let is_asked = |value: &Option<Value>| match (value, &asked) {
@@ -341,6 +340,6 @@ fn check_same_write(first: &StoredWrite, request: &WriteRequest) -> Result<(), R
     )))
 }
 
-fn unstorable(error: &StoreError) -> Refusal {
+fn unstorable(error: &StoreError) -> WriteRejection {
     Unavailable.because(format!("no write is made without its record, which cannot be stored: {error}"))
 }

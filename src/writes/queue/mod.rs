@@ -20,11 +20,13 @@ use self::refusals::RateLimiter;
 use self::retries::RetryWindows;
 use super::destination::Destination;
 use super::inbox::Inbox;
-use super::job::{Ending, Order, Progress, expiry};
 use super::{CancelError, Watches, WriteStore, admission};
-use crate::bus::{Lines, Task};
 use crate::live::{DeviceStatus, Plant};
-use crate::model::{Clock, Kind, TagIndex, Value, WriteId, WriteRecord, WriteState, instant_now};
+use crate::model::{
+    Clock, Kind, TagIndex, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress, WriteRecord, WriteState,
+    instant_now,
+};
+use crate::south::polled::{Buses, DeviceMessage};
 use crate::store::{StoreError, StoredWrite};
 
 /// How soon something that could not be stored or handed over is tried again.
@@ -49,7 +51,7 @@ pub enum Message {
 pub struct Queue {
     plant: Arc<Plant>,
     store: Arc<dyn WriteStore>,
-    lines: Lines,
+    lines: Buses,
     clock: Arc<dyn Clock>,
     inbox: Arc<Inbox>,
     watches: Watches,
@@ -120,7 +122,7 @@ impl Queue {
     pub fn new(
         plant: Arc<Plant>,
         store: Arc<dyn WriteStore>,
-        lines: Lines,
+        lines: Buses,
         clock: Arc<dyn Clock>,
         inbox: Arc<Inbox>,
         watches: Watches,
@@ -143,7 +145,11 @@ impl Queue {
         }
     }
 
-    pub async fn run(mut self, mut messages: mpsc::Receiver<Message>, mut progress: mpsc::UnboundedReceiver<Progress>) {
+    pub async fn run(
+        mut self,
+        mut messages: mpsc::Receiver<Message>,
+        mut progress: mpsc::UnboundedReceiver<WriteProgress>,
+    ) {
         let inbox = self.inbox.clone();
         loop {
             let wake = self.tend().await;
@@ -187,7 +193,7 @@ impl Queue {
         let open = self.pending.of_device(device).filter(|pending| pending.is_open());
         let expired = open.filter(|pending| pending.write.deadline_ms <= now_ms).map(|pending| pending.write.record.id);
         for id in expired.collect::<Vec<_>>() {
-            self.decide(id, expiry()).await;
+            self.decide(id, WriteOutcome::expired()).await;
         }
         for urgent in [true, false] {
             while let Some(turn) = self.pending.next_turn(device, urgent) {
@@ -226,7 +232,7 @@ impl Queue {
         let just_before = *queued_at + (instant_now() - *queued_at).saturating_sub(JUST_READ);
         let since = replaced.and_then(|old| old.reads_since).unwrap_or(just_before);
         let may_send = !interrupted || write.boot_id == self.clock.boot_id() && !write.at_most_once;
-        let order = Order {
+        let order = WriteOrder {
             id,
             tag,
             value,
@@ -236,7 +242,7 @@ impl Queue {
             attempts: write.attempts,
             previous: write.record.previous.clone(),
         };
-        if !self.lines.assign(&device, Task::Take(Box::new(order))).await {
+        if !self.lines.assign(&device, DeviceMessage::Take(Box::new(order))).await {
             return self.postpone(id, RETRY_MS);
         }
         if let Some(pending) = self.pending.get_mut(id) {
@@ -244,10 +250,10 @@ impl Queue {
         }
     }
 
-    async fn follow(&mut self, progress: Progress) {
+    async fn follow(&mut self, progress: WriteProgress) {
         match progress {
-            Progress::Ready(id, previous) => self.clear_to_send(id, previous).await,
-            Progress::Ended(id, outcome) => {
+            WriteProgress::Ready(id, previous) => self.clear_to_send(id, previous).await,
+            WriteProgress::Ended(id, outcome) => {
                 let Some(Pending { write, .. }) = self.pending.get(id) else { return };
                 // What cancels one of a device's commands cancels those behind it, before the device can be back.
                 let is_behind =
@@ -256,10 +262,10 @@ impl Queue {
                 let behind: Vec<_> = behind.map(|other| other.write.record.id).collect();
                 self.decide(id, outcome.clone()).await;
                 for other in behind {
-                    self.decide(other, Ending { previous: None, ..outcome.clone() }).await;
+                    self.decide(other, WriteOutcome { previous: None, ..outcome.clone() }).await;
                 }
             }
-            Progress::Returned(id) => self.take_back(id).await,
+            WriteProgress::Returned(id) => self.take_back(id).await,
         }
     }
 
@@ -271,7 +277,7 @@ impl Queue {
             return;
         };
         if write.is_queued() && write.deadline_ms <= boot_ms(&*self.clock) {
-            return self.decide(id, expiry()).await;
+            return self.decide(id, WriteOutcome::expired()).await;
         }
         if *interrupted && write.at_most_once {
             let detail = "it was interrupted, and is never sent twice; check the instrument";
@@ -283,7 +289,7 @@ impl Queue {
         sent.record.previous = previous;
         sent.attempts = sent.attempts.saturating_add(1);
         if self.commit(&[], vec![sent]).await.is_err() {
-            self.lines.assign(&device, Task::Withdraw(id)).await;
+            self.lines.assign(&device, DeviceMessage::Withdraw(id)).await;
             if was_queued {
                 return self.postpone(id, RETRY_MS);
             }
@@ -293,7 +299,7 @@ impl Queue {
             pending.sent_ms = boot_ms(&*self.clock);
         }
         self.reviews.plan(device.id(), 0);
-        self.lines.assign(&device, Task::ClearToSend(SendPermit::new(id))).await;
+        self.lines.assign(&device, DeviceMessage::ClearToSend(SendPermit::new(id))).await;
     }
 
     /// The write waits at least so long before it goes to a line.

@@ -5,15 +5,14 @@ use std::sync::Arc;
 use super::pending::{DispatchState, Pending};
 use super::retries::{self, Signature};
 use super::{Queue, RETRY_MS, boot_ms};
-use crate::bus::Task;
 use crate::live::Notice;
-use crate::model::{Clock, WriteId, WriteRecord, WriteState};
+use crate::model::{Clock, WriteId, WriteOutcome, WriteRecord, WriteState};
+use crate::south::polled::DeviceMessage;
 use crate::store::{StoreError, StoredWrite};
-use crate::writes::job::Ending;
 
 impl StoredWrite {
     /// Its final record. An outcome that the state machine forbids gives way to one that is true in any case.
-    pub(in crate::writes) fn ended(&self, outcome: Ending, clock: &dyn Clock) -> Self {
+    pub(in crate::writes) fn ended(&self, outcome: WriteOutcome, clock: &dyn Clock) -> Self {
         let mut ended = self.clone();
         let record = &mut ended.record;
         if record.state.is_final() {
@@ -41,7 +40,7 @@ impl StoredWrite {
 
 impl Queue {
     /// From now on nothing of the write is sent. The first outcome that is decided stands.
-    pub(super) async fn decide(&mut self, id: WriteId, outcome: Ending) {
+    pub(super) async fn decide(&mut self, id: WriteId, outcome: WriteOutcome) {
         let Some(pending) = self.pending.get(id).filter(|pending| !pending.is_decided()) else { return };
         if outcome.state == WriteState::Unknown && pending.write.guards_retries {
             // A client that did not wait for this outcome may have asked again already.
@@ -58,7 +57,7 @@ impl Queue {
         self.set_outcome(id, outcome).await;
     }
 
-    async fn set_outcome(&mut self, id: WriteId, outcome: Ending) {
+    async fn set_outcome(&mut self, id: WriteId, outcome: WriteOutcome) {
         let Some(pending) = self.pending.get_mut(id) else { return };
         let not_before_ms = match pending.state {
             DispatchState::Waiting { not_before_ms } if pending.interrupted => not_before_ms,
@@ -68,7 +67,7 @@ impl Queue {
         let before = std::mem::replace(&mut pending.state, DispatchState::Decided { outcome, not_before_ms });
         self.reviews.plan(&pending.write.record.device, 0);
         if let DispatchState::Handed { device, .. } = before {
-            self.lines.assign(&device, Task::Withdraw(id)).await;
+            self.lines.assign(&device, DeviceMessage::Withdraw(id)).await;
         }
     }
 
@@ -120,7 +119,7 @@ impl Queue {
         (0..pending.repeats).for_each(|_| self.plant.announce(&Notice::WriteRepeated(record.clone())));
         self.retry_windows.remember(write, &*self.clock);
         match pending.state {
-            DispatchState::Handed { device, .. } => _ = self.lines.assign(&device, Task::Withdraw(id)).await,
+            DispatchState::Handed { device, .. } => _ = self.lines.assign(&device, DeviceMessage::Withdraw(id)).await,
             DispatchState::Decided { not_before_ms, .. } => _ = self.outcomes.remove(&(not_before_ms, id)),
             DispatchState::Waiting { .. } => {}
         }

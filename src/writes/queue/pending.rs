@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::live::Device;
-use crate::model::WriteId;
+use crate::model::{WriteId, WriteOutcome};
 use crate::store::StoredWrite;
-use crate::writes::job::Ending;
 
 /// How long a stop lets a write to its own tag be read back, before it goes ahead.
 const STOP_GRACE_MS: i64 = 1000;
@@ -41,7 +40,7 @@ pub enum DispatchState {
     },
     /// Nothing more is sent. Nobody is told the outcome until it is on disk.
     Decided {
-        outcome: Ending,
+        outcome: WriteOutcome,
         not_before_ms: i64,
     },
 }

@@ -2,7 +2,7 @@
 
 use super::pending::{DispatchState, Pending};
 use super::{Queue, RETRY_MS, boot_ms, refusals};
-use crate::model::{MAX_REQUEST_DELAY, RefusalKind, WriteId, WriteState};
+use crate::model::{MAX_REQUEST_DELAY, RejectionKind, WriteId, WriteState};
 use crate::store::StoreError;
 use crate::writes::admission;
 use crate::writes::destination::{Destination, Lost};
@@ -84,7 +84,7 @@ impl Queue {
             let Some(value) = write.record.value.as_ref().filter(|_| write.is_queued()) else { continue };
             let checked = admission::writable(&self.plant, &write.record.device, &write.record.tag)
                 .and_then(|(device, tag)| admission::check_value(&device, tag, value));
-            if let Some(refusal) = checked.err().filter(|refusal| refusal.kind != RefusalKind::Unavailable) {
+            if let Some(refusal) = checked.err().filter(|refusal| refusal.kind != RejectionKind::Unavailable) {
                 let detail = format!("the configuration has changed, and now {refusal}");
                 self.decide(id, WriteState::Failed.because(detail)).await;
             } else if let DispatchState::Waiting { not_before_ms } = &mut pending.state {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::live::{Notice, Plant};
-use crate::model::{Refusal, Time, Value, WriteRecord, WriteState, instant_now};
+use crate::model::{Time, Value, WriteRecord, WriteRejection, WriteState, instant_now};
 use crate::writes::WriteRequest;
 use crate::writes::inbox::{Bounced, Submission};
 
@@ -41,7 +41,7 @@ impl RateLimiter {
 }
 
 /// Its id is 0 until it is stored.
-pub fn rejected_record(request: &WriteRequest, refusal: &Refusal, now: Time) -> WriteRecord {
+pub fn rejected_record(request: &WriteRequest, refusal: &WriteRejection, now: Time) -> WriteRecord {
     WriteRecord {
         id: 0,
         device: short_name(&request.device),

@@ -1,0 +1,78 @@
+//! `set` messages on their way into the write queue.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::link::{Link, Message, Retain};
+use crate::config::MqttConfig;
+use crate::daemon::Gateway;
+use crate::model::RejectionKind;
+use crate::north::write_body::WriteBody;
+use crate::writes::{WriteRequest, Writes};
+
+/// A message that a stalled network or process may have held up for longer was sent while the gateway was away.
+const MAX_DELAY: Duration = Duration::from_secs(5);
+const HELD_UP: &str = "the message may have been held up for more than 5s on its way from the broker; send it again";
+/// Longer than any name that a refusal's record keeps. A topic may be far longer.
+const MAX_NAME: usize = 300;
+/// So many topics are collected at most before they are cleared.
+const MAX_UNCLEARED: usize = 64;
+
+pub struct Commands {
+    writes: Writes,
+    require_time: bool,
+    /// The topics that have had a message since their retained one was last cleared.
+    uncleared: BTreeSet<String>,
+    warned_of_retained: bool,
+}
+
+impl Commands {
+    pub fn new(gateway: &Gateway, config: &MqttConfig) -> Self {
+        Self {
+            writes: gateway.writes.clone(),
+            require_time: config.require_time,
+            uncleared: BTreeSet::new(),
+            warned_of_retained: false,
+        }
+    }
+
+    /// The broker is known to have passed `message` on after `sent_after`. The result comes back as a notice.
+    pub fn take(&mut self, device: &str, tag: &str, message: &Message, sent_after: Instant, link: &mut Link) {
+        if message.payload.as_ref().is_some_and(|payload| payload.is_empty()) {
+            return;
+        }
+        self.uncleared.insert(message.topic.clone());
+        if self.uncleared.len() >= MAX_UNCLEARED {
+            self.clear_retained(link);
+        }
+        if message.retained {
+            if !std::mem::replace(&mut self.warned_of_retained, true) {
+                let topic = &message.topic;
+                warn!("ignoring the retained message on {topic:?}, and any like it; publish writes without retain");
+            }
+            return;
+        }
+        let body = message.payload.as_deref().map_or_else(WriteBody::too_long, WriteBody::parse);
+        let [device, tag] = [device, tag].map(|name| &name[..name.floor_char_boundary(MAX_NAME)]);
+        let request = WriteRequest {
+            ttl: body.ttl,
+            issued: body.time,
+            require_time: self.require_time,
+            key: body.id,
+            refusal: (sent_after.elapsed() > MAX_DELAY).then(|| RejectionKind::Unavailable.because(HELD_UP)),
+            ..WriteRequest::new(device, tag, "mqtt", body.value)
+        };
+        self.writes.submit_without_reply(request);
+    }
+
+    /// A bridge replays a retained message as a new one at each reconnection. A live message does not show whether it
+    /// was retained, so every topic is cleared.
+    pub fn clear_retained(&mut self, link: &mut Link) {
+        for topic in std::mem::take(&mut self.uncleared) {
+            link.publish_acked(topic, b"", Retain::Yes);
+        }
+    }
+}

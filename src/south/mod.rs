@@ -1,0 +1,6 @@
+//! Everything that talks to instruments.
+
+pub mod link;
+pub mod polled;
+pub mod protocol;
+pub mod scan;

@@ -1,0 +1,226 @@
+//! A device's blocks, kept in order both of address and of due time, so that no frame costs a walk over all of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Deref, RangeInclusive};
+use std::time::{Duration, Instant};
+
+use crate::model::Span;
+use crate::profile::{Poll, Profile};
+use crate::south::polled::plan::Block;
+
+/// No request reads more addresses than this.
+const MAX_BLOCK_LENGTH: u32 = 2000;
+
+/// Most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// Not yet read, and no live value can be shown without it.
+    Scale,
+    /// Tells whether a module is the right one.
+    Identity,
+    Fast,
+    Slow,
+    Settings,
+}
+
+impl Rank {
+    pub const ALL: [Self; 5] = [Self::Scale, Self::Identity, Self::Fast, Self::Slow, Self::Settings];
+
+    pub fn of(poll: Poll) -> Self {
+        match poll {
+            Poll::Fast | Poll::Demand => Self::Fast,
+            Poll::Slow => Self::Slow,
+            Poll::Settings => Self::Settings,
+        }
+    }
+}
+
+/// What a device has made of a block so far.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Record {
+    Untried,
+    Answered,
+    /// A part of a block that went unanswered: it may hold the address that the device lacks.
+    OnTrial,
+    Silent,
+    Refused,
+}
+
+/// How a block came about, where the plan did not make it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lineage {
+    Planned,
+    /// Split from the planned block that starts at this address.
+    Part(u16),
+    Rejoined(u16),
+    /// Its parts were joined once, and failed together.
+    KeptApart,
+    /// Every one of its parts failed. Some devices answer only for a whole block.
+    Reunited,
+}
+
+pub struct Entry {
+    pub block: Block,
+    /// `None` while it is read only on demand.
+    pub due: Option<Instant>,
+    pub rank: Rank,
+    pub record: Record,
+    /// Failed reads in a row.
+    pub failures: u8,
+    /// When its last answered poll began.
+    pub polled: Option<Instant>,
+    /// How far apart its answered polls have lately been.
+    pub achieved_interval: Option<Duration>,
+    /// When its values will be too old to show.
+    pub expires: Option<Instant>,
+    pub lineage: Lineage,
+    /// It has had no frame since its device or module appeared.
+    pub is_new: bool,
+    /// It holds the tag that tells which module is in a slot.
+    pub is_identity: bool,
+}
+
+/// Blocks that are alike in all that decides their turn, but for their due times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group {
+    pub module: u8,
+    pub is_identity: bool,
+    pub rank: Rank,
+    pub record: Record,
+}
+
+/// A block's place in its group's queue. Of blocks that are due together, the mirrors go first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Queued {
+    pub due: Instant,
+    is_direct: bool,
+    pub span: Span,
+}
+
+/// Reads like a slice in the order of the addresses. Every change goes through a method, which keeps the queues right.
+pub struct Entries {
+    by_address: Vec<Entry>,
+    queues: BTreeMap<Group, BTreeSet<Queued>>,
+}
+
+impl Entry {
+    pub fn new(block: Block, record: Record, lineage: Lineage, profile: &Profile) -> Self {
+        Self {
+            due: None,
+            rank: Rank::of(block.poll),
+            record,
+            failures: 0,
+            polled: None,
+            achieved_interval: None,
+            expires: None,
+            lineage,
+            is_new: false,
+            is_identity: profile.modules.iter().any(|module| block.tags.contains(&module.identity)),
+            block,
+        }
+    }
+
+    /// Makes it due, as when nothing of it is known.
+    pub fn wake(&mut self, profile: &Profile, now: Instant) {
+        if self.block.poll == Poll::Demand {
+            return;
+        }
+        self.hasten(now);
+        let is_identity = |tag| profile.modules.iter().any(|module| module.identity == tag);
+        if self.block.tags.iter().any(|tag| profile.is_prerequisite(*tag) && !is_identity(*tag)) {
+            self.rank = Rank::Scale;
+        }
+    }
+
+    pub fn hasten(&mut self, now: Instant) {
+        self.due = Some(self.due.map_or(now, |due| due.min(now)));
+    }
+
+    pub fn group(&self) -> Group {
+        Group { module: self.block.span.module, is_identity: self.is_identity, rank: self.rank, record: self.record }
+    }
+
+    fn queued(&self) -> Option<(Group, Queued)> {
+        Some((self.group(), Queued { due: self.due?, is_direct: !self.block.mirrored, span: self.block.span }))
+    }
+}
+
+impl Deref for Entries {
+    type Target = [Entry];
+
+    fn deref(&self) -> &[Entry] {
+        &self.by_address
+    }
+}
+
+impl Entries {
+    pub fn new(mut by_address: Vec<Entry>) -> Self {
+        by_address.sort_by_key(|entry| entry.block.span);
+        let mut entries = Self { by_address, queues: BTreeMap::new() };
+        (0..entries.len()).for_each(|index| entries.requeue(None, entries[index].queued()));
+        entries
+    }
+
+    pub fn position(&self, span: Span) -> Option<usize> {
+        self.binary_search_by_key(&span, |entry| entry.block.span).ok()
+    }
+
+    /// The positions of the blocks that read all of `place`.
+    pub fn covering(&self, place: Span) -> impl Iterator<Item = usize> {
+        let end = self.partition_point(|entry| entry.block.span <= Span { count: u16::MAX, ..place });
+        let is_near = move |index: &usize| {
+            let span = self[*index].block.span;
+            (span.module, span.space) == (place.module, place.space)
+                && u32::from(span.start) + MAX_BLOCK_LENGTH >= place.end()
+        };
+        (0..end).rev().take_while(is_near).filter(move |index| self[*index].block.span.covers(place))
+    }
+
+    /// Each group that has a due time, with its first block and its size.
+    pub fn groups(&self) -> impl Iterator<Item = (Group, Queued, usize)> {
+        self.queues.iter().filter_map(|(group, queue)| Some((*group, *queue.first()?, queue.len())))
+    }
+
+    /// `change` must leave the block's span as it is.
+    pub fn update<T>(&mut self, index: usize, change: impl FnOnce(&mut Entry) -> T) -> T {
+        let entry = &mut self.by_address[index];
+        let before = entry.queued();
+        let result = change(entry);
+        let after = entry.queued();
+        self.requeue(before, after);
+        result
+    }
+
+    pub fn update_all(&mut self, mut change: impl FnMut(&mut Entry)) {
+        (0..self.len()).for_each(|index| self.update(index, &mut change));
+    }
+
+    /// Puts other blocks in the place of some.
+    pub fn replace(&mut self, old: RangeInclusive<usize>, new: impl IntoIterator<Item = Entry>) {
+        for entry in self.by_address.drain(old).collect::<Vec<_>>() {
+            self.requeue(entry.queued(), None);
+        }
+        for entry in new {
+            self.requeue(None, entry.queued());
+            let index = self.partition_point(|other| other.block.span < entry.block.span);
+            self.by_address.insert(index, entry);
+        }
+    }
+
+    fn requeue(&mut self, before: Option<(Group, Queued)>, after: Option<(Group, Queued)>) {
+        if before == after {
+            return;
+        }
+        // Inserting first keeps the queue of a block that stays in its group from being freed and made again.
+        if let Some((group, queued)) = after {
+            self.queues.entry(group).or_default().insert(queued);
+        }
+        if let Some((group, queued)) = before
+            && let Some(queue) = self.queues.get_mut(&group)
+            && queue.remove(&queued)
+            && queue.is_empty()
+        {
+            self.queues.remove(&group);
+        }
+    }
+}

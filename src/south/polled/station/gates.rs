@@ -1,0 +1,193 @@
+//! An instrument's rules of time. No frame goes to a device before its gaps have passed.
+//!
+//! A gap runs from the last moment at which a frame may have reached the instrument, or its reply may have left it.
+
+use std::time::{Duration, Instant};
+
+use crate::config::{BusConfig, DeviceConfig};
+use crate::model::{MAX_REQUEST_DELAY, Span, WriteId};
+use crate::profile::{Route, Timing};
+use crate::south::polled::unanswered::SHORT_MEMORY;
+use crate::south::protocol::Request;
+
+/// Added to every rule, for an adapter that holds one frame back longer than the next.
+const MARGIN: Duration = Duration::from_millis(10);
+
+pub struct Gates {
+    timing: Timing,
+    timeout: Duration,
+    extra_gap: Duration,
+    over_network: bool,
+    /// When the next frame may go to any address of the device, and when to one of its modules.
+    device: Instant,
+    modules: Instant,
+    overdue: Option<Overdue>,
+}
+
+/// When an exchange took place.
+#[derive(Clone, Copy, Debug)]
+pub struct Passage {
+    pub started: Instant,
+    /// The latest instant at which the request can have begun to reach the device, if it was answered.
+    pub sent_by: Instant,
+    pub ended: Instant,
+}
+
+/// The gaps that follow a request. Zero stands for no rule.
+#[derive(Clone, Copy, Default)]
+struct Gaps {
+    device: Duration,
+    modules: Duration,
+}
+
+impl Gaps {
+    fn or_longer(self, other: Option<Self>) -> Self {
+        let other = other.unwrap_or_default();
+        Self { device: self.device.max(other.device), modules: self.modules.max(other.modules) }
+    }
+}
+
+/// The requests whose replies have not been seen.
+#[derive(Clone, Copy)]
+struct Overdue {
+    /// The longest gaps that any of them asks for.
+    gaps: Gaps,
+    last_sent: Instant,
+    /// A gateway may hold the latest of them back until then.
+    held_until: Instant,
+    held_gaps: Gaps,
+    write: Option<WriteId>,
+}
+
+impl Gates {
+    /// Whoever had the line before us may just have sent anything, so every rule starts to run `now`.
+    pub fn new(config: &DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
+        let timing = config.profile.timing;
+        let rests = config.profile.tags().iter().filter_map(|tag| match tag.writing.as_ref()?.route {
+            Route::Frames(_, rest) => Some(rest),
+            _ => None,
+        });
+        let longest = rests.chain([timing.spacing, timing.after_write]).max().unwrap_or_default() + config.extra_gap;
+        let gaps = Gaps { device: longest, modules: timing.module_gap };
+        let mut gates = Self {
+            timing,
+            timeout: config.timeout,
+            extra_gap: config.extra_gap,
+            over_network: bus.endpoint.is_over_network(),
+            device: now,
+            modules: now,
+            overdue: None,
+        };
+        // As after any request that goes unanswered: its time-out, and one more.
+        let replied_by = now + config.timeout * 2;
+        if bus.line.is_some() {
+            gates.hold_until(replied_by);
+        }
+        gates.close(replied_by, gaps);
+        gates.add_overdue(gaps, None, now, now);
+        gates
+    }
+
+    pub fn open_at(&self, span: Span) -> Instant {
+        let is_module = span.module != 0;
+        let opens = if is_module { self.device.max(self.modules) } else { self.device };
+        let Some(Overdue { held_gaps: gaps, held_until, .. }) = self.overdue else { return opens };
+        let gap = if is_module { gaps.device.max(gaps.modules) } else { gaps.device };
+        if gap.is_zero() { opens } else { opens.max(held_until + gap + MARGIN) }
+    }
+
+    /// The least time from one frame to the next.
+    pub fn slot(&self, span: Span) -> Duration {
+        let module_gap = if span.module == 0 { Duration::ZERO } else { self.timing.module_gap };
+        self.timing.spacing.max(module_gap).max(self.extra_gap)
+    }
+
+    /// Whether a request that is in doubt makes the next one wait for a gateway's whole delay.
+    pub fn waits_for_gateway(&self) -> bool {
+        self.over_network && self.overdue.is_some_and(|overdue| !overdue.held_gaps.device.is_zero())
+    }
+
+    /// `rest` is the silence that this very request asks for after its reply.
+    pub fn answered(&mut self, request: &Request, rest: Duration, passage: Passage) {
+        self.close(passage.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
+        self.close(passage.ended, self.gaps_after_reply(request, rest));
+    }
+
+    /// The request may not have been answered: it may still arrive, and its reply may still come.
+    pub fn in_doubt(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, passage: Passage) {
+        self.answered(request, rest, passage);
+        let gaps = self.gaps_after_reply(request, rest);
+        let gaps = Gaps { device: gaps.device.max(self.timing.spacing), ..gaps };
+        self.add_overdue(gaps, write, passage.started, passage.ended);
+    }
+
+    /// No reply came. A slow one gets one more time-out, so that the next request does not run into it.
+    pub fn missed(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, passage: Passage) {
+        self.in_doubt(request, rest, write, passage);
+        let replied_by = passage.ended + self.timeout;
+        self.close(replied_by, self.gaps_after_reply(request, rest));
+        if request.span.module == 0 {
+            self.hold_until(replied_by);
+        }
+    }
+
+    /// The device owes no reply.
+    pub fn in_step(&mut self) {
+        if let Some(overdue) = self.overdue.take() {
+            self.close(overdue.held_until, overdue.held_gaps);
+        }
+    }
+
+    /// Some device has answered a request that was sent at `asked`. A gateway works in order, so it has passed on what
+    /// was sent before that, and is still working on what was sent after.
+    pub fn gateway_reached(&mut self, asked: Instant, now: Instant) {
+        if let Some(overdue) = self.overdue.as_mut().filter(|overdue| now < overdue.held_until) {
+            overdue.held_until = if overdue.last_sent <= asked { now } else { now + MAX_REQUEST_DELAY };
+        }
+    }
+
+    /// Bytes have come that may be the missing reply. If they are not known to be, that holds only for a short time,
+    /// so that a noisy line does not keep the device from being asked.
+    pub fn heard_stray(&mut self, is_its_reply: bool, now: Instant) {
+        if let Some(overdue) = self.overdue.filter(|overdue| is_its_reply || now < overdue.last_sent + SHORT_MEMORY) {
+            self.close(now, overdue.gaps);
+        }
+    }
+
+    /// The write whose frame may still be on its way to the instrument.
+    pub fn write_in_transit(&self, now: Instant) -> Option<WriteId> {
+        self.overdue.filter(|overdue| now < overdue.held_until)?.write
+    }
+
+    pub fn hold_until(&mut self, instant: Instant) {
+        self.device = self.device.max(instant);
+    }
+
+    fn gaps_after_reply(&self, request: &Request, rest: Duration) -> Gaps {
+        let after_write = if request.write.is_some() { self.timing.after_write } else { Duration::ZERO };
+        Gaps {
+            device: rest.max(after_write) + self.extra_gap,
+            modules: if request.span.module == 0 { Duration::ZERO } else { self.timing.module_gap },
+        }
+    }
+
+    fn add_overdue(&mut self, gaps: Gaps, write: Option<WriteId>, sent: Instant, now: Instant) {
+        let still_held = self.overdue.filter(|earlier| sent < earlier.held_until);
+        self.overdue = Some(Overdue {
+            gaps: gaps.or_longer(self.overdue.map(|earlier| earlier.gaps)),
+            last_sent: sent,
+            held_until: if self.over_network { now + MAX_REQUEST_DELAY } else { sent },
+            held_gaps: gaps.or_longer(still_held.map(|earlier| earlier.held_gaps)),
+            write: write.or(still_held.and_then(|earlier| earlier.write)),
+        });
+    }
+
+    fn close(&mut self, from: Instant, gaps: Gaps) {
+        if !gaps.device.is_zero() {
+            self.hold_until(from + gaps.device + MARGIN);
+        }
+        if !gaps.modules.is_zero() {
+            self.modules = self.modules.max(from + gaps.modules + MARGIN);
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! Whose reply is this? On a line whose replies carry no transaction id, that is decided here and nowhere else.
+//!
+//! A device answers in order, but may skip a request or answer it late. So each request that may still be answered is
+//! remembered, and a reply is believed only if it cannot be the reply to a different one. A believed reply also shows
+//! that the device's earlier requests will never be answered. A read that is sent for that purpose is a *fence*.
+
+use std::time::{Duration, Instant};
+
+use crate::model::Protocol;
+use crate::south::protocol::{Reply, Request};
+
+/// How long a device's unanswered request is remembered.
+const MEMORY: Duration = Duration::from_secs(60);
+/// The same where no fence can settle the matter: on a device that has none, and between neighbours.
+pub const SHORT_MEMORY: Duration = Duration::from_secs(10);
+
+/// A device on the line. The modules of a rack answer through it, and so in one order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sender {
+    pub address: u8,
+    pub protocol: Protocol,
+}
+
+/// The requests that may still be answered, oldest first.
+#[derive(Default)]
+pub struct Unanswered {
+    owed: Vec<Owed>,
+    /// Replies that wait to be heard once more, since they could have been a neighbour's.
+    repeats: Vec<Repeat>,
+}
+
+struct Owed {
+    /// `None` if any device that speaks `protocol` may owe it.
+    address: Option<u8>,
+    protocol: Protocol,
+    /// `None` for a request of the process that ran before this one. Any reply may be its reply.
+    request: Option<Request>,
+    sent: Instant,
+    memory: Duration,
+    /// It did get a reply, but that may have belonged to another request.
+    got_a_reply: bool,
+}
+
+struct Repeat {
+    sender: Sender,
+    request: Request,
+    reply: Reply,
+    heard: usize,
+    needed: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It answers this request, or an equal one that was sent at `asked` with no write since.
+    Own { asked: Instant },
+    /// It is from this device, but may answer a different request, which was sent at `asked`.
+    MaybeEarlier { asked: Instant },
+    /// It may be from another device. The same reply must come more often than the neighbours owe it.
+    MaybeNeighbours,
+}
+
+/// How good a fence a read would be. Greater is better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Reach {
+    /// How many of the device's unanswered requests its reply would show to be lost.
+    pub settles: usize,
+    pub clear_of_neighbours: bool,
+}
+
+impl Owed {
+    fn is_from(&self, sender: Sender) -> bool {
+        self.address == Some(sender.address) && self.protocol.is_like(sender.protocol)
+    }
+
+    /// Whether a reply that fits `request` could be the one that is owed here.
+    fn fits(&self, request: &Request, refusal: bool) -> bool {
+        match &self.request {
+            Some(owed) => owed.shares_reply_with(request, refusal),
+            None => self.protocol.is_like(request.protocol),
+        }
+    }
+}
+
+impl Unanswered {
+    /// The process before this one may have left a request unanswered: with this device, or with any of its kind.
+    pub fn expect_leftover(&mut self, protocol: Protocol, address: Option<u8>, now: Instant) {
+        self.owed.retain(|owed| owed.request.is_some() || owed.address != address || !owed.protocol.is_like(protocol));
+        let memory = if address.is_some() { MEMORY } else { SHORT_MEMORY };
+        self.owed.push(Owed { address, protocol, request: None, sent: now, memory, got_a_reply: false });
+    }
+
+    pub fn missed(&mut self, sender: Sender, request: &Request, sent: Instant) {
+        self.expire(sent);
+        self.repeats.retain(|repeat| repeat.sender != sender);
+        self.remember(sender, request, sent, false);
+    }
+
+    /// Judges a reply that fits `request`, which went to `sender` at `sent`.
+    pub fn judge(&mut self, sender: Sender, request: &Request, reply: &Reply, sent: Instant) -> Verdict {
+        self.expire(sent);
+        if self.owed.is_empty() {
+            self.repeats.clear();
+            return Verdict::Own { asked: sent };
+        }
+        let refusal = matches!(reply, Reply::Refused(_));
+        let rivals = self.rivals(sender, request, refusal);
+        let neighbours = self.owed_by_neighbours(sender, request, refusal, sent);
+        if neighbours > 0 {
+            return self.count_repeat(sender, request, reply, neighbours + rivals, sent);
+        }
+        self.repeats.retain(|repeat| repeat.sender != sender);
+        let Some(asked) = self.settle_first(sender, request, refusal) else {
+            self.owed.retain(|owed| !owed.is_from(sender));
+            return Verdict::Own { asked: sent };
+        };
+        self.remember(sender, request, sent, true);
+        if rivals == 0 { Verdict::Own { asked } } else { Verdict::MaybeEarlier { asked } }
+    }
+
+    /// Takes in a late reply that fits `request` and came outside an exchange of its own. If only one device can have
+    /// sent it, returns when it was asked for at the earliest.
+    pub fn heard_late(&mut self, request: &Request, refusal: bool) -> Option<Instant> {
+        let can_be_its = |owed: &&Owed| owed.request.is_some() || !owed.protocol.replies_name_their_sender();
+        let mut fitting = self.owed.iter().filter(can_be_its).filter(|owed| owed.fits(request, refusal));
+        let first = fitting.next()?;
+        let sender = Sender { address: first.address?, protocol: first.protocol };
+        if !fitting.all(|owed| owed.is_from(sender)) {
+            return None;
+        }
+        self.settle_first(sender, request, refusal)
+    }
+
+    /// How many replies the device may still owe.
+    pub fn count(&self, sender: Sender) -> usize {
+        self.owed_by(sender).count()
+    }
+
+    pub fn reach(&self, sender: Sender, fence: &Request, now: Instant) -> Reach {
+        Reach {
+            settles: self.owed_by(sender).take_while(|owed| !owed.fits(fence, false)).count(),
+            clear_of_neighbours: self.owed_by_neighbours(sender, fence, false, now) == 0,
+        }
+    }
+
+    /// For a device that has no fence: gives up its requests after [`SHORT_MEMORY`].
+    pub fn shorten_memory(&mut self, sender: Sender, now: Instant) {
+        for owed in self.owed.iter_mut().filter(|owed| owed.is_from(sender)) {
+            owed.memory = SHORT_MEMORY;
+        }
+        self.expire(now);
+    }
+
+    fn owed_by(&self, sender: Sender) -> impl DoubleEndedIterator<Item = &Owed> {
+        self.owed.iter().filter(move |owed| owed.is_from(sender))
+    }
+
+    fn remember(&mut self, sender: Sender, request: &Request, sent: Instant, got_a_reply: bool) {
+        let Sender { address, protocol } = sender;
+        self.owed.push(Owed {
+            address: Some(address),
+            protocol,
+            request: Some(request.clone()),
+            sent,
+            memory: MEMORY,
+            got_a_reply,
+        });
+    }
+
+    fn expire(&mut self, now: Instant) {
+        self.owed.retain(|owed| now < owed.sent + owed.memory);
+    }
+
+    /// How many replies the device owes that would pass for this request's, and would mean something else.
+    fn rivals(&self, sender: Sender, request: &Request, refusal: bool) -> usize {
+        let mut written_since = request.changes_the_instrument();
+        let is_rival = |owed: &&Owed| {
+            let rival = owed.fits(request, refusal) && (written_since || owed.request.as_ref() != Some(request));
+            written_since |= owed.request.as_ref().is_none_or(Request::changes_the_instrument);
+            rival
+        };
+        self.owed_by(sender).rev().filter(is_rival).count()
+    }
+
+    /// How many replies other devices owe that would pass for this request's.
+    fn owed_by_neighbours(&self, sender: Sender, request: &Request, refusal: bool, now: Instant) -> usize {
+        if sender.protocol.replies_name_their_sender() {
+            return 0;
+        }
+        let is_live = |owed: &&Owed| !owed.is_from(sender) && now < owed.sent + SHORT_MEMORY;
+        let fitting = || self.owed.iter().filter(is_live).filter(|owed| owed.fits(request, refusal));
+        // A request that got a reply is open only if it took that reply from one that was missed, so they do not add up.
+        let passed_on = || fitting().filter(|owed| owed.got_a_reply);
+        let most_passed_on = passed_on().map(|one| passed_on().filter(|other| other.address == one.address).count());
+        fitting().filter(|owed| !owed.got_a_reply).count().max(most_passed_on.max().unwrap_or(0))
+    }
+
+    /// Gives a reply to the device's first request that it fits, and drops the requests before that.
+    fn settle_first(&mut self, sender: Sender, request: &Request, refusal: bool) -> Option<Instant> {
+        let first = self.owed.iter().position(|owed| owed.is_from(sender) && owed.fits(request, refusal))?;
+        let asked = self.owed[first].sent;
+        self.owed.extract_if(..=first, |owed| owed.is_from(sender)).for_each(drop);
+        Some(asked)
+    }
+
+    /// Of more equal replies than others can have sent, one at least is the answer to this request.
+    fn count_repeat(
+        &mut self,
+        sender: Sender,
+        request: &Request,
+        reply: &Reply,
+        others: usize,
+        sent: Instant,
+    ) -> Verdict {
+        let earlier = self.repeats.extract_if(.., |repeat| repeat.sender == sender).next();
+        let mut repeat = earlier.filter(|it| it.request == *request && it.reply == *reply).unwrap_or_else(|| Repeat {
+            sender,
+            request: request.clone(),
+            reply: reply.clone(),
+            heard: 0,
+            needed: 0,
+        });
+        repeat.heard += 1;
+        repeat.needed = repeat.needed.max(others + 1);
+
+        // No more of this request's own replies can be outstanding than others have stood in for.
+        let is_same = |owed: &Owed| owed.is_from(sender) && owed.request.as_ref() == Some(request);
+        let is_repeat = |owed: &Owed| owed.got_a_reply && is_same(owed);
+        if self.owed.iter().filter(|owed| is_repeat(owed)).count() >= others
+            && let Some(oldest) = self.owed.iter().position(is_repeat)
+        {
+            self.owed.remove(oldest);
+        }
+        self.remember(sender, request, sent, true);
+
+        if repeat.heard < repeat.needed || request.changes_the_instrument() {
+            self.repeats.push(repeat);
+            return Verdict::MaybeNeighbours;
+        }
+        self.owed.retain(|owed| !owed.is_from(sender) || is_same(owed));
+        Verdict::Own { asked: self.owed_by(sender).next().map_or(sent, |owed| owed.sent) }
+    }
+}
