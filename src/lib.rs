@@ -7,10 +7,8 @@
 
 mod api;
 mod cli;
-mod client;
 mod config;
 mod daemon;
-mod demo;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -18,7 +16,6 @@ mod live;
 mod model;
 mod north;
 mod profile;
-mod settings;
 #[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
 #[cfg(test)]

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::{Failure, output};
+use crate::cli::demo_plant::{self, Broker, Demo};
 use crate::daemon;
-use crate::demo::{self, Broker, Demo};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,7 +52,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
 fn welcome(demo: &Demo, http: SocketAddr, mqtt: Option<&str>) -> String {
     let (config, api) = (demo.config_path(), format!("{http}/api/v1"));
     let broker = mqtt.unwrap_or("off, as this build has no broker: pass --mqtt URL, or build with --features broker");
-    let subscribe = mqtt.map(|url| format!("  mosquitto_sub -v -L '{url}/{}/+/state'\n", demo::TOPIC_PREFIX));
+    let subscribe = mqtt.map(|url| format!("  mosquitto_sub -v -L '{url}/{}/+/state'\n", demo_plant::TOPIC_PREFIX));
     format!(
         "
 tagwire is polling a simulated factory. Ctrl-C stops it and removes its files.

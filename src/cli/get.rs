@@ -3,7 +3,7 @@
 use super::output::{amount, date_and_time, print, print_json, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::api::{Alarm, BusInfo, DeviceInfo, LastError, TagInfo};
-use crate::client::{Call, Client};
+use crate::cli::client::{Call, Client};
 use crate::model::{Kind, Quality, ValueType, text};
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use super::output::{amount, date_and_time, print, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::api::LogRow;
-use crate::client::Call;
+use crate::cli::client::Call;
 use crate::model::text;
 
 #[derive(clap::Args)]

@@ -1,9 +1,12 @@
 //! The command line: a file for each subcommand.
 
+pub(crate) mod backup;
 mod check;
+mod client;
 mod completions;
 mod db;
 mod demo;
+mod demo_plant;
 mod get;
 mod log;
 mod man;

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::Failure;
 use super::remote::Stop;
-use crate::client::{Message, Reply};
+use crate::cli::client::{Message, Reply};
 use crate::model::{Time, Value, WriteRecord, WriteState, text};
 
 /// Writes to standard output. A reader that has left, as `head` does, is no error.

@@ -7,7 +7,7 @@ use ureq::http::Method;
 use super::output::{amount, print, print_json, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
-use crate::client::{Call, Client};
+use crate::cli::client::{Call, Client};
 use crate::model::source::{ConfigError, Source, abridge};
 
 #[derive(clap::Args)]

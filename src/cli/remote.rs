@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Failure;
 use super::output::{complain, note};
-use crate::client::{self, Call, Client, Message};
+use crate::cli::client::{self, Call, Client, Message};
 use crate::model::WriteState;
 use crate::model::source::{ConfigError, Source};
 

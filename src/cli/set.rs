@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{note, outcome, print, print_as_json};
 use super::remote::{Connection, Exit, Stop};
-use crate::client::{self, Write};
+use crate::cli::client::{self, Write};
 use crate::model::parse_duration;
 
 /// A write that takes longer than this is worth a word on how to withdraw it.

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::output::{print, print_as_json};
-use crate::client::random_hex;
+use crate::cli::client::random_hex;
 use crate::model::text;
 
 #[derive(clap::Args)]

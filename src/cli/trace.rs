@@ -3,7 +3,7 @@
 use super::output::{event_as_json, note, offer, time_of_day};
 use super::remote::{Connection, Exit, Stop, data, follow};
 use crate::api::{BusInfo, DeviceInfo, Lagged};
-use crate::client::Call;
+use crate::cli::client::Call;
 use crate::live::{BusStatus, Direction, TraceFrame};
 use crate::model::text;
 

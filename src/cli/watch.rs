@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::output::{amount, event_as_json, offer, outcome, time_of_day};
 use super::remote::{Connection, Exit, Stop, data, follow};
 use crate::api::{DeviceInfo, Lagged, Snapshot, TagChange};
-use crate::client::{Call, Message};
+use crate::cli::client::{Call, Message};
 use crate::live::DeviceStatus;
 use crate::model::{Event, Kind, Quality, Time, Value, WriteRecord, text};
 

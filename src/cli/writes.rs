@@ -4,7 +4,7 @@ use ureq::http::Method;
 
 use super::output::{amount, date_and_time, outcome, print, print_json, print_rows, table};
 use super::remote::{Connection, Exit, Stop};
-use crate::client::Call;
+use crate::cli::client::Call;
 use crate::model::{WriteId, WriteRecord, WriteState};
 
 #[derive(clap::Args)]

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use toml::de::DeValue;
 
+use crate::cli::backup::Backup;
 use crate::config;
 use crate::model::source::{ConfigError, Source};
 use crate::model::{Kind, Quality, Reading, TagIndex, Value};
 use crate::profile::{self, Profile, ProfileError, Site, register_map};
-use crate::settings::Backup;
 
 /// No file is found beside this one.
 const PATH: &str = "/nonexistent/input";

@@ -8,11 +8,11 @@ use serde::Serialize;
 use super::{Scope, comparison, read, some_of};
 use crate::api::TagInfo;
 use crate::cli::Failure;
+use crate::cli::backup::{self, Backup, Difference, Outcome, Plan, ReadError, Reader, Setback, Step, Tags};
+use crate::cli::client::{self, Client};
 use crate::cli::output::{amount, aside, complain, count, print, print_as_json, progress_bar, table};
 use crate::cli::remote::{Exit, Stop};
-use crate::client::{self, Client};
 use crate::model::text;
-use crate::settings::{self, Backup, Difference, Outcome, Plan, ReadError, Reader, Setback, Step, Tags};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -71,7 +71,7 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, Stop> {
     say(&describe(&plan, &backup, &tags, save.as_ref()))?;
     refuse_obstacles(&plan, &backup, &tags, save.as_ref())?;
     if args.dry_run {
-        report(&Outcome::default(), Some(&settings::compare(&backup, &tags)))?;
+        report(&Outcome::default(), Some(&backup::compare(&backup, &tags)))?;
         return Ok(Exit::Differs);
     }
     if !args.yes && !is_agreed(&reader) {
@@ -79,7 +79,7 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, Stop> {
     }
 
     let command = save.as_ref().map(|save| save.tag.as_str());
-    let mut outcome = settings::apply(&reader, &backup, tags, command, &progress_bar("writing"));
+    let mut outcome = backup::apply(&reader, &backup, tags, command, &progress_bar("writing"));
     for Setback { tag, cause } in &outcome.setbacks {
         complain(&format!("{tag}: {cause}"));
     }
@@ -89,7 +89,7 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, Stop> {
         say(&format!("They are not saved, and a power cut would undo them; {} saves them.\n", save_command(&save)))?;
     }
     let last = outcome.error.take().map_or_else(|| read(&reader, &backup), Err);
-    let differences = last.map(|tags| settings::compare(&backup, &tags));
+    let differences = last.map(|tags| backup::compare(&backup, &tags));
     report(&outcome, differences.as_deref().ok())?;
     let differences = differences.map_err(broken_off)?;
     say(&comparison(&backup, &differences))?;

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 
 use super::{Scope, some_of};
 use crate::api::TagInfo;
+use crate::cli::backup;
+use crate::cli::client::Client;
 use crate::cli::output::{count, note, print, progress_bar};
 use crate::cli::remote::{Exit, Stop};
-use crate::client::Client;
 use crate::model::Time;
-use crate::settings;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,7 +36,7 @@ pub fn run(client: &Client, Args { scope, output }: Args) -> Result<Exit, Stop> 
     if exported == 0 {
         return Err(Stop(Exit::NotGood, format!("no setting of {} could be read", scope.device)));
     }
-    let text = settings::render(&reader.device()?, &chosen, Time::now());
+    let text = backup::render(&reader.device()?, &chosen, Time::now());
     match output {
         None => _ = print(&text)?,
         Some(path) if !is_complete && path.is_file() => {
@@ -58,7 +58,7 @@ fn report_gaps(chosen: &[&TagInfo]) -> bool {
     for tag in chosen.iter().filter(|tag| tag.value.is_none()) {
         let reason = if tag.on_demand { "not polled with the device's options" } else { tag.quality.name() };
         gaps.entry(reason).or_default().push(&tag.tag);
-        is_complete &= tag.on_demand || settings::is_moot(tag.quality);
+        is_complete &= tag.on_demand || backup::is_moot(tag.quality);
     }
     for (reason, names) in gaps {
         note(&format!("not exported, {reason}: {}", some_of(&names)));

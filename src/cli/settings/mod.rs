@@ -9,10 +9,10 @@ use std::time::Duration;
 use super::Failure;
 use super::output::{amount, count, note, print, print_as_json, progress_bar, table};
 use super::remote::{Connection, Exit, Stop};
-use crate::client::Client;
+use crate::cli::backup::{self, Backup, Difference, ReadError, Reader, Tags};
+use crate::cli::client::Client;
 use crate::model::source::Source;
 use crate::model::{parse_duration, text};
-use crate::settings::{self, Backup, Difference, ReadError, Reader, Tags};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -98,7 +98,7 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
 fn diff(client: &Client, args: DiffArgs) -> Result<Exit, Stop> {
     let reader = args.scope.reader(client);
     let backup = args.scope.backup(&reader, &args.file)?;
-    let differences = settings::compare(&backup, &read(&reader, &backup)?);
+    let differences = backup::compare(&backup, &read(&reader, &backup)?);
     if args.json { print_as_json(&differences) } else { print(&comparison(&backup, &differences)) }?;
     Ok(if differences.is_empty() { Exit::Done } else { Exit::Differs })
 }

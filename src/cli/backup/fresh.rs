@@ -7,7 +7,7 @@ use ureq::http::Method;
 
 use super::Tags;
 use crate::api::{DeviceInfo, Refresh, TagInfo};
-use crate::client::{self, Call, Client};
+use crate::cli::client::{self, Call, Client};
 use crate::live::DeviceStatus;
 use crate::model::{Quality, Time};
 

@@ -7,7 +7,7 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 
 use super::{Backup, Plan, ReadError, Reader, Step, Tags};
-use crate::client::{self, Write};
+use crate::cli::client::{self, Write};
 use crate::model::{Value, WriteRecord, WriteState, text};
 
 /// Settings that keep undoing each other must not wear out an EEPROM.
