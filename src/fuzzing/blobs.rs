@@ -51,7 +51,7 @@ fn check_chunk(blob: &[u8]) {
     }
     let Ok(series) = chunk.decode() else { return };
     let samples = readings(&series);
-    assert!(!samples.is_empty(), "compaction and queries rely on a chunk's first sample");
+    assert!(!samples.is_empty(), "a chunk begins with the sample that was in force before it");
     if !are_possible(series.ticks()) {
         return;
     }

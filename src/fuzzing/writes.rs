@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::model::{Time, Value, format_duration, parse_duration};
-use crate::north::write_body::{MAX_BODY, WriteBody};
+use crate::north::write_body::{MAX_BODY, MAX_KEY, WriteBody};
 
 const NOW: Time = Time(1_767_607_200_120);
 
@@ -23,6 +23,11 @@ pub fn check(input: &[u8]) {
             let again = value_of(body.as_bytes()).unwrap();
             assert!(again == value || again.compare(&value) == Some(Ordering::Equal), "{value:?} became {again:?}");
         }
+    }
+    let body = WriteBody::parse(input);
+    assert!(body.id.is_none_or(|id| (1..=MAX_KEY).contains(&id.len())));
+    if let Some(time) = body.time {
+        assert_eq!(WriteBody::parse(format!("{{\"value\":1,\"time\":\"{time}\"}}").as_bytes()).time, Some(time));
     }
     if let Ok(duration) = parse_duration(&text) {
         assert_eq!(parse_duration(&format_duration(duration)).unwrap().as_millis(), duration.as_millis());

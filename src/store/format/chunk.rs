@@ -34,6 +34,9 @@ impl<'a> Chunk<'a> {
     pub fn open(blob: &'a [u8]) -> Result<Self, Damage> {
         let mut input = Input(bytes::body(blob)?);
         let samples = input.count(LONGEST)?;
+        if samples == 0 {
+            return Err(MALFORMED);
+        }
         let first = input.unsigned()?;
         let ticks = first.cast_signed()..first.wrapping_add(input.unsigned()?).cast_signed();
         Ok(Self { ticks, summary: Tally::take(&mut input)?, samples, columns: input })

@@ -103,3 +103,9 @@ fn a_summary_weighs_by_time_and_keeps_large_integers_exact() {
     assert_eq!((min, max), (low, high));
     assert_eq!(summary(&[(0, tenth.clone()), (1, Ok(Value::text("on"))), (2, tenth)]), None);
 }
+
+#[test]
+fn a_chunk_without_its_first_sample_is_damaged() {
+    let empty = bytes::wrap(|out| out.extend([0; 6]));
+    assert_eq!(Chunk::open(&empty).err(), Some(bytes::MALFORMED));
+}
