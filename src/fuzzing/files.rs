@@ -17,7 +17,7 @@ use crate::profile::{self, Profile, ProfileError, Site, register_map};
 const PATH: &str = "/nonexistent/input";
 const MAPS: [(&str, &str); 2] = [
     ("heat-meter.csv", include_str!("../../config/heat-meter.csv")),
-    ("cooling.csv", include_str!("../demo/cooling.csv")),
+    ("cooling.csv", include_str!("../cli/demo_plant/cooling.csv")),
 ];
 /// Of a large profile, only so many tags are written to.
 const MAX_TAGS_WRITTEN: usize = 200;
