@@ -104,7 +104,7 @@ fn row(tag: &Tag, meta: &TagMeta) -> [String; 6] {
 }
 
 fn values(tag: &Tag, meta: &TagMeta) -> String {
-    match (tag.value_type, &meta.min, &meta.max) {
+    match (tag.value_type(), &meta.min, &meta.max) {
         _ if tag.kind == Kind::Command => "true".to_owned(),
         (ValueType::Boolean, ..) => "true, false".to_owned(),
         (ValueType::Choice, ..) => text::list(tag.choices.iter().map(|(name, _)| name)),

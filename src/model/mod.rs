@@ -1,6 +1,7 @@
 //! The words that every layer shares.
 
 mod clock;
+mod data_type;
 mod event;
 mod fault;
 mod order;
@@ -15,6 +16,7 @@ mod value;
 mod write;
 
 pub use clock::{Clock, SystemClock, instant_now};
+pub use data_type::DataType;
 pub use event::{Event, EventKind};
 pub use fault::{FaultCounts, FaultKind};
 pub use order::{WriteOrder, WriteOutcome, WriteProgress};

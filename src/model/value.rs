@@ -83,6 +83,15 @@ impl Value {
         }
     }
 
+    /// `None` for anything but an integer.
+    pub fn as_integer(&self) -> Option<i128> {
+        match *self {
+            Self::Int(number) => Some(number.into()),
+            Self::Uint(number) => Some(number.into()),
+            Self::Float(_) | Self::Bool(_) | Self::Text(_) => None,
+        }
+    }
+
     /// The number as it prints, if a decimal can hold all of it.
     pub fn as_decimal(&self) -> Option<Decimal> {
         match *self {

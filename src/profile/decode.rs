@@ -148,7 +148,7 @@ impl Tag {
     /// What `raw` stands for, whatever the tag's quality rules make of it.
     pub fn convert(&self, wire: &Wire, raw: u64, values: &dyn Values) -> Reading {
         let number = wire.coding.number(raw);
-        match (self.value_type, number) {
+        match (self.value_type(), number) {
             (ValueType::Boolean, _) => {
                 let is_set = number.value().ok_or(Quality::Invalid)? != Value::Int(0);
                 Ok(Value::Bool(is_set != self.inverts(wire, values)?))
@@ -272,14 +272,17 @@ impl Profile {
                 return Err(rule.quality);
             }
         }
+        // A profile can give a date or a derived tag a type that its value does not have.
+        let if_it_fits = |value: Value| if tag.data_type.holds(&value) { Ok(value) } else { Err(Quality::Invalid) };
         let reading = match &tag.origin {
             Origin::Wire(wire) => tag.convert(wire, raw?, values),
             Origin::Target => values.get(self.target(index, values).ok_or(Quality::Unread)?).cloned(),
-            Origin::Date(parts) => date(parts, values),
-            Origin::Derived => self.driver.derive(index, values),
+            Origin::Date(parts) => date(parts, values).and_then(if_it_fits),
+            Origin::Derived => self.driver.derive(index, values).and_then(if_it_fits),
             Origin::Limit(_) => Err(Quality::Unread),
             Origin::Command => Err(Quality::NotApplicable),
         };
+        debug_assert!(reading.iter().all(|value| tag.data_type.holds(value)), "{}: {reading:?}", tag.name);
         if let (Some(plausible), Ok(value)) = (&tag.plausible, &reading) {
             plausible.check(tag, value, values)?;
         }
@@ -308,7 +311,7 @@ impl Profile {
             let setup = self.tag(target).setup(values);
             setup.range_known && setup.range(self.tag(target), values).is_ok()
         };
-        if tag.value_type != ValueType::Number || !setup.range_known || !setup.target.is_none_or(target_has_range) {
+        if tag.value_type() != ValueType::Number || !setup.range_known || !setup.target.is_none_or(target_has_range) {
             return meta;
         }
         let Ok([min, max]) = setup.range(tag, values) else { return TagMeta { settled: false, ..meta } };

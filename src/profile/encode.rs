@@ -54,7 +54,7 @@ impl Profile {
             let mend = if causes.is_empty() { String::new() } else { format!("; see {causes}") };
             return Err(Invalid.because(format!("{name} cannot be {value} as the instrument is set up now{mend}")));
         }
-        if tag.value_type == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
+        if tag.value_type() == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
             self.check_number(tag, &setup, value, values, unit.trim_end())?;
         }
         if values.get(index) != Ok(value) {
@@ -197,7 +197,7 @@ fn typed(tag: &Tag, value: &Value) -> Result<Value, WriteRejection> {
     let name = &tag.name;
     let given = value.to_string();
     let wrong = |wanted: String| Invalid.because(format!("{name} takes {wanted}, not {given:?}"));
-    match (tag.value_type, value) {
+    match (tag.value_type(), value) {
         (ValueType::Boolean, Value::Bool(_)) => Ok(value.clone()),
         (ValueType::Boolean, _) => Err(wrong("true or false".to_owned())),
         (ValueType::Choice, _) => match tag.choices.iter().find(|(choice, _)| choice.eq_ignore_ascii_case(&given)) {
@@ -233,7 +233,7 @@ fn within(
 }
 
 fn raw(tag: &Tag, wire: &Wire, setup: &Setup, value: &Value) -> Option<u64> {
-    let count = match (tag.value_type, value) {
+    let count = match (tag.value_type(), value) {
         (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != setup.invert.unwrap_or(wire.coding.invert)),
         (ValueType::Choice, Value::Text(name)) => tag.choices.iter().find(|(choice, _)| choice == name)?.1.into(),
         _ if wire.coding.wire_type.is_float() => {

@@ -27,7 +27,7 @@ impl Tag {
         let Some(wire) = self.wire().filter(|_| old != new) else { return false };
         let (old, new) = (wire.coding.number(old), wire.coding.number(new));
         // Only a measurement drifts. A set point or a state changes because someone changed something.
-        if self.kind != Kind::Live || self.writing.is_some() || self.value_type != ValueType::Number {
+        if self.kind != Kind::Live || self.writing.is_some() || self.value_type() != ValueType::Number {
             return old != new;
         }
         let is_far = |old: f64, new: f64| (new - old).abs() > MAX_RELATIVE_STEP * old.abs().max(new.abs());

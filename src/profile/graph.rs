@@ -39,7 +39,7 @@ impl Tag {
         inputs
     }
 
-    fn targets(&self) -> impl Iterator<Item = TagIndex> {
+    pub(super) fn targets(&self) -> impl Iterator<Item = TagIndex> {
         self.cases.iter().filter_map(|case| case.target)
     }
 }
@@ -147,7 +147,7 @@ impl Profile {
                 target.targets().next().is_some()
                     || target.wire().is_none()
                     || target.writing.is_none()
-                    || target.value_type != tag.value_type
+                    || target.value_type() != tag.value_type()
             };
             if tag.targets().any(|target| unfit(self.tag(target))) {
                 return Err((

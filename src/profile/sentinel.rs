@@ -22,7 +22,10 @@ impl Coding {
     }
 
     fn holds_count(self, pattern: &Value) -> bool {
-        whole(pattern).zip(self.counts(0)).is_some_and(|(count, (lowest, highest))| (lowest..=highest).contains(&count))
+        pattern
+            .as_integer()
+            .zip(self.counts(0))
+            .is_some_and(|(count, (lowest, highest))| (lowest..=highest).contains(&count))
     }
 
     /// The whole place's bits that `pattern` spells. A pattern that fits the tag's field is about that field alone.
@@ -31,16 +34,8 @@ impl Coding {
             return None;
         }
         let width = 8 * self.wire_type.bytes() as u32;
-        let number = whole(pattern).filter(|number| (-(1 << (width - 1))..1 << width).contains(number))?;
+        let number = pattern.as_integer().filter(|number| (-(1 << (width - 1))..1 << width).contains(number))?;
         Some(number as u64 & u64::MAX >> (64 - width))
-    }
-}
-
-fn whole(value: &Value) -> Option<i128> {
-    match *value {
-        Value::Int(number) => Some(number.into()),
-        Value::Uint(number) => Some(number.into()),
-        Value::Float(_) | Value::Bool(_) | Value::Text(_) => None,
     }
 }
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::coding::Coding;
 use super::plausible::Plausible;
-use crate::model::{Kind, Measure, Quality, Span, TagIndex, Value, ValueType, WriteMode};
+use crate::model::{DataType, Kind, Measure, Quality, Span, TagIndex, Value, ValueType, WriteMode};
 
 #[derive(Debug)]
 pub struct Tag {
@@ -17,7 +17,8 @@ pub struct Tag {
     /// The site's own name for it.
     pub label: Option<Box<str>>,
     pub kind: Kind,
-    pub value_type: ValueType,
+    /// Holds every value that the tag can ever have.
+    pub data_type: DataType,
     /// Names with their codes, in the order of the codes.
     pub choices: Arc<[(Arc<str>, i64)]>,
     pub primary: bool,
@@ -243,6 +244,17 @@ pub enum ClockField {
 }
 
 impl Tag {
+    /// The type as users see it.
+    pub fn value_type(&self) -> ValueType {
+        use DataType::*;
+        match self.data_type {
+            Boolean => ValueType::Boolean,
+            Text if self.choices.is_empty() => ValueType::Text,
+            Text => ValueType::Choice,
+            Int32 | UInt32 | Int64 | UInt64 | Float32 | Float64 => ValueType::Number,
+        }
+    }
+
     pub fn wire(&self) -> Option<&Wire> {
         match &self.origin {
             Origin::Wire(wire) => Some(wire),

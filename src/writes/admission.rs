@@ -121,7 +121,7 @@ pub fn is_action(tag: &Tag, value: &Value) -> bool {
 
 /// Any boolean may be a push button.
 pub fn is_sent_at_most_once(tag: &Tag, value: &Value) -> bool {
-    is_action(tag, value) || tag.value_type == ValueType::Boolean
+    is_action(tag, value) || tag.value_type() == ValueType::Boolean
 }
 
 /// Whether any value of the tag is urgent.

@@ -237,7 +237,7 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
     page.each_tag(
         family,
         devices,
-        |tag| tag.value_type == ValueType::Number,
+        |tag| tag.value_type() == ValueType::Number,
         |page, [device, tag], _, cell| {
             if let Some(number) = cell.value().filter(|value| value.as_f64().is_some()) {
                 page.sample(&[device, tag, ("unit", cell.meta.unit.as_deref().unwrap_or_default())], number);
@@ -249,7 +249,7 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
     page.each_tag(
         family,
         devices,
-        |tag| tag.value_type == ValueType::Boolean,
+        |tag| tag.value_type() == ValueType::Boolean,
         |page, labels, _, cell| {
             if let Some(Value::Bool(state)) = cell.value() {
                 page.sample(&labels, u8::from(*state));
@@ -261,7 +261,7 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
     page.each_tag(
         family,
         devices,
-        |tag| tag.value_type == ValueType::Choice,
+        |tag| tag.value_type() == ValueType::Choice,
         |page, [device, tag], _, cell| {
             if let Some(Value::Text(choice)) = cell.value() {
                 page.sample(&[device, tag, ("choice", choice)], 1);

@@ -155,7 +155,7 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
         time: cell.time,
         writable: !meta.locked && device.config.may_write(index),
         last_good: last_good.map(|(value, time)| LastGood { value, time }),
-        value_type: tag.value_type,
+        value_type: tag.value_type(),
         description: tag.description.to_string(),
         label: tag.label.as_deref().map(str::to_owned),
         min: meta.min.clone(),

@@ -1,5 +1,6 @@
 //! Putting a profile together from its file.
 
+mod data_type;
 mod resolve;
 mod sense;
 
@@ -118,6 +119,7 @@ impl Profile {
         profile
             .link()
             .map_err(|(tag, cause)| vec![at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name))])?;
+        data_type::follow_targets(&mut profile.tags);
         profile.first_metas = first_metas(&profile);
         Ok(profile)
     }

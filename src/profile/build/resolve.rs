@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use rust_decimal::Decimal;
 
+use super::data_type;
 use super::sense::{keys_agree, values_fit};
 use crate::model::{
     Kind, Measure, Quality, Service, Space, Span, TagIndex, Value, ValueType, WriteMode, parse_duration, text,
@@ -60,7 +61,6 @@ impl<'a> Resolver<'a> {
     pub fn tag(&self, draft: &Draft) -> Result<Tag, String> {
         let spec = &*draft.spec;
         let kind = spec.kind.unwrap_or(Kind::Live);
-        let value_type = spec.value_type();
         keys_agree(spec, self.file)?;
         let base = spec.base_case();
         let cases = [&base].into_iter().chain(&spec.case).filter_map(|case| self.case(draft, case).transpose());
@@ -81,7 +81,7 @@ impl<'a> Resolver<'a> {
             description: draft.description().into(),
             label: draft.label.as_deref().map(Box::from),
             kind,
-            value_type,
+            data_type: data_type::of(spec.value_type(), &origin, &cases),
             choices: self.choices(draft)?,
             primary: spec.primary == Some(true),
             alarm: spec.alarm == Some(true),

@@ -82,7 +82,7 @@ pub fn values_fit(tag: &Tag) -> Result<(), String> {
     {
         return Err(format!("the choice {name} is {code}, but this place holds only {lowest} to {highest}"));
     }
-    let can_be = |value: &Value| match (tag.value_type, value) {
+    let can_be = |value: &Value| match (tag.value_type(), value) {
         (ValueType::Choice, Value::Text(name)) => tag.choices.iter().any(|(choice, _)| choice == name),
         (ValueType::Boolean, Value::Bool(_)) => true,
         (value_type, value) => value_type == ValueType::Number && value.as_f64().is_some(),

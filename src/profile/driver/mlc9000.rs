@@ -202,12 +202,12 @@ fn advice(profile: &Profile) -> Vec<String> {
     }
     let quoted = |bits: bool| {
         urgent()
-            .filter(move |tag| (tag.value_type == ValueType::Boolean) == bits)
+            .filter(move |tag| (tag.value_type() == ValueType::Boolean) == bits)
             .map(|tag| format!("\"{}\"", tag.name))
     };
     let bits: Vec<_> = quoted(true).collect();
     let entries = quoted(false).chain(bits.chunks(16).map(|word| format!("[{}]", word.join(", "))));
-    let late = if direct.iter().all(|tag| tag.value_type == ValueType::Boolean) {
+    let late = if direct.iter().all(|tag| tag.value_type() == ValueType::Boolean) {
         "a sensor break shows only as late"
     } else {
         "pv and a sensor break show only as late"

@@ -78,7 +78,9 @@ fn the_two_mpt91_profiles_name_things_alike() {
     for tag in modbus.tags() {
         let choices = |tag: &crate::profile::Tag| tag.choices.iter().map(|(name, _)| name.clone()).collect();
         match ascii.find(&tag.name).map(|index| ascii.tag(index)) {
-            Some(twin) => assert_eq!((twin.value_type, choices(twin)), (tag.value_type, choices(tag) as BTreeSet<_>)),
+            Some(twin) => {
+                assert_eq!((twin.value_type(), choices(twin)), (tag.value_type(), choices(tag) as BTreeSet<_>))
+            }
             None if tag.wire().unwrap().place.space != Space::Status => modbus_only.push(&*tag.name),
             None => {}
         }

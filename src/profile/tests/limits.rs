@@ -215,5 +215,5 @@ fn a_range_is_known_before_its_unit() {
     }
     let profile = load("mpt91", "");
     let setpoint = profile.find("setpoint").unwrap();
-    assert_eq!((profile.tag(setpoint).value_type, &profile.first_meta(setpoint).max), (ValueType::Number, &None));
+    assert_eq!((profile.tag(setpoint).value_type(), &profile.first_meta(setpoint).max), (ValueType::Number, &None));
 }

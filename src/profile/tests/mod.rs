@@ -1,6 +1,7 @@
 //! The built-in profiles against their manuals, and users' profiles against their mistakes.
 
 mod coverage;
+mod data_types;
 mod decoding;
 mod drivers;
 mod limits;

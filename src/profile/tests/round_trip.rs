@@ -49,7 +49,7 @@ impl Trial {
     /// Values that the tag's form offers: all of them, or both ends, the special ones and some between.
     fn offered(&mut self, index: TagIndex) -> Vec<Value> {
         let (meta, tag) = (self.meta(index), self.device.profile.tag(index));
-        match tag.value_type {
+        match tag.value_type() {
             ValueType::Boolean => return vec![Value::Bool(false), Value::Bool(true)],
             ValueType::Choice => return tag.choices.iter().map(|(name, _)| Value::Text(name.clone())).collect(),
             _ => {}
@@ -114,7 +114,7 @@ impl Trial {
     fn refuses_the_rest(&mut self, index: TagIndex) {
         let meta = self.meta(index);
         let mut outside = ["", "no_such_choice", "1e30", "-1e300", "18446744073709551615"].map(value).to_vec();
-        if self.device.profile.tag(index).value_type != ValueType::Number {
+        if self.device.profile.tag(index).value_type() != ValueType::Number {
             outside.extend([0, 1].map(Value::Int));
         } else if let (Some(min), Some(max)) = (number(&meta.min), number(&meta.max)) {
             let step = number(&meta.step).unwrap_or(Decimal::new(1, 6));

@@ -116,7 +116,7 @@ impl<'a> Subject<'a> {
 
     fn sensor(&self) -> Json {
         let mut config = json!({"state_topic": self.state_topic(), "value_template": self.template("v")});
-        match self.tag.value_type {
+        match self.tag.value_type() {
             ValueType::Choice => {
                 let options = json!(self.choices().collect::<Vec<_>>());
                 config["value_template"] = self.template(&format!("v if v in {options} else none")).into();

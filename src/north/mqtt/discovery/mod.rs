@@ -131,7 +131,7 @@ impl Component {
 /// The entities that a tag may ever have under this configuration.
 fn components(device: &Device, index: TagIndex, writes: bool) -> impl Iterator<Item = Component> + use<> {
     let tag = &device.tags()[index];
-    let (sensor, control) = match (tag.kind, tag.value_type) {
+    let (sensor, control) = match (tag.kind, tag.value_type()) {
         (Kind::Command, _) => (None, Some(Component::Button)),
         (_, ValueType::Boolean) => (Some(Component::BinarySensor), Some(Component::Switch)),
         (_, ValueType::Number) => (Some(Component::Sensor), Some(Component::Number)),
@@ -164,7 +164,7 @@ impl<'a> Loop<'a> {
             tags[setpoint].name.strip_suffix("setpoint").filter(|stem| stem.is_empty() || stem.ends_with('.'))?;
         let member = |name: &str, value_type| {
             let found = device.profile().find(&format!("{stem}{name}"));
-            found.filter(|tag| tags[*tag].value_type == value_type && tags[*tag].kind != Kind::Command)
+            found.filter(|tag| tags[*tag].value_type() == value_type && tags[*tag].kind != Kind::Command)
         };
         member("setpoint", ValueType::Number)?;
         let (pv, enabled) = (member("pv", ValueType::Number)?, member("enabled", ValueType::Boolean));

@@ -9,7 +9,7 @@ pub const MAX_ATTEMPTS: u8 = 3;
 /// A boolean that the gateway knows only from a user's file may clear itself at once. Then a read shows neither that a
 /// write arrived nor that it did not.
 pub fn may_be_push_button(target: Target, context: &JobContext) -> bool {
-    target.tag.value_type == ValueType::Boolean && !context.config.profile.is_built_in
+    target.tag.value_type() == ValueType::Boolean && !context.config.profile.is_built_in
 }
 
 /// Why this kind of write is never sent again, if it is not. A tag marked `once` does not come this far.

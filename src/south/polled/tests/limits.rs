@@ -15,7 +15,7 @@ fn extremes(device: &Device, index: usize) -> Vec<Value> {
     let (profile, values) = (device.profile(), readings(device));
     let (tag, meta) = (profile.tag(index), profile.meta(index, &values));
     let allowed = |value: &Value| profile.encode(index, value, &values).is_ok();
-    let candidates = match (tag.value_type, meta.min.as_ref().zip(meta.max.as_ref())) {
+    let candidates = match (tag.value_type(), meta.min.as_ref().zip(meta.max.as_ref())) {
         (ValueType::Boolean, _) => vec![Value::Bool(true), Value::Bool(false)],
         (ValueType::Choice, _) => tag.choices.iter().map(|(name, _)| Value::Text(name.clone())).collect(),
         (_, None) => Vec::new(),
