@@ -11,6 +11,7 @@ use super::output::{count, print, table, warn};
 use crate::config::{self, BusConfig, Config, DeviceConfig, Endpoint};
 use crate::model::{format_duration, text};
 use crate::profile::Poll;
+use crate::south::instruments::DRIVERS;
 use crate::south::polled::{Forecast, PlannedRead, forecast};
 
 /// A device with more reads of one kind has them summed up in one row.
@@ -39,7 +40,7 @@ pub struct ConfigArg {
 
 impl ConfigArg {
     pub fn load(&self) -> Result<Config, Failure> {
-        config::load(&self.path).map_err(|mistakes| Failure::mistakes(&mistakes))
+        config::load(&self.path, DRIVERS).map_err(|mistakes| Failure::mistakes(&mistakes))
     }
 }
 

@@ -8,6 +8,7 @@ use super::output::{print, table, warn};
 use crate::model::source::Source;
 use crate::model::{Kind, TagMeta, ValueType, WriteMode, text};
 use crate::profile::{self, Profile, ProfileError, Site, Tag, register_map};
+use crate::south::instruments::DRIVERS;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -48,7 +49,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     }
     let profile = match register_map::is_named_so(name) {
         true => register_map::read(&source, &site, &mut warnings),
-        false => Profile::from_toml(&source, &site),
+        false => Profile::from_toml(&source, &site, DRIVERS),
     };
     let profile = profile.map_err(failure)?;
     warnings.iter().for_each(|warning| warn(&warning.to_string()));
@@ -68,7 +69,7 @@ fn failure(flaws: Vec<ProfileError>) -> Failure {
 fn list() -> Result<ExitCode, Failure> {
     let mut rows = Vec::new();
     for source in profile::built_in_names().filter_map(profile::built_in) {
-        let profile = Profile::from_toml(&source, &Site::default()).map_err(failure)?;
+        let profile = Profile::from_toml(&source, &Site::default(), DRIVERS).map_err(failure)?;
         let instrument = format!("{} {}", profile.maker, profile.model);
         rows.push([source.name, instrument, profile.tags().len().to_string(), profile.description]);
     }

@@ -10,12 +10,13 @@ use super::files::Files;
 use super::section::{Report, Section};
 use crate::model::source::{ConfigError, Source};
 use crate::model::text;
-use crate::profile::{self, Profile, ProfileError, ProfileFile, Site, register_map};
+use crate::profile::{self, DriverKind, Profile, ProfileError, ProfileFile, Site, register_map};
 
 pub struct Library<'a> {
     report: &'a Report<'a>,
     files: &'a Files,
     in_memory: &'a [Source],
+    drivers: &'a [DriverKind],
     opened: HashMap<(String, CodePage), Result<Rc<Opened>, ProfileError>>,
     /// By the profile's name and the site.
     built: HashMap<(String, String), Built>,
@@ -30,8 +31,8 @@ enum Opened {
 }
 
 impl<'a> Library<'a> {
-    pub fn new(report: &'a Report<'a>, files: &'a Files, in_memory: &'a [Source]) -> Self {
-        Self { report, files, in_memory, opened: HashMap::new(), built: HashMap::new() }
+    pub fn new(report: &'a Report<'a>, files: &'a Files, in_memory: &'a [Source], drivers: &'a [DriverKind]) -> Self {
+        Self { report, files, in_memory, drivers, opened: HashMap::new(), built: HashMap::new() }
     }
 
     /// The profile `name`, fitted to `site`. What stands in the way is reported, at `device` if it is the device's fault.
@@ -67,7 +68,7 @@ impl<'a> Library<'a> {
         self.opened.insert(key, opened.clone());
         let mut warnings = Vec::new();
         let profile = match &*opened.map_err(|flaw| vec![flaw])? {
-            Opened::Toml(source, file) => Profile::build(source, file, site),
+            Opened::Toml(source, file) => Profile::build(source, file, site, self.drivers),
             Opened::RegisterMap(source) => register_map::read(source, site, &mut warnings),
         };
         warnings.extend(profile.iter().flat_map(|profile| profile.warnings.clone()));

@@ -21,6 +21,7 @@ pub use types::*;
 pub use self::endpoint::HostPort;
 
 use crate::model::source::{ConfigError, Source};
+use crate::profile::DriverKind;
 use files::Files;
 use library::Library;
 use section::{Report, Section};
@@ -28,14 +29,14 @@ use section::{Report, Section};
 /// Reads and validates a configuration file, with the profiles and secrets that it names.
 ///
 /// It opens no port and resolves no name.
-pub fn load(path: &Path) -> Result<Config, Vec<ConfigError>> {
+pub fn load(path: &Path, drivers: &[DriverKind]) -> Result<Config, Vec<ConfigError>> {
     let mut warnings = Vec::new();
     let source = Source::read_as(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
     // As a failed save leaves it. A reload must not take that for the removal of every device.
     if source.text.trim().is_empty() {
         return Err(vec![source.mistake(0, "the file is empty; start from the example configuration")]);
     }
-    let mut config = read(&source, &Files::beside(path), &[])?;
+    let mut config = read(&source, &Files::beside(path), &[], drivers)?;
     config.warnings.splice(0..0, warnings);
     Ok(config)
 }
@@ -43,11 +44,16 @@ pub fn load(path: &Path) -> Result<Config, Vec<ConfigError>> {
 /// [`load`] for a configuration in memory, whose name stands for its path. A device's `profile` is looked for by name
 /// among `profiles` before the disk.
 #[cfg(any(test, feature = "fuzzing"))]
-pub fn parse(source: &Source, profiles: &[Source]) -> Result<Config, Vec<ConfigError>> {
-    read(source, &Files::beside(Path::new(&source.name)), profiles)
+pub fn parse(source: &Source, profiles: &[Source], drivers: &[DriverKind]) -> Result<Config, Vec<ConfigError>> {
+    read(source, &Files::beside(Path::new(&source.name)), profiles, drivers)
 }
 
-fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, Vec<ConfigError>> {
+fn read(
+    source: &Source,
+    files: &Files,
+    profiles: &[Source],
+    drivers: &[DriverKind],
+) -> Result<Config, Vec<ConfigError>> {
     let document = source.toml_document()?;
     let report = Report::new(source);
     let root = Section::root(&report, document.get_ref());
@@ -58,7 +64,8 @@ fn read(source: &Source, files: &Files, profiles: &[Source]) -> Result<Config, V
     let mqtt = root.has("mqtt").then(|| mqtt::read(&root.section("mqtt"), &gateway.id, files)).flatten();
     let history = storage::history(&root.section("history"));
     let buses = bus::read_all(&root.section("bus"), files);
-    let devices = device::read_all(&root.section("device"), &buses, &mut Library::new(&report, files, profiles));
+    let devices =
+        device::read_all(&root.section("device"), &buses, &mut Library::new(&report, files, profiles, drivers));
     let buses = buses.into_iter().filter_map(|(_, bus)| bus).collect();
     Ok(Config { gateway, http, mqtt, history, buses, devices, warnings: report.finish()? })
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::*;
 use crate::model::Value;
 use crate::model::source::MAX_ERRORS;
+use crate::south::instruments::DRIVERS;
 
 const LINE: &str = "[bus.line]\nserial = '/dev/ttyS9'\n";
 const ETH: &str = "[bus.line]\ntcp = '192.0.2.1'\n";
@@ -13,7 +14,7 @@ const SECRET: &str = "0123456789-hush-hush";
 fn attempt(text: &str) -> Result<Config, Vec<String>> {
     let map = Source::new("map.csv", "name,address,access\nlevel,0,r\nlimit,1,rw\n");
     let mistakes = |mistakes: Vec<ConfigError>| mistakes.iter().map(ToString::to_string).collect();
-    parse(&Source::new("/site/t.toml", text), &[map]).map_err(mistakes)
+    parse(&Source::new("/site/t.toml", text), &[map], DRIVERS).map_err(mistakes)
 }
 
 /// Four lines.
@@ -76,7 +77,8 @@ fn what_is_left_out_has_its_default() {
 #[test]
 fn the_example_of_the_first_release_keeps_its_meaning() {
     let config =
-        load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/configuration-0.1/tagwire.toml")).unwrap();
+        load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/configuration-0.1/tagwire.toml"), DRIVERS)
+            .unwrap();
     let token = Token { name: "operator".into(), secret: Secret("not-a-real-secret-0123".into()), role: Role::Write };
     assert_eq!((config.http.tokens, config.http.cors_origins), (vec![token], vec!["https://hmi.example".to_owned()]));
     assert_eq!(config.mqtt.unwrap().password, Some(Secret("not-a-real-password".into())));
@@ -279,7 +281,7 @@ fn repeats_and_shapes_cannot_fill_the_memory() {
         (format!("{repeats}[[tag]]\nname = '{}'", "{w}".repeat(9)), "at most 8 repeats"),
     ] {
         let config = Source::new("t.toml", format!("{LINE}{}", device("d", "p.toml", 1)));
-        let mistakes = parse(&config, &[Source::new("p.toml", profile)]).unwrap_err();
+        let mistakes = parse(&config, &[Source::new("p.toml", profile)], DRIVERS).unwrap_err();
         assert!(mistakes[0].cause.contains(words), "{mistakes:?}");
     }
 }

@@ -26,6 +26,7 @@ use crate::live::Plant;
 use crate::model::SystemClock;
 use crate::north::mqtt::MqttHealth;
 use crate::north::{http, mqtt};
+use crate::south::instruments::DRIVERS;
 use crate::south::link::SystemConnector;
 use crate::south::polled::Buses;
 use crate::store::Store;
@@ -52,7 +53,7 @@ pub fn run(config_path: &Path, ready: impl FnOnce(SocketAddr)) -> Result<(), Fai
     let north = runtime()?;
     // First of all, since a SIGHUP with no handler would end the process.
     let signals = north.block_on(async { Signals::new() })?;
-    let config = config::load(config_path).map_err(|mistakes| Failure::mistakes(&mistakes))?;
+    let config = config::load(config_path, DRIVERS).map_err(|mistakes| Failure::mistakes(&mistakes))?;
     let _log = logging::start();
 
     let south = runtime()?;
@@ -157,7 +158,8 @@ async fn reload(path: &Path, gateway: &Gateway, configs: &watch::Sender<Arc<Conf
     systemd::reloading();
     let path = path.to_owned();
     let running = configs.borrow().clone();
-    let loaded = tokio::task::spawn_blocking(move || config::load(&path)).await.unwrap_or_else(|_| Err(Vec::new()));
+    let loaded =
+        tokio::task::spawn_blocking(move || config::load(&path, DRIVERS)).await.unwrap_or_else(|_| Err(Vec::new()));
     let loaded = loaded.map_err(|mistakes| mistakes.iter().map(ToString::to_string).collect());
     let admit = |config: Config| {
         open_files.check(config.buses.len())?;

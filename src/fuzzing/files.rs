@@ -12,6 +12,7 @@ use crate::config;
 use crate::model::source::{ConfigError, Source};
 use crate::model::{Kind, Quality, Reading, TagIndex, Value};
 use crate::profile::{self, Profile, ProfileError, Site, register_map};
+use crate::south::instruments::DRIVERS;
 
 /// No file is found beside this one.
 const PATH: &str = "/nonexistent/input";
@@ -51,7 +52,7 @@ pub fn check_configuration(input: &[u8]) {
     if source.toml_document().is_ok_and(|document| names_a_path("", &DeValue::Table(document.into_inner()))) {
         return;
     }
-    let config = match config::parse(&source, &MAPS.map(|(name, text)| Source::new(name, text))) {
+    let config = match config::parse(&source, &MAPS.map(|(name, text)| Source::new(name, text)), DRIVERS) {
         Ok(config) => config,
         Err(mistakes) => {
             assert!(!mistakes.is_empty());
@@ -72,7 +73,7 @@ pub fn check_configuration(input: &[u8]) {
 
 pub fn check_profile(input: &[u8]) {
     if let Some(source) = text_of(input) {
-        check_outcome(&source, Profile::from_toml(&source, &Site::default()), input);
+        check_outcome(&source, Profile::from_toml(&source, &Site::default(), DRIVERS), input);
     }
 }
 

@@ -17,15 +17,15 @@ const MAX_REPEATS_IN_NAME: usize = 8;
 #[derive(Clone)]
 pub struct Draft {
     pub name: String,
-    pub spec: Rc<TagSpec>,
+    pub(super) spec: Rc<TagSpec>,
     /// Where its table starts in the file.
-    pub offset: usize,
+    pub(super) offset: usize,
     bindings: Vec<Binding>,
-    pub hidden: bool,
-    pub label: Option<String>,
-    pub fit: TagFit,
+    pub(super) hidden: bool,
+    pub(super) label: Option<String>,
+    pub(super) fit: TagFit,
     /// For a site's alarm tag, whose `cause` is the tag that it watches.
-    pub limit: Option<AlarmLimit>,
+    pub(super) limit: Option<AlarmLimit>,
 }
 
 /// One entry of a repeat.
@@ -41,17 +41,25 @@ struct Binding {
 }
 
 impl Draft {
-    pub fn new(name: String, spec: Rc<TagSpec>, offset: usize) -> Self {
+    pub(super) fn new(name: String, spec: Rc<TagSpec>, offset: usize) -> Self {
         let hidden = spec.hidden == Some(true);
         Self { name, spec, offset, bindings: Vec::new(), hidden, label: None, fit: TagFit::default(), limit: None }
     }
 
+    /// Replaces the scale and the unit, where they are given, in the tag's cases of this name.
+    pub fn override_case(&mut self, name: &str, scale: Option<&Value>, unit: Option<&str>) {
+        for case in Rc::make_mut(&mut self.spec).case.iter_mut().filter(|case| case.name.as_deref() == Some(name)) {
+            case.scale = scale.cloned().or(case.scale.take());
+            case.unit = unit.map(str::to_owned).or(case.unit.take());
+        }
+    }
+
     /// `text` with this tag's repeats filled in.
-    pub fn fill(&self, text: &str) -> String {
+    pub(super) fn fill(&self, text: &str) -> String {
         self.replace(text, |binding| &binding.word)
     }
 
-    pub fn description(&self) -> String {
+    pub(super) fn description(&self) -> String {
         self.replace(self.spec.description.as_deref().unwrap_or(""), |binding| &binding.title)
     }
 
@@ -68,7 +76,7 @@ impl Draft {
     }
 
     /// The number that `repeat` has in this tag.
-    pub fn number(&self, repeat: &str) -> Result<u8, String> {
+    pub(super) fn number(&self, repeat: &str) -> Result<u8, String> {
         let binding = self.bindings.iter().find(|binding| *binding.repeat == *repeat);
         binding
             .and_then(|binding| binding.word.parse().ok())
@@ -76,7 +84,7 @@ impl Draft {
     }
 
     /// How far the repeats move this tag from the first one's address. Without a stride, each step is its `width`.
-    pub fn shift(&self, width: u16) -> Result<u32, String> {
+    pub(super) fn shift(&self, width: u16) -> Result<u32, String> {
         let stride = |binding: &Binding| match &self.spec.stride {
             Some(Stride::Each(strides)) => Ok(strides.get(&*binding.repeat).copied().unwrap_or(0)),
             Some(Stride::Every(_)) | None if self.bindings.len() > 1 => {
@@ -91,7 +99,7 @@ impl Draft {
     }
 
     /// The value of a subject such as `options.variant`; `None` if the subject is no option.
-    pub fn option(&self, subject: &str, options: &Options) -> Option<Result<Value, String>> {
+    pub(super) fn option(&self, subject: &str, options: &Options) -> Option<Result<Value, String>> {
         let name = subject.strip_prefix("options.")?;
         let entry =
             self.bindings.iter().filter_map(|binding| binding.entry.as_ref()).find(|(option, _)| **option == *name);
@@ -100,7 +108,7 @@ impl Draft {
     }
 
     /// Whether the clauses of `when` that concern options hold.
-    pub fn options_allow(&self, when: &When, options: &Options) -> Result<bool, String> {
+    pub(super) fn options_allow(&self, when: &When, options: &Options) -> Result<bool, String> {
         for (subject, any_of) in when {
             if self.option(subject, options).transpose()?.is_some_and(|value| !any_of.as_slice().contains(&value)) {
                 return Ok(false);
@@ -257,6 +265,9 @@ fn overlong_list(rule: &RepeatSpec, options: &Options) -> Option<ProfileError> {
     let most = (*from..=*to).len() / usize::from(per.unwrap_or(1).max(1));
     let given = options.list(option).len();
     (given > most).then(|| {
-        options::flaw(option, format!("options.{option} has {given} entries; the instrument takes at most {most}"))
+        options::option_error(
+            option,
+            format!("options.{option} has {given} entries; the instrument takes at most {most}"),
+        )
     })
 }

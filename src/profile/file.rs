@@ -36,7 +36,7 @@ pub struct Header {
     pub bauds: Vec<u32>,
     pub formats: Vec<String>,
     pub modules: u8,
-    pub driver: Option<DriverName>,
+    pub driver: Option<Spanned<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -57,14 +57,6 @@ impl ProtocolName {
             Self::Fdl => 0..=126,
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum DriverName {
-    TripLog,
-    Mrs01,
-    Mlc9000,
 }
 
 /// An instrument's rules of time.

@@ -6,7 +6,7 @@ mod build;
 mod coding;
 mod decode;
 mod decoder;
-mod driver;
+pub mod driver;
 mod encode;
 mod expand;
 pub mod file;
@@ -30,7 +30,7 @@ use std::sync::Arc;
 pub use coding::{Order, WireType};
 pub use decode::Values;
 pub use decoder::{Area, TagDecoder};
-pub use driver::{Driver, LogSample, Verdict};
+pub use driver::{Driver, DriverKind, LogSample, MirrorCheck};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
 pub use fit::selects;
@@ -115,13 +115,15 @@ pub struct Module {
     pub number: u8,
     pub identity: TagIndex,
     pub expected: Value,
+    /// The key of the configuration that says which module is expected, for messages.
+    pub config_key: &'static str,
 }
 
 impl Profile {
     /// Reads a TOML profile.
-    pub fn from_toml(source: &Source, site: &Site) -> Result<Self, Vec<ProfileError>> {
+    pub fn from_toml(source: &Source, site: &Site, drivers: &[DriverKind]) -> Result<Self, Vec<ProfileError>> {
         let file = source.parse_toml().map_err(|mistake| vec![ProfileError::InProfile(mistake)])?;
-        Self::build(source, &file, site)
+        Self::build(source, &file, site, drivers)
     }
 
     /// The tags that users see; a tag's position is its [`TagIndex`].

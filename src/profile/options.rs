@@ -10,7 +10,10 @@ use crate::model::{Value, text};
 pub struct Options(BTreeMap<String, toml::Value>);
 
 impl Options {
-    pub fn resolve(declared: &BTreeMap<String, OptionSpec>, given: &toml::Table) -> Result<Self, Vec<ProfileError>> {
+    pub(super) fn resolve(
+        declared: &BTreeMap<String, OptionSpec>,
+        given: &toml::Table,
+    ) -> Result<Self, Vec<ProfileError>> {
         let mut options: BTreeMap<_, _> =
             declared.iter().map(|(name, spec)| (name.clone(), spec.default.clone())).collect();
         let mut flaws = Vec::new();
@@ -34,7 +37,7 @@ impl Options {
             };
             match checked {
                 Ok(()) => drop(options.insert(name.clone(), value.clone())),
-                Err(cause) => flaws.push(flaw(name, cause)),
+                Err(cause) => flaws.push(option_error(name, cause)),
             }
         }
         if flaws.is_empty() { Ok(Self(options)) } else { Err(flaws) }
@@ -51,7 +54,7 @@ impl Options {
 }
 
 /// A flaw in the device's option `name`.
-pub fn flaw(name: &str, cause: String) -> ProfileError {
+pub fn option_error(name: &str, cause: String) -> ProfileError {
     ProfileError::InDevice { key: vec!["options".to_owned(), name.to_owned()], cause }
 }
 

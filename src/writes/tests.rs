@@ -3,6 +3,7 @@
 use super::storage::Stored;
 use super::*;
 use crate::model::{RejectionKind, SystemClock, Time, WriteOutcome, WriteState};
+use crate::south::instruments::DRIVERS;
 use crate::south::link::SystemConnector;
 use crate::store::StoredWrite;
 
@@ -77,7 +78,7 @@ async fn a_stop_overtakes_values_and_other_devices_commands_but_not_its_own_star
     let device =
         |id: &str, address: u8| format!("[device.{id}]\nbus = 'b'\nprofile = 'mps3000'\naddress = {address}\n");
     let text = format!("[bus.b]\ntcp = '127.0.0.1:1'\n{}{}", device("pump", 1), device("fan", 2));
-    let config = crate::config::parse(&crate::model::source::Source::new("test.toml", text), &[]).unwrap();
+    let config = crate::config::parse(&crate::model::source::Source::new("test.toml", text), &[], DRIVERS).unwrap();
     let devices = config.devices.iter().map(|device| Arc::new(crate::live::Device::new(device.clone())));
     let (plant, inbox) = (Plant::default(), Inbox::default());
     plant.set_layout(&[], &devices.collect::<Vec<_>>());

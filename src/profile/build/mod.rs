@@ -13,7 +13,7 @@ use super::file::{ProfileFile, ProtocolName};
 use super::graph::Graph;
 use super::options::Options;
 use super::places::{ReadRules, mect_code};
-use super::{MAX_PROFILE_ERRORS, Profile, ProfileError, Site, driver, fit};
+use super::{DriverKind, MAX_PROFILE_ERRORS, Profile, ProfileError, Site, driver, fit};
 use crate::model::source::Source;
 use crate::model::{Protocol, Quality, Reading, TagIndex, TagMeta};
 use resolve::Resolver;
@@ -25,11 +25,17 @@ const LAST_USUAL_ADDRESS: u8 = 247;
 
 impl Profile {
     /// The spans in `file` point into `source`.
-    pub fn build(source: &Source, file: &ProfileFile, site: &Site) -> Result<Self, Vec<ProfileError>> {
+    pub fn build(
+        source: &Source,
+        file: &ProfileFile,
+        site: &Site,
+        drivers: &[DriverKind],
+    ) -> Result<Self, Vec<ProfileError>> {
         let at = |offset: usize, cause: String| ProfileError::InProfile(source.mistake(offset, cause));
         let in_section =
             |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
         sense::header_holds(&file.profile).map_err(|cause| in_section("profile", cause))?;
+        let driver_kind = driver::select(source, &file.profile, drivers)?;
         let options = Options::resolve(&file.option, &site.options)?;
         let reads = ReadRules::new(file).map_err(|cause| in_section("registers", cause))?;
         let protocol = protocol(file, &options).map_err(|cause| in_section("registers", cause))?;
@@ -39,7 +45,9 @@ impl Profile {
             return Err(vec![at(0, "there is no tag in it".to_owned())]);
         }
         let mut flaws = fit::fit(&mut drafts, site);
-        flaws.extend(driver::prepare(file.profile.driver, &mut drafts, &options));
+        if let Some(prepare) = driver_kind.and_then(|kind| kind.prepare) {
+            flaws.extend(prepare(&mut drafts, &options));
+        }
         // Every repeat of a tag has the same mistake; the first stands for all.
         let mut faulty = HashSet::new();
         let index = index(&drafts, |offset, cause| {
@@ -54,7 +62,7 @@ impl Profile {
             if faulty.len() >= MAX_PROFILE_ERRORS || faulty.contains(&draft.offset) {
                 continue;
             }
-            match resolver.tag(draft) {
+            match sense::can_be_derived(&draft.spec, driver_kind, drivers).and_then(|()| resolver.tag(draft)) {
                 Ok(tag) => tags.push(tag),
                 Err(cause) => {
                     faulty.insert(draft.offset);
@@ -107,7 +115,7 @@ impl Profile {
             modules: Vec::new(),
             hints,
             warnings,
-            driver: Box::new(driver::Plain),
+            driver: Box::new(driver::NoDriver),
             tags,
             shown: drafts.iter().filter(|draft| !draft.hidden).count(),
             index,
@@ -115,7 +123,9 @@ impl Profile {
             first_metas: Vec::new(),
             fingerprint: hasher.finish(),
         };
-        driver::attach(header.driver, &mut profile, &options, source)?;
+        if let Some(kind) = driver_kind {
+            profile.driver = driver::attach(kind, &mut profile, &options, source, header)?;
+        }
         profile
             .link()
             .map_err(|(tag, cause)| vec![at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name))])?;

@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 
 use crate::model::{Kind, Value, ValueType, text};
-use crate::profile::file::{Access, DriverName, Header, ProfileFile, ProtocolName, Stride, TagSpec};
-use crate::profile::{Bound, Limits, Tag};
+use crate::profile::file::{Access, Header, ProfileFile, ProtocolName, Stride, TagSpec};
+use crate::profile::{Bound, DriverKind, Limits, Tag};
 
 pub fn header_holds(header: &Header) -> Result<(), String> {
     const FORMATS: [&str; 6] = ["8N1", "8E1", "8O1", "8N2", "8E2", "8O2"];
@@ -57,10 +57,6 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
         ),
         (spec.write.is_some() && spec.access != Some(Access::ReadWrite), "write needs access = \"rw\""),
         (!spec.send.is_empty() && !is_command, "send needs kind = \"command\""),
-        (
-            spec.derived == Some(true) && !matches!(file.profile.driver, Some(DriverName::TripLog)),
-            "only the driver trip_log derives tags",
-        ),
     ];
     if let Some((_, cause)) = mistakes.iter().find(|(made, _)| *made) {
         return Err((*cause).to_owned());
@@ -72,6 +68,15 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
         return Err(format!("stride names {name}, which [repeat] does not have{hint}"));
     }
     Ok(())
+}
+
+/// A tag that is marked `derived` needs a driver that works out its value.
+pub fn can_be_derived(spec: &TagSpec, driver: Option<&DriverKind>, drivers: &[DriverKind]) -> Result<(), String> {
+    if spec.derived != Some(true) || driver.is_some_and(|kind| kind.derives_tags) {
+        return Ok(());
+    }
+    let able = drivers.iter().filter(|kind| kind.derives_tags).map(|kind| kind.name);
+    Err(format!("only the driver {} derives tags", able.collect::<Vec<_>>().join(" or ")))
 }
 
 /// Whether the tag can hold every value that its keys name.

@@ -15,7 +15,7 @@ use encoding_rs::Encoding;
 use toml::Spanned;
 
 use super::file::{Header, OptionSpec, ProfileFile, Registers, TagSpec};
-use super::options::{Options, flaw};
+use super::options::{Options, option_error};
 use super::{Profile, ProfileError, Site};
 use crate::model::source::{ConfigError, MAX_ERRORS, Source};
 use address::Numbering;
@@ -34,7 +34,8 @@ pub fn is_named_so(name: &str) -> bool {
 /// The code page that `options.encoding` names.
 pub fn code_page(site: &Site) -> Result<Option<&'static Encoding>, ProfileError> {
     let Some(label) = site.options.get("encoding").and_then(toml::Value::as_str) else { return Ok(None) };
-    let unknown = || flaw("encoding", format!("options.encoding takes a name such as \"windows-1250\", not {label:?}"));
+    let unknown =
+        || option_error("encoding", format!("options.encoding takes a name such as \"windows-1250\", not {label:?}"));
     Encoding::for_label_no_replacement(label.as_bytes()).map(Some).ok_or_else(unknown)
 }
 
@@ -62,7 +63,7 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Re
         description: "Modbus device".to_owned(),
         ..Header::default()
     };
-    Profile::build(source, &ProfileFile { profile, registers, option, tag, ..ProfileFile::default() }, site)
+    Profile::build(source, &ProfileFile { profile, registers, option, tag, ..ProfileFile::default() }, site, &[])
 }
 
 fn declared_options() -> BTreeMap<String, OptionSpec> {

@@ -6,6 +6,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use crate::model::source::Source;
 use crate::profile::{Profile, ProfileError, Site, built_in};
+use crate::south::instruments::DRIVERS;
 
 /// One line for each flaw.
 fn report(source: &Source, options: &str) -> String {
@@ -14,7 +15,7 @@ fn report(source: &Source, options: &str) -> String {
         ProfileError::InProfile(mistake) => mistake.to_string(),
         ProfileError::InDevice { key, cause } => format!("{}: {cause}", key.join(".")),
     };
-    Profile::from_toml(source, &site).err().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n")
+    Profile::from_toml(source, &site, DRIVERS).err().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n")
 }
 
 fn own(text: &str) -> Source {
@@ -97,6 +98,7 @@ fn a_mistake_in_a_key_or_a_table_points_at_its_line() {
         ("[registers]\nwrite_function = 5", 4, "6 or 16"),
         ("[registers]\nreadable = [{ from = 9, to = 1 }]", 4, "backwards"),
         ("[registers]\nforbidden = [{ from = 1, to = 9 }]", 1, "holding 7 is forbidden"),
+        ("[profile]\ndriver = 'mrs1'", 5, "there is no driver \"mrs1\"; use one of trip_log, mrs01"),
         ("[profile]\ndriver = 'mrs01'", 5, "needs the tag log.interval"),
         ("[[hint]]\ntext = 'locked'\nwhen = { lock = true }", 4, "there is no tag lock"),
     ] {

@@ -3,7 +3,6 @@
 mod coverage;
 mod data_types;
 mod decoding;
-mod drivers;
 mod limits;
 mod meaning;
 mod mistakes;
@@ -14,11 +13,12 @@ use std::collections::HashMap;
 use super::{Profile, Site, built_in};
 use crate::model::source::Source;
 use crate::model::{Quality, Reading, Space, Span, TagIndex, Value, WriteRejection};
+use crate::south::instruments::DRIVERS;
 
 /// A built-in profile, or the text of a user's. `options` is TOML.
 fn load(profile: &str, options: &str) -> Profile {
     let source = built_in(profile).unwrap_or(Source { name: "own.toml".to_owned(), text: profile.to_owned() });
-    Profile::from_toml(&source, &Site { options: options.parse().unwrap(), ..Site::default() }).unwrap()
+    Profile::from_toml(&source, &Site { options: options.parse().unwrap(), ..Site::default() }, DRIVERS).unwrap()
 }
 
 /// As a client would write it.

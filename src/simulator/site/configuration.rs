@@ -6,6 +6,7 @@ use super::{BAUD, Site, Transport};
 use crate::config::{self, Config};
 use crate::model::source::Source;
 use crate::simulator::dice::Dice;
+use crate::south::instruments::DRIVERS;
 
 pub struct Configuration {
     site: Arc<Site>,
@@ -92,7 +93,7 @@ impl Configuration {
             let profiles = self.site.units.iter().map(|unit| &unit.profile);
             let files: Vec<_> =
                 profiles.filter_map(|profile| Some(Source::new(&profile.name, profile.file.clone()?))).collect();
-            let config = config::parse(&Source::new("tagwire.toml", self.text()), &files);
+            let config = config::parse(&Source::new("tagwire.toml", self.text()), &files, DRIVERS);
             self.parsed = Some(Arc::new(config.unwrap_or_else(|errors| panic!("{errors:#?}\n{}", self.text()))));
         }
         self.parsed.clone().unwrap()

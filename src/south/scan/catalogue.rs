@@ -3,12 +3,13 @@
 use crate::config::LineSettings;
 use crate::profile::file::ProtocolName;
 use crate::profile::{self, Profile, Site, Timing};
+use crate::south::instruments::DRIVERS;
 
 pub struct Catalogue(Vec<(String, Profile)>);
 
 impl Catalogue {
     pub fn new() -> Result<Self, String> {
-        let load = |source: crate::model::source::Source| match Profile::from_toml(&source, &Site::default()) {
+        let load = |source: crate::model::source::Source| match Profile::from_toml(&source, &Site::default(), DRIVERS) {
             Ok(profile) => Ok((source.name, profile)),
             Err(flaws) => Err(format!("the built-in profile {} is broken: {flaws:?}", source.name)),
         };

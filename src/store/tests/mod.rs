@@ -17,6 +17,7 @@ use crate::config::{self, Config};
 use crate::live::{Device, Plant};
 use crate::model::source::Source;
 use crate::model::{Quality, Reading, TagReading, TagReport, Time, Value, WriteRecord, WriteState};
+use crate::south::instruments::DRIVERS;
 
 /// 2026-01-05T10:00:00Z.
 const START: i64 = 1_767_607_200_000;
@@ -48,7 +49,7 @@ fn configuration(more: &str) -> Config {
     let device = |id, address| format!("[device.{id}]\nbus = 'net'\nprofile = 'test.toml'\naddress = {address}\n");
     let text = format!("[bus.net]\ntcp = '127.0.0.1:1'\n{}{}{more}", device("pump", 1), device("oven", 2));
     let profile = Source { name: "test.toml".to_owned(), text: PROFILE.to_owned() };
-    config::parse(&Source { name: "tagwire.toml".to_owned(), text }, &[profile]).unwrap()
+    config::parse(&Source { name: "tagwire.toml".to_owned(), text }, &[profile], DRIVERS).unwrap()
 }
 
 struct Site {

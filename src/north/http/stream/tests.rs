@@ -7,6 +7,7 @@ use crate::config::DeviceConfig;
 use crate::model::{Moment, TagReading, TagReport, Value};
 use crate::north::http::hub::BACKLOG;
 use crate::profile::{self, Profile, Site};
+use crate::south::instruments::DRIVERS;
 
 /// One oven, and a client whose feed has subscribed but not yet run.
 struct Scene {
@@ -18,7 +19,7 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let profile = Profile::from_toml(&profile::built_in("mpt91").unwrap(), &Site::default()).unwrap();
+        let profile = Profile::from_toml(&profile::built_in("mpt91").unwrap(), &Site::default(), DRIVERS).unwrap();
         let second = Duration::from_secs(1);
         let oven = Arc::new(Device::new(Arc::new(DeviceConfig {
             id: "oven".into(),

@@ -9,7 +9,7 @@ use super::slots::Standing;
 use super::{Intent, Outcome, Station, Turn, is_sample};
 use crate::live::{Notice, Plant};
 use crate::model::{Moment, Quality, Span, TagIndex};
-use crate::profile::{Poll, Verdict};
+use crate::profile::{MirrorCheck, Poll};
 use crate::south::protocol::Reply;
 
 /// A device that says it is busy is not asked again at once.
@@ -101,7 +101,7 @@ impl Station {
     fn take_block(&mut self, index: usize, data: Vec<u8>, now: Moment) {
         let entry = &self.agenda.entries[index];
         let span = entry.block.span;
-        let verdict = if entry.block.mirrored { self.vet(index, &data, now) } else { Verdict::default() };
+        let verdict = if entry.block.mirrored { self.vet(index, &data, now) } else { MirrorCheck::default() };
         let block = &self.agenda.entries[index].block;
         self.image.take(block.area(), &data, &verdict.doubtful);
         self.desk.reads.note(span, Some(data), now.instant);
@@ -157,12 +157,12 @@ impl Station {
     }
 
     /// Acts on what a read of mirrors says about the modules behind them.
-    fn vet(&mut self, index: usize, data: &[u8], now: Moment) -> Verdict {
+    fn vet(&mut self, index: usize, data: &[u8], now: Moment) -> MirrorCheck {
         let profile = self.device.config.profile.clone();
         let block = self.agenda.entries[index].block.clone();
-        let verdict = profile.driver.vet(block.span, data);
-        for &module in &verdict.absent {
-            self.set_standing(module, Standing::Blank, "its words in the read assembly are blank", now);
+        let verdict = profile.driver.check_mirrors(block.span, data);
+        for module in &verdict.absent {
+            self.set_standing(module.number, Standing::Blank, module.reason, now);
         }
         for wire in block.tags.iter().filter_map(|tag| profile.tag(*tag).wire()) {
             let doubtful = wire.mirror.is_some_and(|mirror| verdict.doubtful.contains(&mirror.place.start));

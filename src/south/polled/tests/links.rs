@@ -6,6 +6,7 @@ use super::*;
 use crate::live::Bus;
 use crate::model::SystemClock;
 use crate::sim::{Line, PlainModbus, shared};
+use crate::south::instruments::DRIVERS;
 use crate::south::link::SystemConnector;
 use crate::south::polled::Buses;
 
@@ -28,7 +29,7 @@ async fn a_host_name_is_resolved_anew_for_each_connection() {
     let (old, new) = (serve(1), serve(2));
     let text = format!("[bus.line]\ntcp = \"meter.invalid:502\"\n{}", device("d", "map.csv", 1));
     let map = Source::new("map.csv", "name,address,access\nr0,0,rw\n");
-    let config = config::parse(&Source::new("test.toml", text), &[map]).unwrap();
+    let config = config::parse(&Source::new("test.toml", text), &[map], DRIVERS).unwrap();
     let address: Arc<Mutex<Option<SocketAddr>>> = Arc::default();
     let resolver = {
         let address = address.clone();

@@ -4,6 +4,7 @@ use super::*;
 use crate::model::{Space, Span};
 use crate::sim::mlc9000::{Entry, input_type, place, pv, sensor_break, setpoint};
 use crate::sim::{Mlc9000, Mps3000, Mpt91, PlainModbus, Shared, shared};
+use crate::south::instruments::DRIVERS;
 
 const METER: &str = "
     [[tag]]
@@ -33,7 +34,8 @@ const DRIVE: &str = "
 fn with_profile(profile: &str, first: u16, second: u16) -> (Bench, Shared<PlainModbus>) {
     let text =
         format!("[bus.line]\nserial = '/dev/null'\nbaud = 9600\nformat = '8N1'\n{}", device("it", "own.toml", 1));
-    let config = config::parse(&Source::new("test.toml", text), &[Source::new("own.toml", profile.to_owned())]);
+    let config =
+        config::parse(&Source::new("test.toml", text), &[Source::new("own.toml", profile.to_owned())], DRIVERS);
     let instrument = shared(PlainModbus::new(1));
     instrument.lock().holding.extend([(0, first), (200, second)]);
     (Bench::new(sim::Bus::new().with(&instrument), &config.unwrap()), instrument)

@@ -22,6 +22,7 @@ use crate::live::{Device, DeviceStatus, Listener, Notice, Plant};
 use crate::model::source::Source;
 use crate::model::{Event, FaultKind, Moment, Time, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress};
 use crate::sim::{self, Arrival};
+use crate::south::instruments::DRIVERS;
 use crate::south::link::silence;
 use crate::south::protocol::{Reply, Request, Scan};
 use crate::writes::SendPermit;
@@ -47,7 +48,7 @@ fn configure(format: &str, devices: &str, registers: &[u16]) -> Config {
     let rows: String = registers.iter().map(|address| format!("r{address},{address},rw\n")).collect();
     let text = format!("[bus.line]\nserial = \"/dev/null\"\nbaud = 9600\nformat = \"{format}\"\n{devices}");
     let map = Source::new("map.csv", format!("name,address,access\n{rows}"));
-    config::parse(&Source::new("test.toml", text), &[map]).unwrap()
+    config::parse(&Source::new("test.toml", text), &[map], DRIVERS).unwrap()
 }
 
 /// What becomes of one exchange.

@@ -12,6 +12,7 @@ use crate::model::WriteState::{self, *};
 use crate::sim::mlc9000::{Entry, setpoint};
 use crate::sim::mps3000::CONTROL;
 use crate::sim::{Mlc9000, Mm453, Mps3000, Mpt91, Target, mm453};
+use crate::south::instruments::DRIVERS;
 
 #[track_caller]
 fn assert_ends(ending: &WriteOutcome, state: WriteState, detail: &str) {
@@ -29,7 +30,7 @@ fn with_file(name: &str, text: &str, keys: &str) -> (Bench, sim::Shared<Scripted
     let writable = if text.contains("power") { "['*', 'power']" } else { "['*']" };
     let table = device("it", name, 1).replace("[\"*\"]", writable);
     let site = format!("[bus.line]\nserial = \"/dev/null\"\n{table}{keys}");
-    let config = config::parse(&Source::new("test.toml", site), &[Source::new(name, text)]).unwrap();
+    let config = config::parse(&Source::new("test.toml", site), &[Source::new(name, text)], DRIVERS).unwrap();
     let plc = sim::shared(Scripted { plain: sim::PlainModbus::filled(1, 16), answers: VecDeque::new(), pending: None });
     let mut bench = Bench::new(sim::Bus::new().with(&plc), &config);
     bench.run(3.0);

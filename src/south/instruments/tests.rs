@@ -2,9 +2,14 @@
 
 use std::time::Duration;
 
-use super::load;
+use super::DRIVERS;
 use crate::model::{Space, Span, Time, Value};
-use crate::profile::{Route, Verdict};
+use crate::profile::{MirrorCheck, Profile, Route, Site, built_in};
+
+fn load(name: &str, options: &str) -> Profile {
+    let site = Site { options: options.parse().unwrap(), ..Site::default() };
+    Profile::from_toml(&built_in(name).unwrap(), &site, DRIVERS).unwrap()
+}
 
 const ASSEMBLIES: &str = "
     modules = ['Z4610', 'Z1200']
@@ -28,15 +33,15 @@ fn an_assembly_gives_its_tags_a_second_place() {
 #[test]
 fn a_word_of_all_ones_is_a_value_only_beside_one_that_is_not() {
     let rack = load("mlc9000", ASSEMBLIES);
-    let vet = |words: [i16; 5]| {
-        let Verdict { absent, doubtful } =
-            rack.driver.vet(Span::new(Space::Holding, 0x600, 5), &words.map(i16::to_be_bytes).concat());
-        (absent, doubtful)
+    let check = |words: [i16; 5]| {
+        let MirrorCheck { absent, doubtful } =
+            rack.driver.check_mirrors(Span::new(Space::Holding, 0x600, 5), &words.map(i16::to_be_bytes).concat());
+        (absent.iter().map(|module| module.number).collect::<Vec<_>>(), doubtful)
     };
-    assert_eq!(vet([-1, 215, -1, 215, 0]), (vec![], vec![]));
-    assert_eq!(vet([-1, -1, 0, 215, -1]), (vec![1], vec![0x600, 0x601, 0x604]));
+    assert_eq!(check([-1, 215, -1, 215, 0]), (vec![], vec![]));
+    assert_eq!(check([-1, -1, 0, 215, -1]), (vec![1], vec![0x600, 0x601, 0x604]));
     // The second module has one word of its own, so only it can tell.
-    assert_eq!(vet([215, 215, 0, -1, -1]), (vec![], vec![0x603, 0x604]));
+    assert_eq!(check([215, 215, 0, -1, -1]), (vec![], vec![0x603, 0x604]));
 }
 
 #[test]

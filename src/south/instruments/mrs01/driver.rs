@@ -2,26 +2,27 @@
 
 use std::time::Duration;
 
-use super::{Driver, LogSample, needed};
 use crate::model::{Quality, Service, Space, Span, Time, Value};
 use crate::profile::Profile;
+use crate::profile::driver::{AttachError, Driver, DriverKind, LogSample, Options};
+
+pub const DRIVER: DriverKind = DriverKind { name: "mrs01", derives_tags: false, prepare: None, attach };
 
 const SAMPLES: u16 = 256;
-const SAMPLES_A_READ: u16 = 61;
+const SAMPLES_PER_READ: u16 = 61;
 /// The number of the newest sample; the samples follow it.
 const POINTER: Span = Span::new(Space::ByteTable(12), 0, 1);
 
 #[derive(Debug)]
-pub struct Mrs01 {
-    /// Where the seconds between samples are.
+struct Mrs01 {
+    /// The setting that holds the seconds between samples.
     period: Span,
 }
 
-impl Mrs01 {
-    pub fn new(profile: &Profile) -> Result<Self, String> {
-        let tag = profile.tag(needed(profile, "log.interval".to_owned())?);
-        Ok(Self { period: tag.wire().ok_or("log.interval with an address")?.place })
-    }
+fn attach(profile: &mut Profile, _: &Options) -> Result<Box<dyn Driver>, AttachError> {
+    let wire = profile.tag(profile.require("log.interval")?).wire();
+    let wire = wire.ok_or_else(|| AttachError::MissingTag("log.interval with an address".to_owned()))?;
+    Ok(Box::new(Mrs01 { period: wire.place }))
 }
 
 impl Driver for Mrs01 {
@@ -35,8 +36,8 @@ impl Driver for Mrs01 {
 
     fn log_reads(&self) -> Vec<Span> {
         let samples = (0..SAMPLES)
-            .step_by(SAMPLES_A_READ.into())
-            .map(|first| Span::new(POINTER.space, 1 + 4 * first, 4 * SAMPLES_A_READ.min(SAMPLES - first)));
+            .step_by(SAMPLES_PER_READ.into())
+            .map(|first| Span::new(POINTER.space, 1 + 4 * first, 4 * SAMPLES_PER_READ.min(SAMPLES - first)));
         [self.period, POINTER].into_iter().chain(samples).chain([POINTER]).collect()
     }
 

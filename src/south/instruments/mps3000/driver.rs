@@ -1,11 +1,13 @@
 //! A relay's ring of trips, newest first. The manual does not say how its pointer counts.
 
-use super::{Driver, needed};
 use crate::model::{Quality, Reading, TagIndex, Value};
-use crate::profile::{Profile, Values};
+use crate::profile::driver::{AttachError, Driver, DriverKind, Options};
+use crate::profile::{Origin, Profile, Values};
+
+pub const DRIVER: DriverKind = DriverKind { name: "trip_log", derives_tags: true, prepare: None, attach };
 
 #[derive(Debug)]
-pub struct TripLog {
+struct TripLog {
     slots: Vec<Trip>,
     /// The tags to fill, newest first.
     ordered: Vec<Trip>,
@@ -21,21 +23,36 @@ struct Trip {
     time: TagIndex,
 }
 
+fn attach(profile: &mut Profile, _: &Options) -> Result<Box<dyn Driver>, AttachError> {
+    let log = TripLog::new(profile)?;
+    // A derived tag is text, unless a user's profile leaves the slots' causes or times as numbers.
+    for part in [|trip: &Trip| trip.cause, |trip: &Trip| trip.time] {
+        let data_type = profile.tag(part(&log.slots[0])).data_type;
+        for trip in &log.ordered {
+            let tag = profile.tag_mut(part(trip));
+            if matches!(tag.origin, Origin::Derived) {
+                tag.data_type = data_type;
+            }
+        }
+    }
+    Ok(Box::new(log))
+}
+
 impl TripLog {
-    pub fn new(profile: &Profile) -> Result<Self, String> {
+    fn new(profile: &Profile) -> Result<Self, AttachError> {
         let trip = |name: String| {
             Ok(Trip {
-                cause: needed(profile, format!("{name}.cause"))?,
-                time: needed(profile, format!("{name}.time"))?,
+                cause: profile.require(&format!("{name}.cause"))?,
+                time: profile.require(&format!("{name}.time"))?,
             })
         };
-        let count = 1 + (2..).take_while(|number| needed(profile, format!("trip{number}.cause")).is_ok()).count();
-        let trips = |prefix: &str| -> Result<Vec<Trip>, String> {
+        let count = 1 + (2..).take_while(|number| profile.require(&format!("trip{number}.cause")).is_ok()).count();
+        let trips = |prefix: &str| -> Result<Vec<Trip>, AttachError> {
             (1..=count).map(|number| trip(format!("{prefix}{number}"))).collect()
         };
         let (slots, ordered) = (trips("trip_slot")?, trips("trip")?);
-        let pointer = needed(profile, "trip_pointer".to_owned()).ok();
-        let last_cause = needed(profile, "trip_cause".to_owned()).ok();
+        let pointer = profile.require("trip_pointer").ok();
+        let last_cause = profile.require("trip_cause").ok();
         let inputs = slots.iter().flat_map(|slot| [slot.cause, slot.time]).chain(pointer).chain(last_cause).collect();
         Ok(Self { slots, ordered, pointer, last_cause, inputs })
     }

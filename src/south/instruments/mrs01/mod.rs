@@ -1,0 +1,5 @@
+//! The MRS 01 controller.
+
+mod driver;
+
+pub use driver::DRIVER;
