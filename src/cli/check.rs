@@ -137,7 +137,7 @@ fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
 fn overload(bus: &BusConfig, forecast: &Forecast) -> String {
     let live = forecast.devices.iter().flatten().filter(|read| read.poll == Poll::Fast);
     let oldest = rounded(live.map(|read| read.age).max().unwrap_or_default());
-    let faster = if bus.line.is_some() { "raise the baud rate, " } else { "" };
+    let faster = if !bus.is_modbus_tcp() { "raise the baud rate, " } else { "" };
     format!(
         "bus {} cannot keep up, so live tags will be up to {oldest} old; \
          lengthen the intervals, exclude tags, {faster}or move devices to another bus",

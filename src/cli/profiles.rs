@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::output::{print, table, warn};
-use crate::model::source::Source;
+use crate::config::read_source;
 use crate::model::{Kind, TagMeta, ValueType, WriteMode, text};
 use crate::profile::{self, Profile, ProfileError, Site, Tag, register_map};
 use crate::south::instruments::DRIVERS;
@@ -36,8 +36,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         Some(source) => source,
         None if name.contains(['.', '/']) => {
             let code_page = register_map::code_page(&site).map_err(|flaw| failure(vec![flaw]))?;
-            Source::read_as(Path::new(name), code_page, &mut warnings)
-                .map_err(|mistake| Failure::mistakes(&[mistake]))?
+            read_source(Path::new(name), code_page, &mut warnings).map_err(|mistake| Failure::mistakes(&[mistake]))?
         }
         None => {
             let known = text::list(profile::built_in_names());

@@ -8,7 +8,8 @@ use super::output::{amount, print, print_json, table};
 use super::remote::{Connection, Exit, Stop};
 use crate::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
 use crate::cli::client::{Call, Client};
-use crate::model::source::{ConfigError, Source, abridge};
+use crate::config::read_argument;
+use crate::model::source::{ConfigError, abridge};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -82,7 +83,7 @@ fn file_text(program: &Program) -> String {
 }
 
 fn read(path: &Path) -> Result<Program, ConfigError> {
-    let source = Source::read_argument(path)?;
+    let source = read_argument(path)?;
     serde_json::from_str(&source.text).map_err(|error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);

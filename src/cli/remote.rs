@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::Failure;
 use super::output::{complain, note};
 use crate::cli::client::{self, Call, Client, Message};
+use crate::config::read_argument;
 use crate::model::WriteState;
-use crate::model::source::{ConfigError, Source};
+use crate::model::source::ConfigError;
 
 const BETWEEN_RECONNECTIONS: Duration = Duration::from_secs(1);
 
@@ -32,7 +33,7 @@ pub struct Connection {
 impl Connection {
     pub fn client(&self) -> Result<Client, Stop> {
         let token = match &self.token_file {
-            Some(path) => Some(Source::read_argument(path)?.text),
+            Some(path) => Some(read_argument(path)?.text),
             None => self.token.clone(),
         };
         let token = token.as_deref().filter(|token| !token.trim().is_empty());

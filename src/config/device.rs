@@ -159,7 +159,7 @@ fn check_line(section: &Section, name: &str, profile: &Profile, bus: &BusConfig)
 }
 
 fn check_address(name: &str, profile: &Profile, bus: Option<&BusConfig>, address: u8) -> Result<(), String> {
-    let on_serial_line = bus.is_some_and(|bus| bus.line.is_some());
+    let on_serial_line = bus.is_some_and(|bus| !bus.is_modbus_tcp());
     let (lowest, highest) = if on_serial_line { profile.addresses.clone().into_inner() } else { (0, u8::MAX) };
     let highest = highest.min(u8::MAX - profile.module_addresses);
     if (lowest..=highest).contains(&address) {

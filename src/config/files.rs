@@ -7,8 +7,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::sign::CertifiedKey;
 
 use super::section::Section;
-use super::{Identity, Secret};
-use crate::model::source::{Source, pem};
+use super::{Identity, Secret, pem, read_source};
 
 /// In bytes. MQTT cannot carry a longer password.
 const MAX_SECRET_LENGTH: usize = 65_535;
@@ -57,7 +56,7 @@ impl Files {
             return None;
         }
         // The path is not quoted: it may be the secret itself, under the wrong key.
-        let text = Source::read(&self.credential(section, &file_key)?).map_err(|mistake| {
+        let text = read_source(&self.credential(section, &file_key)?, None, &mut Vec::new()).map_err(|mistake| {
             let folder = self.folder.display();
             format!("{file_key} {}; a relative path starts at {folder}, or names a systemd credential", mistake.cause)
         });

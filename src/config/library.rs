@@ -7,6 +7,7 @@ use std::sync::Arc;
 use encoding_rs::Encoding;
 
 use super::files::Files;
+use super::read_source;
 use super::section::{Report, Section};
 use crate::model::source::{ConfigError, Source};
 use crate::model::text;
@@ -101,7 +102,7 @@ impl<'a> Library<'a> {
             return Err(at_profile(format!("there is no profile {name}; {mend}")));
         }
         let mut warnings = Vec::new();
-        let source = Source::read_as(&self.files.locate(name), code_page, &mut warnings);
+        let source = read_source(&self.files.locate(name), code_page, &mut warnings);
         warnings.into_iter().for_each(|warning| self.report.warn(warning));
         source.map_err(|mistake| match mistake {
             ConfigError { file, line: None, cause } => {

@@ -7,6 +7,8 @@ mod files;
 mod http;
 mod library;
 mod mqtt;
+pub mod pem;
+mod read;
 mod section;
 mod site;
 mod storage;
@@ -19,6 +21,7 @@ use std::path::Path;
 pub use types::*;
 
 pub use self::endpoint::HostPort;
+pub use self::read::{read_argument, read_source, require_regular};
 
 use crate::model::source::{ConfigError, Source};
 use crate::profile::DriverKind;
@@ -31,12 +34,12 @@ use section::{Report, Section};
 /// It opens no port and resolves no name.
 pub fn load(path: &Path, drivers: &[DriverKind]) -> Result<Config, Vec<ConfigError>> {
     let mut warnings = Vec::new();
-    let source = Source::read_as(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
+    let source = read_source(path, None, &mut warnings).map_err(|mistake| vec![mistake])?;
     // As a failed save leaves it. A reload must not take that for the removal of every device.
     if source.text.trim().is_empty() {
-        return Err(vec![source.mistake(0, "the file is empty; start from the example configuration")]);
+        return Err(vec![source.error_at(0, "the file is empty; start from the example configuration")]);
     }
-    let mut config = read(&source, &Files::beside(path), &[], drivers)?;
+    let mut config = validate(&source, &Files::beside(path), &[], drivers)?;
     config.warnings.splice(0..0, warnings);
     Ok(config)
 }
@@ -45,10 +48,10 @@ pub fn load(path: &Path, drivers: &[DriverKind]) -> Result<Config, Vec<ConfigErr
 /// among `profiles` before the disk.
 #[cfg(any(test, feature = "fuzzing"))]
 pub fn parse(source: &Source, profiles: &[Source], drivers: &[DriverKind]) -> Result<Config, Vec<ConfigError>> {
-    read(source, &Files::beside(Path::new(&source.name)), profiles, drivers)
+    validate(source, &Files::beside(Path::new(&source.name)), profiles, drivers)
 }
 
-fn read(
+fn validate(
     source: &Source,
     files: &Files,
     profiles: &[Source],

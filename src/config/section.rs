@@ -110,7 +110,7 @@ impl<'a> Section<'a> {
 
     fn mistake(&self, path: &[&str], cause: &str) -> ConfigError {
         let cause = if self.title.is_empty() { cause.to_owned() } else { format!("{}: {cause}", self.title) };
-        self.report.source.mistake(self.offset_of(path), cause)
+        self.report.source.error_at(self.offset_of(path), cause)
     }
 
     pub fn complain(&self, key: &str, cause: impl AsRef<str>) {

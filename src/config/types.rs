@@ -110,6 +110,15 @@ pub struct BusConfig {
     pub rs485: bool,
 }
 
+impl BusConfig {
+    pub fn is_modbus_tcp(&self) -> bool {
+        match self.endpoint {
+            Endpoint::Tcp(_) => true,
+            Endpoint::Serial(_) | Endpoint::SerialServer(_) => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Serial(PathBuf),

@@ -3,7 +3,6 @@
 use std::cmp::Ordering;
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::Path;
 
 use toml::de::DeValue;
 
@@ -24,7 +23,7 @@ const MAPS: [(&str, &str); 2] = [
 const MAX_TAGS_WRITTEN: usize = 200;
 
 fn text_of(input: &[u8]) -> Option<Source> {
-    Source::decode(Path::new(PATH), Ok(input.to_vec()), None, &mut Vec::new()).ok()
+    Source::decode(PATH.to_owned(), input, None, &mut Vec::new()).ok()
 }
 
 /// It can be shown in a terminal, and points into the file.

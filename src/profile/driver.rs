@@ -124,7 +124,7 @@ pub(super) fn attach(
 /// An error on the line of the key `driver`.
 fn driver_error(source: &Source, header: &Header, cause: String) -> Vec<ProfileError> {
     let offset = header.driver.as_ref().map_or(0, |name| name.span().start);
-    vec![ProfileError::InProfile(source.mistake(offset, cause))]
+    vec![ProfileError::InProfile(source.error_at(offset, cause))]
 }
 
 /// What a driver needs while it is attached.

@@ -135,7 +135,7 @@ pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<
                 run = (run.0 + usize::from(first.is_none() || first != run.1), first);
                 drafts.extend(made.into_iter().map(|draft| (run.0, draft)));
             }
-            Err(cause) => flaws.push(ProfileError::InProfile(source.mistake(offset, cause))),
+            Err(cause) => flaws.push(ProfileError::InProfile(source.error_at(offset, cause))),
         }
     }
     drafts.sort_by_key(|(run, draft)| (*run, draft.bindings.first().map(|binding| binding.position)));

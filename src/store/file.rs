@@ -10,7 +10,7 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::StoreError;
 use super::sql::{damaged, explain, is_damage};
-use crate::model::source::require_regular;
+use crate::config::require_regular;
 
 pub const PAGE: u64 = 4096;
 const HEADER: u64 = 100;

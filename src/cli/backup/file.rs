@@ -72,7 +72,7 @@ impl Backup {
                  line if the two mean the same by their tags",
                 device.profile
             );
-            return Err(vec![self.source.mistake(self.profile.span().start, cause)]);
+            return Err(vec![self.source.error_at(self.profile.span().start, cause)]);
         }
         let is_hazardous =
             |tag: &TagInfo, value: &Value| spelled(tag, value).is_ok_and(|value| tag.hazardous_values.contains(&value));
@@ -105,7 +105,7 @@ impl Backup {
         let unplaced = |cause| ConfigError { file: self.source.name.clone(), line: None, cause };
         let more = faults.len().saturating_sub(MAX_ERRORS);
         let placed = faults.into_iter().take(MAX_ERRORS).map(|(tag, cause)| match self.settings.get(&tag) {
-            Some((_, offset)) => self.source.mistake(*offset, cause),
+            Some((_, offset)) => self.source.error_at(*offset, cause),
             None => unplaced(cause),
         });
         let mut mistakes: Vec<_> = placed.collect();
@@ -125,7 +125,7 @@ fn flatten(
     for (key, value) in table {
         let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
         if name.len() > MAX_NAME_LENGTH {
-            return Err(source.mistake(offset, "this name is too long for a tag; is it the right file?"));
+            return Err(source.error_at(offset, "this name is too long for a tag; is it the right file?"));
         }
         let value = match value.get_ref() {
             DeValue::Table(inner) => {
@@ -139,9 +139,9 @@ fn flatten(
             DeValue::Datetime(_) | DeValue::Array(_) => None,
         };
         let unfit =
-            || source.mistake(offset, format!("{name} must be a finite number, true, false or a name in quotes"));
+            || source.error_at(offset, format!("{name} must be a finite number, true, false or a name in quotes"));
         if settings.insert(name.clone(), (value.ok_or_else(unfit)?, offset)).is_some() {
-            return Err(source.mistake(offset, format!("{name} is given twice; remove one of the lines")));
+            return Err(source.error_at(offset, format!("{name} is given twice; remove one of the lines")));
         }
     }
     Ok(())

@@ -11,7 +11,7 @@ use super::output::{amount, count, note, print, print_as_json, progress_bar, tab
 use super::remote::{Connection, Exit, Stop};
 use crate::cli::backup::{self, Backup, Difference, ReadError, Reader, Tags};
 use crate::cli::client::Client;
-use crate::model::source::Source;
+use crate::config::read_argument;
 use crate::model::{parse_duration, text};
 
 #[derive(clap::Args)]
@@ -67,7 +67,7 @@ impl Scope {
 
     /// The file, checked against the device's profile and tags.
     fn backup(&self, reader: &Reader, path: &Path) -> Result<Backup, Stop> {
-        let mut backup = Backup::parse(Source::read_argument(path)?)?;
+        let mut backup = Backup::parse(read_argument(path)?)?;
         backup.retain(|tag| self.includes(tag));
         let dropped = backup.fit(&reader.device()?, &reader.remembered()?).map_err(|all| Failure::mistakes(&all))?;
         if !dropped.is_empty() {

@@ -1,21 +1,16 @@
 //! Files that users write, and mistakes in them.
 
 mod decode;
-mod file;
-pub mod pem;
 mod screen;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
-use std::path::Path;
 
 use encoding_rs::Encoding;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
-
-pub use file::require_regular;
 
 use self::screen::{Rejection, screen};
 use crate::model::text;
@@ -48,43 +43,22 @@ impl Source {
         Self { name: name.into(), text: text.into() }
     }
 
-    /// Reads a file in any Unicode encoding, with any line ends. Other text is read in `code_page`, or else in
-    /// the likeliest one, with a warning.
-    pub fn read_as(
-        path: &Path,
-        code_page: Option<&'static Encoding>,
-        warnings: &mut Vec<ConfigError>,
-    ) -> Result<Self, ConfigError> {
-        Self::decode(path, file::read_bytes(path), code_page, warnings)
-    }
-
-    /// The text of the file at `path`, given what reading it brought.
+    /// Decodes a file in any Unicode encoding, with any line ends. Other text is decoded with `code_page`, or else
+    /// with the most likely code page and a warning.
     pub fn decode(
-        path: &Path,
-        bytes: Result<Vec<u8>, String>,
+        name: String,
+        bytes: &[u8],
         code_page: Option<&'static Encoding>,
         warnings: &mut Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
-        let name = path.display().to_string();
-        let bytes = bytes.map_err(|cause| ConfigError { file: name.clone(), line: None, cause })?;
-        let (text, doubt) = decode::decode(&bytes, code_page);
+        let (text, doubt) = decode::decode(bytes, code_page);
         let source = Self { name, text };
         match doubt {
-            Some(doubt) if doubt.is_fatal => return Err(source.mistake(doubt.offset, doubt.cause)),
-            Some(doubt) => warnings.push(source.mistake(doubt.offset, doubt.cause)),
+            Some(doubt) if doubt.is_fatal => return Err(source.error_at(doubt.offset, doubt.cause)),
+            Some(doubt) => warnings.push(source.error_at(doubt.offset, doubt.cause)),
             None => {}
         }
         Ok(source)
-    }
-
-    /// [`Self::read_as`], for a file in which only ASCII has a meaning.
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        Self::read_as(path, None, &mut Vec::new())
-    }
-
-    /// [`Self::read`], for a command's argument, which may also be a pipe from another command.
-    pub fn read_argument(path: &Path) -> Result<Self, ConfigError> {
-        Self::decode(path, file::read_bytes_or_pipe(path), None, &mut Vec::new())
     }
 
     /// The line that holds a byte offset, from 1.
@@ -93,7 +67,7 @@ impl Source {
     }
 
     /// A mistake at a byte offset.
-    pub fn mistake(&self, offset: usize, cause: impl Into<String>) -> ConfigError {
+    pub fn error_at(&self, offset: usize, cause: impl Into<String>) -> ConfigError {
         ConfigError { file: self.name.clone(), line: Some(self.line(offset)), cause: abridge(cause.into()) }
     }
 
@@ -107,7 +81,7 @@ impl Source {
     pub fn toml_document(&self) -> Result<Spanned<DeTable<'_>>, Vec<ConfigError>> {
         let parse = |end: usize| DeTable::parse(&self.text[..end]).map_err(|error| vec![self.toml_mistake(&error)]);
         match screen(&self.text) {
-            Err(Rejection::Limit { offset, cause }) => Err(vec![self.mistake(offset, cause)]),
+            Err(Rejection::Limit { offset, cause }) => Err(vec![self.error_at(offset, cause)]),
             _ if self.text.len() <= MAX_SIZE_FOR_ALL_ERRORS => self.toml_document_or_all_errors(),
             Err(Rejection::Syntax { offset, cause }) => Err(vec![self.explain_toml(offset, &cause)]),
             // Junk that only looks like TOML, with bare words or repeated keys, mostly shows that at once.
@@ -140,7 +114,7 @@ impl Source {
             }
             _ => format!("{message}{}", typing_hint(line)),
         };
-        self.mistake(offset, cause)
+        self.error_at(offset, cause)
     }
 }
 

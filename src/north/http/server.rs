@@ -24,8 +24,8 @@ use tower::{Layer, service_fn};
 use tracing::{error, warn};
 
 use crate::config::Identity;
+use crate::config::pem;
 use crate::daemon::Gateway;
-use crate::model::source::pem;
 
 /// Fewer if the limit on open files is low.
 pub const MAX_CONNECTIONS: usize = 512;

@@ -7,7 +7,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::config::MqttConfig;
-use crate::model::source::pem;
+use crate::config::pem;
 
 /// Reads the certificates from disk. The error says what to mend.
 #[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]

@@ -31,7 +31,7 @@ impl Profile {
         site: &Site,
         drivers: &[DriverKind],
     ) -> Result<Self, Vec<ProfileError>> {
-        let at = |offset: usize, cause: String| ProfileError::InProfile(source.mistake(offset, cause));
+        let at = |offset: usize, cause: String| ProfileError::InProfile(source.error_at(offset, cause));
         let in_section =
             |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
         sense::header_holds(&file.profile).map_err(|cause| in_section("profile", cause))?;
@@ -91,7 +91,7 @@ impl Profile {
                 "{}: raw is never {pattern}, since its type cannot hold that; check the type and the value",
                 tag.name
             );
-            Some(source.mistake(draft.offset, cause))
+            Some(source.error_at(draft.offset, cause))
         });
         let warnings = sentinels.take(MAX_PROFILE_ERRORS).collect();
 

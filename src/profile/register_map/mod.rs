@@ -56,7 +56,7 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Re
     let tag = tags(source, &sheet, numbering)?;
     if let Some(offset) = row_of_totals(&tag) {
         warnings
-            .push(source.mistake(offset, "this address is the sum of those above; if the row is no tag, remove it"));
+            .push(source.error_at(offset, "this address is the sum of those above; if the row is no tag, remove it"));
     }
     let profile = Header {
         model: Path::new(&source.name).file_stem().unwrap_or_default().to_string_lossy().into_owned(),
@@ -100,7 +100,7 @@ fn tags(
             let line = source.line(first.offset);
             causes.push(format!("{this:?} and {other:?} on line {line} both become the tag {name}; rename one"));
         }
-        flaws.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.mistake(row.offset, cause))));
+        flaws.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.error_at(row.offset, cause))));
         if flaws.len() >= MAX_ERRORS {
             break;
         }

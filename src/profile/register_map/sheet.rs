@@ -85,21 +85,21 @@ pub struct Row {
 impl Sheet {
     pub fn read(source: &Source, warnings: &mut Vec<ConfigError>) -> Result<Self, ConfigError> {
         let no_header = "there is no header row with the columns name and address; add one above the first tag";
-        let (start, delimiter) = find_header(&source.text).ok_or_else(|| source.mistake(0, no_header))?;
+        let (start, delimiter) = find_header(&source.text).ok_or_else(|| source.error_at(0, no_header))?;
         if let Some(offset) = first_long_line(&source.text) {
-            return Err(source.mistake(offset, "this line is longer than 1 MiB; is it the right file?"));
+            return Err(source.error_at(offset, "this line is longer than 1 MiB; is it the right file?"));
         }
         let mut records =
             records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
-        let header = records.next().ok_or_else(|| source.mistake(start, no_header))?.cells;
+        let header = records.next().ok_or_else(|| source.error_at(start, no_header))?.cells;
         if header.len() > MAX_HEADER {
-            return Err(source.mistake(start, "a quote opens here and takes in the next rows; close it"));
+            return Err(source.error_at(start, "a quote opens here and takes in the next rows; close it"));
         }
         let headings = headings(&header);
         let positions = positions(&headings);
-        let ignored = ignored(&header, &headings, &positions).map_err(|cause| source.mistake(start, cause))?;
+        let ignored = ignored(&header, &headings, &positions).map_err(|cause| source.error_at(start, cause))?;
         if !ignored.is_empty() {
-            warnings.push(source.mistake(start, format!("these columns are ignored: {}", text::list(ignored))));
+            warnings.push(source.error_at(start, format!("these columns are ignored: {}", text::list(ignored))));
         }
 
         let mut rows: Vec<Row> = Vec::new();
@@ -107,7 +107,7 @@ impl Sheet {
         for row in records {
             let mut inner_lines = row.cells.iter().flat_map(|cell| cell.lines().skip(1));
             if inner_lines.any(|line| is_like_a_row(line, delimiter, positions[Column::Address as usize])) {
-                return Err(source.mistake(row.offset, "a quote opens here and takes in the next rows; close it"));
+                return Err(source.error_at(row.offset, "a quote opens here and takes in the next rows; close it"));
             }
             let is_remark = source.text[row.offset..].starts_with('#');
             if is_remark && is_address(positions[Column::Address as usize].and_then(|at| row.cells.get(at))) {
@@ -117,14 +117,14 @@ impl Sheet {
                 continue;
             }
             if rows.len() == MAX_ROWS {
-                return Err(source.mistake(row.offset, format!("a map takes at most {MAX_ROWS} rows; split it")));
+                return Err(source.error_at(row.offset, format!("a map takes at most {MAX_ROWS} rows; split it")));
             }
             rows.push(row);
         }
         let left_out = "rows that start with # are left out, as this one is; remove the # from any that is a tag";
-        warnings.extend(first_left_out.map(|offset| source.mistake(offset, left_out)));
+        warnings.extend(first_left_out.map(|offset| source.error_at(offset, left_out)));
         if rows.is_empty() {
-            return Err(source.mistake(start, "there is no row under the header; add one for each tag"));
+            return Err(source.error_at(start, "there is no row under the header; add one for each tag"));
         }
         let is_even = rows.windows(2).all(|pair| pair[0].cells.len() == pair[1].cells.len());
         Ok(Self { delimiter, positions, width: header.len(), is_even, rows })

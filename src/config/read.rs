@@ -5,10 +5,40 @@ use std::io::{self, Read};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
+use encoding_rs::Encoding;
 use nix::libc::{O_NOCTTY, O_NONBLOCK};
+
+use crate::model::source::{ConfigError, Source};
 
 /// Twice a register map that describes every address of a table.
 const MAX_FILE_SIZE: u64 = 16 << 20;
+
+/// Reads a text file. [`Source::decode`] says how `code_page` is used.
+pub fn read_source(
+    path: &Path,
+    code_page: Option<&'static Encoding>,
+    warnings: &mut Vec<ConfigError>,
+) -> Result<Source, ConfigError> {
+    decode(path, read_bytes(path), code_page, warnings)
+}
+
+/// Reads a text file that is named on the command line. It may also be a pipe from another command.
+pub fn read_argument(path: &Path) -> Result<Source, ConfigError> {
+    decode(path, read_bytes_or_pipe(path), None, &mut Vec::new())
+}
+
+fn decode(
+    path: &Path,
+    bytes: Result<Vec<u8>, String>,
+    code_page: Option<&'static Encoding>,
+    warnings: &mut Vec<ConfigError>,
+) -> Result<Source, ConfigError> {
+    let file = path.display().to_string();
+    match bytes {
+        Ok(bytes) => Source::decode(file, &bytes, code_page, warnings),
+        Err(cause) => Err(ConfigError { file, line: None, cause }),
+    }
+}
 
 /// A whole regular file, within the size limit. The error is a cause.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
@@ -19,7 +49,7 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
 }
 
 /// [`read_bytes`], or the output of another command, as in `<(command)` or a piped `/dev/stdin`.
-pub fn read_bytes_or_pipe(path: &Path) -> Result<Vec<u8>, String> {
+fn read_bytes_or_pipe(path: &Path) -> Result<Vec<u8>, String> {
     // Unlike a FIFO, which may never get a writer, such a pipe has no path of its own.
     let is_pipe = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()) && path.canonicalize().is_err();
     if is_pipe { read_all(File::open(path).map_err(unreadable)?) } else { read_bytes(path) }

@@ -5,7 +5,7 @@ use std::path::Path;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::file::read_bytes;
+use super::read::read_bytes;
 
 /// At least one.
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
