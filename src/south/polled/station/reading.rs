@@ -200,7 +200,12 @@ impl Station {
         let found =
             found.as_ref().map_or_else(|_| "an unknown module".to_owned(), |name| name.to_string().to_uppercase());
         let expected = module.expected.to_string().to_uppercase();
-        self.set_standing(number, Standing::Wrong, &format!("it is {found}, but options.modules says {expected}"), now);
+        self.set_standing(
+            number,
+            Standing::Wrong,
+            &format!("it is {found}, but {} says {expected}", module.config_key),
+            now,
+        );
         self.look_at_identity(number, now.instant + WRONG_MODULE_RETRY);
     }
 
