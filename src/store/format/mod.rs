@@ -1,4 +1,4 @@
-//! History as bytes. No I/O. `docs/storage.md` describes these formats, which every later release must read.
+//! History as bytes. No I/O. `docs/development/storage-formats.md` has the formats, which every later release must read.
 
 pub mod bytes;
 pub mod chunk;
