@@ -14,7 +14,7 @@ from benches.scenarios import SCENARIOS
 
 
 def measure(name: str, seconds: int) -> list[Row]:
-    """A scenario that breaks down counts as a miss, and the others still run."""
+    """A scenario that crashes counts as a missed target, and the others still run."""
     with TemporaryDirectory(prefix=f"{name}-", dir=WORK) as folder:
         try:
             return SCENARIOS[name].run(Path(folder), seconds)

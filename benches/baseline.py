@@ -1,4 +1,4 @@
-"""The gateway that one would write in an afternoon, with pymodbus and paho at their defaults. It keeps no history.
+"""A simple gateway to compare tagwire with, with pymodbus and paho at their defaults. It keeps no history.
 
 Usage: baseline.py BROKER_PORT REGISTERS DEVICE_PORT...
 """

@@ -52,7 +52,7 @@ def broker(folder: Path, devices: int) -> Iterator[Broker]:
         raise RigError("mosquitto is not installed")
     it = Broker(devices)
     settings = folder / "mosquitto.conf"
-    # Started by root it would change its user, and then no longer die with its parent.
+    # If root starts it, Mosquitto changes its user, and would then no longer exit with its parent.
     settings.write_text(
         f"listener {it.port} {LOOPBACK}\nuser root\nallow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 0\n"
     )

@@ -53,7 +53,7 @@ class Line:
         return (_REQUEST_BYTES + _REPLY_OVERHEAD + 2 * registers) * _CHARACTER + 2 * _SILENCE + self._turnaround
 
     def serve(self, seconds: float) -> None:
-        """Serves for so long, and finishes the exchange that is then under way."""
+        """Answers for the given time, and finishes the exchange that is then under way."""
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
             if select.select([self._near], [], [], left)[0]:

@@ -1,4 +1,4 @@
-"""A gateway between a device farm and a broker of its own, and what that costs it."""
+"""A gateway between a device farm and a broker of its own, and the CPU and memory that it uses."""
 
 import statistics
 import sys
@@ -71,7 +71,7 @@ def on_baseline(folder: Path, devices: int) -> Iterator[Load]:
 
 def measure(seconds: int, *loads: Load) -> list[Cost]:
     """Watches all the loads through one window."""
-    # The half second keeps the window's edges off the polls of the gateway that started last.
+    # The half second keeps the window's start and end away from the polls of the gateway that started last.
     time.sleep(warm_up_seconds(seconds) + 0.5)
     began = time.monotonic()
     before = [load.counters() for load in loads]

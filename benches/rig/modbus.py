@@ -12,7 +12,7 @@ class Device:
         self._row = first_row
 
     def answer(self, request: bytes) -> bytes:
-        """From one protocol data unit to the other."""
+        """Returns the reply's protocol data unit for that of a request."""
         if request[0] != _READ_HOLDING or len(request) != _READ.size:
             return bytes([request[0] | 0x80, _ILLEGAL_FUNCTION])
         _, address, count = _READ.unpack(request)

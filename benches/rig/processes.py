@@ -19,7 +19,7 @@ _LIBC = ctypes.CDLL(None)
 
 
 class RigError(Exception):
-    """There is no figure to be had."""
+    """The scenario could not be measured."""
 
 
 def _die_with_parent() -> None:
@@ -76,7 +76,7 @@ def program(name: str, folder: Path, *command: str | Path) -> Iterator[Program]:
 
 @contextmanager
 def forked(name: str, work: Callable[[], object]) -> Iterator[None]:
-    """Runs endless work in a process of its own, where it cannot hold up whoever keeps the time."""
+    """Runs endless work in a process of its own, where it cannot delay the process that measures time."""
 
     def child() -> None:
         _die_with_parent()

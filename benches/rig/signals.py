@@ -1,11 +1,11 @@
-"""What the devices' registers hold: rings of rows, of which each read gets the next."""
+"""What the devices' registers hold: a repeating list of rows, where each read gets the next row."""
 
 import math
 import random
 import struct
 
 REGISTERS = 100
-# More than a chunk of history holds, so the store never sees the ring repeat.
+# More than a chunk of history holds, so the store never sees the list repeat.
 _ROWS = 3600
 _ROW = struct.Struct(f">{REGISTERS}H")
 

@@ -15,7 +15,7 @@ class Scenario:
     summary: str
 
 
-# The store compacts after 900 samples of each tag, which the longest windows must outlast.
+# The store compacts after 900 samples of each tag, and the longest windows must include that.
 SCENARIOS = {
     "a": Scenario(tcp.load_a, 930, "100 devices × 100 values a second, beside a pymodbus script; then HTTP reads"),
     "b": Scenario(tcp.load_b, 30, "5 devices × 100 values a second"),

@@ -1,4 +1,4 @@
-"""What history costs the disk."""
+"""How much disk space and disk writing history needs."""
 
 import time
 from pathlib import Path
@@ -10,7 +10,7 @@ from benches.rig.farm import farm
 from benches.rig.processes import RigError
 
 _DEVICES = 10
-# Ten times the default pace, with as many polls to a flush.
+# Ten times the default speed, with the same number of polls for each flush.
 _INTERVAL = 'interval = "100ms"'
 _HISTORY = '[history]\nflush = "500ms"\n'
 
@@ -22,7 +22,7 @@ def analogue(folder: Path, seconds: int) -> list[Row]:
         daemon(folder, tags, _HISTORY + tcp_devices(ports, _INTERVAL)) as tagwire,
     ):
         time.sleep(seconds)
-        # Read before the bytes, and so before the last flush: both figures err on the high side.
+        # Read before the bytes, and so before the last flush: any error makes both figures too high, not too low.
         samples = tagwire.metric("tagwire_history_samples_total")
         if samples == 0 or tagwire.metric("tagwire_history_dropped_samples_total") > 0:
             raise RigError("samples were not stored")

@@ -89,6 +89,6 @@ def _memory(cost: Cost, limit: float, detail: str = "") -> Row:
 
 
 def _compacted(tagwire: Daemon, devices: int) -> Row:
-    """A window that ends before compaction flatters the CPU figure."""
+    """A window that ends before compaction gives a CPU figure that is too low."""
     done = tagwire.compacted_devices()
     return Row("Devices compacted in the window", f"{done:,} of {devices:,}", "all", done == devices)

@@ -131,7 +131,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, gateway: a }
             exp_annotations:
-              summary: a cannot store, and refuses writes
+              summary: a cannot store data, and rejects writes
               description: GET /readyz says why.
 
   - interval: 1m

@@ -75,7 +75,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.gateway }} cannot store, and refuses writes"
+          summary: "{{ $labels.gateway }} cannot store data, and rejects writes"
           description: GET /readyz says why.
 
       - alert: TagwireHistoryLost

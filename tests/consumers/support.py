@@ -21,7 +21,7 @@ INSTALLS = ROOT / "target/consumers"
 PATIENCE = 120
 
 http = requests.Session()
-# No proxy stands between us and loopback.
+# Requests to loopback must not go through a proxy.
 http.trust_env = False
 
 

@@ -98,7 +98,7 @@ def test_the_gateway_answers_infinity(eventful, target):
         assert values, column
         assert column["type"] != "number" or all(type(value) in (int, float) for value in values)
     if target["format"] == "timeseries":
-        # Infinity parts the rows into series only if they are in order.
+        # Infinity splits the rows into series only if they are in order.
         assert [row["time"] for row in rows] == sorted(row["time"] for row in rows)
 
 

@@ -39,7 +39,7 @@ class HomeAssistant:
 
 @pytest.fixture
 def boot(demo, tmp_path):
-    """Starts Home Assistant, each time on the same folder. It must have nothing to complain of when it stops."""
+    """Starts Home Assistant, each time on the same folder. It must have reported no problem when it stops."""
     run(HERE / "install", INSTALLS / "home-assistant")
     (tmp_path / "configuration.yaml").touch()
     command = [INSTALLS / "home-assistant/python", HERE / "instance.py", tmp_path, str(demo.broker_port)]
@@ -70,7 +70,7 @@ def unique_id(tag):
 
 
 def disagreements(demo, home):
-    """The tags that Home Assistant lacks, or shows otherwise than the gateway. Moving values need only be there."""
+    """The tags that Home Assistant lacks, or shows differently from the gateway. Changing values need only exist."""
     shown = {e["unique_id"]: e["state"] for name, e in home.ask("entities").items() if not name.startswith("climate.")}
     for tag in demo.api("tags"):
         state, value = shown.get(unique_id(tag)), tag["value"]
@@ -155,7 +155,7 @@ primary = true
 
 
 def test_a_second_gateway_comes_and_goes(demo, boot, tmp_path):
-    """With a choice called `none`, which Home Assistant takes for no value, and removals while it is up and down."""
+    """With a choice called `none`, which Home Assistant treats as no value, and removals while it is up and down."""
     port, config = free_port(), tmp_path / "tagwire.toml"
     (tmp_path / "tank.toml").write_text(PROFILE)
 

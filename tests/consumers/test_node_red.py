@@ -25,7 +25,7 @@ class NodeRed:
 
 @pytest.fixture(scope="module")
 def node_red(demo, tmp_path_factory):
-    """The flow as it is shipped, but for the broker's port, and with its debug nodes also writing to the log."""
+    """The flow as it is shipped, except for the broker's port, and with its debug nodes also writing to the log."""
     flow = json.loads((ROOT / "deploy/node-red/flow.json").read_text())
     for node in flow:
         node.update({"mqtt-broker": {"port": demo.broker_port}, "debug": {"console": True}}.get(node["type"], {}))

@@ -1,4 +1,4 @@
-"""Schemathesis finds no server error, and no answer that departs from openapi.yaml."""
+"""Schemathesis finds no server error, and no answer that differs from openapi.yaml."""
 
 import os
 import sys

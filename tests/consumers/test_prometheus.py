@@ -1,4 +1,4 @@
-"""promtool judges the metrics, the scrape example and the alert rules."""
+"""promtool checks the metrics, the scrape example and the alert rules."""
 
 import re
 
