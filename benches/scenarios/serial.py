@@ -16,7 +16,7 @@ from benches.rig.load import warm_up_seconds
 from benches.rig.processes import RigError
 
 _REGISTERS = 20
-_REVIVAL_PATIENCE = 90
+_REVIVAL_TIMEOUT = 90
 
 
 def dead_units(folder: Path, seconds: int) -> list[Row]:
@@ -75,7 +75,7 @@ def _revive(line: Line, mosquitto: Broker) -> float:
         raise RigError("values were published for a unit that never answered")
     missed = {unit: len(line.requests[unit]) for unit in line.dead}
     longest = 0.0
-    deadline = time.monotonic() + _REVIVAL_PATIENCE
+    deadline = time.monotonic() + _REVIVAL_TIMEOUT
     while missed and time.monotonic() < deadline:
         line.serve(0.01)
         for unit, count in list(missed.items()):

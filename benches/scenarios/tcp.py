@@ -15,7 +15,7 @@ from benches.rig.signals import REGISTERS
 _A_DEVICES = 100
 _B_DEVICES = 5
 _READS_PER_SECOND = 200
-_MOST_READING_SECONDS = 20
+_MAX_READING_SECONDS = 20
 
 
 def load_a(folder: Path, seconds: int) -> list[Row]:
@@ -23,7 +23,7 @@ def load_a(folder: Path, seconds: int) -> list[Row]:
         with on_baseline(folder / "baseline", _A_DEVICES) as baseline:
             ours, script = measure(seconds, load, baseline)
         compacted = _compacted(tagwire, _A_DEVICES)
-        reads = _read_tags(tagwire, min(seconds, _MOST_READING_SECONDS))
+        reads = _read_tags(tagwire, min(seconds, _MAX_READING_SECONDS))
     slow = statistics.quantiles(reads, n=100)[98]
     return [
         _cpu("the script's", ours, script, 0.45),

@@ -12,7 +12,7 @@ import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
 
 const TAGWIRE = process.env.TAGWIRE ?? fileURLToPath(new URL("../../target/debug/tagwire", import.meta.url));
-const PATIENCE = 60_000;
+const WAIT_TIMEOUT = 60_000;
 
 /** To the browser this is a host on the plant's network, and so no secure context, although it leads to loopback. */
 const HOST = "gateway.test";
@@ -33,7 +33,7 @@ role = "read"
 
 /** Waits until `condition` gives something truthy without throwing, and returns that. */
 export async function until(what, condition) {
-  const deadline = Date.now() + PATIENCE;
+  const deadline = Date.now() + WAIT_TIMEOUT;
   for (let cause; ; await sleep(100)) {
     try {
       const result = await condition();
@@ -148,7 +148,7 @@ export class Site {
   async open(test, view, { secret = this.hasTokens && OPERATOR, ...options } = {}) {
     const origin = this.hasTokens ? `http://${HOST}:${this.port}` : this.url;
     const context = await this.browser.newContext({ viewport: { width: 1280, height: 800 }, ...options });
-    context.setDefaultTimeout(PATIENCE);
+    context.setDefaultTimeout(WAIT_TIMEOUT);
     const page = await context.newPage();
     const faults = [];
     page.on("pageerror", (error) => faults.push(error.stack));

@@ -97,7 +97,7 @@ test("tags fall into groups of a useful size, in natural order", () => {
   assert.deepEqual(sizes, ["Live values 2", "Settings 2", "Commands 4", "ch2 3", "ch10 3", "m1 3", "m1.loop1 50"]);
 });
 
-test("a line holds its value up to a gap, and never crosses one", () => {
+test("a curve holds its value up to a gap, and never crosses one", () => {
   const row = (time, value) => ({
     time: new Date(time).toISOString(),
     value,

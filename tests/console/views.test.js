@@ -20,7 +20,7 @@ async function downloaded(page, button) {
   return readFileSync(await download.path(), "utf8");
 }
 
-test("a change shows live, and a steady value stays young", async (t) => {
+test("a change shows live, and a steady value's age stays low", async (t) => {
   const page = await site.open(t, "device/tank");
   for (const level of ["12.5", "13.0"]) {
     await site.put("tank/level", level);
@@ -52,7 +52,7 @@ test("an alarm shows in the overview and the events, and names full of markup st
   const card = page.locator(".card", { hasText: MARKUP });
   await site.put("tank/pressure", 6000);
   await shows(card.locator(".alarms"), "pressure");
-  await shows(page.locator(".lines"), "yard");
+  await shows(page.locator(".buses"), "yard");
   const assertNoMarkup = async () => assert.equal(await page.locator("body script, img[onerror]").count(), 0);
   await assertNoMarkup();
 
@@ -130,7 +130,7 @@ function penPixels(page, x) {
 
 test("the trace shows frames both ways, and saves them", async (t) => {
   const page = await site.open(t, "trace");
-  await page.getByLabel("Line").selectOption("yard");
+  await page.getByLabel("Bus", { exact: true }).selectOption("yard");
   const frames = page.locator("tbody tr", { hasText: "tank" });
   await frames.filter({ hasText: "→ tx" }).first().waitFor();
   await frames.filter({ hasText: "← rx" }).first().waitFor();
@@ -148,7 +148,7 @@ for (const [colorScheme, width] of [
     const page = await site.open(t, "writes", { colorScheme, viewport: { width, height: 800 } });
     await page.evaluate(axe.source);
     const views = {
-      "": ".lines .gauge",
+      "": ".buses .gauge",
       "device/tank": "tr[data-tag]",
       "trends?tag=tank/level": "canvas",
       events: "tbody tr, .empty:not(:empty)",

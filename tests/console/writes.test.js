@@ -50,7 +50,7 @@ test("a write by keyboard shows its limits, old and new, and its confirmation", 
   await shows(page.locator("tbody tr").first(), /confirmed.*tank\/limit.*20 → 65.5.*http:operator/);
 });
 
-test("a refused write says why, and changes nothing", async (t) => {
+test("a rejected write says why, and changes nothing", async (t) => {
   await site.put("tank/limit", 30);
   const { dialog, outcome } = await begin(t, "tank/limit");
   await dialog.getByLabel("New value").fill("80.1");
@@ -149,13 +149,13 @@ test("a write whose answer is lost can be sent again, and happens once", async (
   assert.equal((await records("tank/pressure")).length, 1);
 });
 
-test("a write that waits for a silent device can be withdrawn", async (t) => {
+test("a write that waits for a silent device can be cancelled", async (t) => {
   await tank.stop();
   t.after(() => tank.start());
   await site.untilQuality("tank/level", "comm_lost");
   const { dialog, outcome } = await begin(t, "tank/level");
   await write(dialog, "3");
   await shows(outcome, "queued");
-  await press(dialog, "Withdraw");
+  await press(dialog, "Cancel write");
   await shows(outcome, "cancelled");
 });

@@ -18,7 +18,7 @@ T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]
 INSTALLS = ROOT / "target/consumers"
 # Only a failing check waits this long.
-PATIENCE = 120
+WAIT_TIMEOUT = 120
 
 http = requests.Session()
 # Requests to loopback must not go through a proxy.
@@ -27,7 +27,7 @@ http.trust_env = False
 
 def wait_for(what: str, probe: Callable[[], T | None]) -> T:
     """Waits until `probe` gives something true. A refused connection counts as not yet."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + WAIT_TIMEOUT
     while time.monotonic() < deadline:
         with contextlib.suppress(ConnectionError, requests.ConnectionError):
             if found := probe():
@@ -61,7 +61,7 @@ def background(*command: str | Path, **options: Any) -> Iterator[subprocess.Pope
         finally:
             process.terminate()
             try:
-                process.wait(PATIENCE)
+                process.wait(WAIT_TIMEOUT)
             except subprocess.TimeoutExpired:
                 process.kill()
 
@@ -90,7 +90,7 @@ class Demo:
         return f"http://127.0.0.1:{self.port}"
 
     def api(self, route: str) -> Any:
-        reply = http.get(f"{self.url}/api/v1/{route}", timeout=PATIENCE)
+        reply = http.get(f"{self.url}/api/v1/{route}", timeout=WAIT_TIMEOUT)
         assert reply.ok, reply.text
         return reply.json()
 

@@ -28,7 +28,7 @@ const themeControl = startTheme();
  * @param {AbortSignal} signal
  * @returns {Promise<GatewayInfo>}
  */
-async function greet(signal) {
+async function connect(signal) {
   for (;;) {
     try {
       return await request("gateway", { signal });
@@ -43,7 +43,7 @@ async function greet(signal) {
 async function runSession() {
   const session = new AbortController();
   const { signal } = session;
-  const plant = new Plant(await greet(signal), signal);
+  const plant = new Plant(await connect(signal), signal);
   const end = () => {
     session.abort();
     runSession();

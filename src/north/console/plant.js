@@ -10,23 +10,23 @@ import { newestOnly, repeat } from "./lib/tasks.js";
 /** @typedef {{ info: DeviceInfo, tags: Map<string, Tag> }} Device */
 
 const HEARTBEAT_PAUSE = 2000;
-const HEARTBEAT_PATIENCE = 4000;
+const HEARTBEAT_TIMEOUT = 4000;
 /** Changes that come closer together than this are shown together. */
 const PAINT_DELAY = 100;
 
 /**
  * Dispatches `change` when there is something new to show and once a second, `event` and `write` when the gateway has
- * recorded one, and `unauthorized` when it no longer takes the token.
+ * recorded one, and `unauthorized` when it no longer accepts the token.
  */
 export class Plant extends EventTarget {
   /** @type {Map<string, Device>} */
   devices = new Map();
   /** @type {Alarm[]} */
   alarms = [];
-  /** Only while this is `live` may a value pass for current. @type {"connecting" | "live" | "lost"} */
+  /** Values may be shown as current only while this is `live`. @type {"connecting" | "live" | "lost"} */
   link = "connecting";
   /** Why the link is lost. */
-  trouble = "";
+  lossReason = "";
   /** When the link was last known to be live, by the gateway's clock. */
   liveUntil = 0;
   /** Whether `devices` holds what the present view asked for. */
@@ -34,8 +34,8 @@ export class Plant extends EventTarget {
 
   /** @type {Query} */
   #filter = {};
-  /** Tags that the stream has changed since `freshen` last asked. @type {WeakSet<Tag>} */
-  #overtaken = new WeakSet();
+  /** Tags that the stream has changed since `refresh` last asked. @type {WeakSet<Tag>} */
+  #changedByStream = new WeakSet();
   #clockOffset = 0;
   #paintTimer = 0;
   #tickedAt = Date.now();
@@ -99,25 +99,25 @@ export class Plant extends EventTarget {
   }
 
   /**
-   * Asks for a device's tags and counters. The stream tells of changes only, so a steady tag would seem ever older.
+   * Asks for a device's tags and counters. The stream reports only changes, so a steady tag's age would keep rising.
    * @param {string} id
    * @param {AbortSignal} signal
    */
-  async freshen(id, signal) {
+  async refresh(id, signal) {
     const device = this.devices.get(id);
     if (!device || this.link !== "live") return;
-    this.#overtaken = new WeakSet();
+    this.#changedByStream = new WeakSet();
     try {
       /** @type {[DeviceInfo, Tag[]]} */
       const [info, tags] = await Promise.all([request(`devices/${id}`, { signal }), request(`tags/${id}`, { signal })]);
       if (info.status === device.info.status) device.info = info;
       for (const tag of tags) {
         const known = device.tags.get(tag.tag);
-        if (known && !this.#overtaken.has(known)) device.tags.set(tag.tag, tag);
+        if (known && !this.#changedByStream.has(known)) device.tags.set(tag.tag, tag);
       }
       this.#changed();
     } catch {
-      // The ages go on rising, and the heartbeat judges the link.
+      // Nothing to do: the ages keep rising, and the heartbeat detects a lost connection.
     }
   }
 
@@ -128,31 +128,31 @@ export class Plant extends EventTarget {
     // A browser allows six connections to one host, which hidden tabs would use up.
     if (document.hidden) return;
     follow("stream", this.#filter, signal, {
-      onMessage: (message) => this.#take(message),
-      // The gateway is there, but the view's device is not.
+      onMessage: (message) => this.#onMessage(message),
+      // A 404 means that the gateway answers, but does not have the view's device.
       onLoss: (error) =>
-        error.status === 404 ? this.#take({ name: "ready", data: { devices: [] } }) : this.#lose(error),
+        error.status === 404 ? this.#onMessage({ name: "ready", data: { devices: [] } }) : this.#onLoss(error),
     });
   }
 
   #tick() {
-    // A computer that wakes from sleep has heard nothing meanwhile, although no timer ran out.
-    if (Date.now() - this.#tickedAt > HEARTBEAT_PATIENCE && this.link === "live") this.#connect();
+    // A computer that wakes from sleep has missed messages, although no timeout has occurred.
+    if (Date.now() - this.#tickedAt > HEARTBEAT_TIMEOUT && this.link === "live") this.#connect();
     this.#tickedAt = Date.now();
     this.#changed();
   }
 
-  /** Finds a frozen gateway sooner than the stream's silence would. */
+  /** Detects a frozen gateway sooner than the stream's timeout does. */
   async #heartbeat() {
     try {
-      this.gateway = await request("gateway", { signal: this.#signal, patience: HEARTBEAT_PATIENCE });
+      this.gateway = await request("gateway", { signal: this.#signal, timeout: HEARTBEAT_TIMEOUT });
       this.#setClock(this.gateway);
       if (this.link === "live") await this.#loadAlarms();
     } catch (error) {
       if (this.#signal.aborted) return;
       const wasLost = this.link === "lost";
-      this.#lose(error);
-      // Only fresh snapshots may end the loss.
+      this.#onLoss(error);
+      // Open the stream again: the link counts as live only after new snapshots.
       if (!wasLost) this.#connect();
     }
   }
@@ -160,7 +160,7 @@ export class Plant extends EventTarget {
   async #loadAlarms() {
     const signal = this.#nextAlarms();
     try {
-      this.alarms = await request("alarms", { signal, patience: HEARTBEAT_PATIENCE });
+      this.alarms = await request("alarms", { signal, timeout: HEARTBEAT_TIMEOUT });
       this.#changed();
     } catch (error) {
       if (!signal.aborted) throw error;
@@ -174,15 +174,15 @@ export class Plant extends EventTarget {
   }
 
   /** @param {unknown} error */
-  #lose(error) {
+  #onLoss(error) {
     if (statusOf(error) === 401) this.dispatchEvent(new Event("unauthorized"));
     this.link = "lost";
-    this.trouble = statusOf(error) === null ? "" : messageOf(error);
+    this.lossReason = statusOf(error) === null ? "" : messageOf(error);
     this.#paint();
   }
 
   /** @param {Message} message */
-  #take({ name, data }) {
+  #onMessage({ name, data }) {
     if (name === "snapshot") {
       this.devices.set(data.device.id, { info: data.device, tags: new Map(data.tags.map((tag) => [tag.tag, tag])) });
     } else if (name === "ready") {
@@ -213,11 +213,11 @@ export class Plant extends EventTarget {
     if (!tag) return;
     if (value !== null) tag.last_good = undefined;
     else if (tag.value !== null && tag.time) tag.last_good = { value: tag.value, time: tag.time };
-    // A tag that fails has not been answered for.
+    // `time` is when the tag last had an answer, so a change without a value leaves it as it is.
     if (value !== null) tag.time = time;
     tag.value = value;
     tag.quality = quality;
-    this.#overtaken.add(tag);
+    this.#changedByStream.add(tag);
   }
 
   #changed() {

@@ -14,12 +14,12 @@ import { parseJson } from "./json.js";
  * @property {string} [method]
  * @property {string} [body]
  * @property {Record<string, string>} [headers]
- * @property {number} [patience] milliseconds until the whole answer must be here
+ * @property {number} [timeout] milliseconds within which the whole answer must arrive
  */
 
-const PATIENCE = 15_000;
+const DEFAULT_TIMEOUT = 15_000;
 
-/** Lasts as long as the tab. */
+/** The secret of the user's token. It is kept until the tab is closed. */
 export const token = stored("sessionStorage", "tagwire.token");
 
 export class ApiError extends Error {
@@ -49,17 +49,17 @@ export function statusOf(error) {
  * @param {Options} options
  */
 export function send(path, { signal, query = {}, method, body, headers = {} }) {
-  // A header is bytes, so a secret beyond ASCII goes as its UTF-8.
+  // A header is bytes, so a secret that is not ASCII is sent as UTF-8.
   const secret = String.fromCharCode(...new TextEncoder().encode(token.get()));
   const all = secret ? { ...headers, Authorization: `Bearer ${secret}` } : headers;
   return fetch(`api/v1/${path}${queryText(query)}`, { signal, method, body, headers: all, cache: "no-store" });
 }
 
 /**
- * The error that a refusal stands for.
+ * Turns an answer with an error status into an `ApiError`.
  * @param {Response} response
  */
-export async function refusal(response) {
+export async function responseError(response) {
   if (response.headers.get("Content-Type")?.startsWith("application/problem+json")) {
     const { detail } = /** @type {{ detail: string }} */ (await response.json());
     return new ApiError(detail.charAt(0).toUpperCase() + detail.slice(1), response.status);
@@ -75,13 +75,13 @@ export async function refusal(response) {
  */
 async function exchange(path, options, read) {
   const attempt = childOf(options.signal);
-  const timer = setTimeout(() => attempt.abort(), options.patience ?? PATIENCE);
+  const timer = setTimeout(() => attempt.abort(), options.timeout ?? DEFAULT_TIMEOUT);
   try {
     const response = await send(path, { ...options, signal: attempt.signal });
-    // A write that ended badly has an error's status, but comes as its record.
+    // A write that did not succeed has an error status, but its body is the write's record.
     const isDocument = response.headers.get("Content-Type")?.startsWith("application/json");
     if (response.ok || (isDocument && options.method === "PUT")) return await read(response);
-    throw await refusal(response);
+    throw await responseError(response);
   } catch (error) {
     throw error instanceof ApiError ? error : new ApiError("The gateway did not answer.", null);
   } finally {

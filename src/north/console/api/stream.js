@@ -1,23 +1,25 @@
-// Server-sent events through `fetch`, because `EventSource` can send no token and notices no silence.
+// Server-sent events through `fetch`, because `EventSource` cannot send a token or detect a silent stream.
 
 /** @import { Query } from "../lib/route.js" */
 /** @import { Message } from "./types.js" */
 
 import { childOf, sleep } from "../lib/tasks.js";
-import { ApiError, refusal, send } from "./client.js";
+import { ApiError, responseError, send } from "./client.js";
 import { parseJson } from "./json.js";
 
 /** The gateway sends a comment on an idle stream more often than this. */
-const LONGEST_SILENCE = 12_000;
+const MAX_SILENCE = 12_000;
 const RETRY_PAUSE = 1500;
 
 /**
- * Cuts a stream's text, in whatever pieces it arrives, into events.
+ * Splits a stream's text into events. The text may arrive in pieces of any size.
  * @param {(message: Message) => void} onMessage
  * @returns {(piece: string) => void}
  */
 export function eventReader(onMessage) {
-  let [partial, name, data] = ["", "", ""];
+  let partial = "";
+  let name = "";
+  let data = "";
   return (piece) => {
     const lines = piece.split("\n");
     lines[0] = partial + lines[0];
@@ -27,7 +29,8 @@ export function eventReader(onMessage) {
       else if (line.startsWith("data:")) data += `${line.slice("data:".length)}\n`;
       else if (line.trim() === "") {
         if (data) onMessage(/** @type {Message} */ ({ name, data: parseJson(data) }));
-        [name, data] = ["", ""];
+        name = "";
+        data = "";
       }
     }
   };
@@ -64,11 +67,11 @@ export async function follow(path, query, signal, follower) {
  */
 async function readToEnd(path, query, signal, { onMessage, onOpen }) {
   const attempt = childOf(signal);
-  const startWatchdog = () => setTimeout(() => attempt.abort(), LONGEST_SILENCE);
+  const startWatchdog = () => setTimeout(() => attempt.abort(), MAX_SILENCE);
   let watchdog = startWatchdog();
   try {
     const response = await send(path, { query, signal: attempt.signal });
-    if (!response.ok || !response.body) throw await refusal(response);
+    if (!response.ok || !response.body) throw await responseError(response);
     onOpen?.();
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
     const take = eventReader(onMessage);

@@ -30,7 +30,7 @@ export function fill(element, ...children) {
 }
 
 /**
- * Leaves unchanged text alone, which spares the layout and the user's selection.
+ * Leaves unchanged text alone, which avoids a new layout and keeps the user's selection.
  * @param {Element} element
  * @param {string} text
  */

@@ -16,7 +16,7 @@ export function counted(count, noun) {
 }
 
 /**
- * A number keeps the decimals of its tag's step, so that it does not jump about, and is never rounded.
+ * A number keeps the decimals of its tag's step, so that its width stays the same. It is never rounded.
  * @param {Value} value
  * @param {Pick<Tag, "step">} [tag]
  */

@@ -1,4 +1,4 @@
-// A list whose elements outlive updates, and so keep their focus and selection.
+// A list whose elements are reused in updates, so that they keep their focus and selection.
 
 /**
  * @template Item

@@ -1,4 +1,4 @@
-// Where the user is. It all lies in the URL's fragment, so every view can be bookmarked.
+// The current view and its filters. They are all in the URL's fragment, so every view can be bookmarked.
 
 /** @typedef {{ view: string, id: string, query: URLSearchParams }} Route */
 /** @typedef {Record<string, string | number | string[] | null | undefined>} Query */

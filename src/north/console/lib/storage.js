@@ -1,4 +1,4 @@
-// What the browser keeps for us. Where storage is blocked, it lasts until the page is loaded again.
+// Texts in the browser's storage. If storage is blocked, a text is kept only until the page is loaded again.
 
 /**
  * @param {"localStorage" | "sessionStorage"} place

@@ -1,4 +1,4 @@
-// Waiting and repeating, for as long as a signal allows.
+// Waiting and repeating, until a signal is aborted.
 
 /**
  * Ends early, without an error, when `signal` is aborted.

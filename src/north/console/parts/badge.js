@@ -1,13 +1,13 @@
-// States in words, and which of them are abnormal.
+// Badges, which show a state as a word, and which states are abnormal.
 
 /** @import { Status } from "../api/types.js" */
 
 import { h, setText } from "../lib/dom.js";
 import { words } from "../lib/format.js";
 
-/** @typedef {"normal" | "doubt" | "alarm"} Tone */
+/** @typedef {"normal" | "warning" | "alarm"} Tone */
 
-/** These have no value, but nothing is wrong. */
+/** Qualities that do not mean a fault. */
 const EXPECTED = new Set(["good", "unread", "disabled", "absent", "not_applicable"]);
 
 /** @param {string} quality */
@@ -33,7 +33,7 @@ export function setBadge(element, name, tone) {
 
 /**
  * @param {HTMLElement} element
- * @param {Status} status of a device or a line
+ * @param {Status} status of a device or a bus
  */
 export function setStatus(element, status) {
   setBadge(element, status, status === "offline" ? "alarm" : "normal");

@@ -1,4 +1,4 @@
-// The top of a device's page: what it is, how it is doing, and what can be asked of it as a whole.
+// The top of a device's page: its identity, its health, and the actions for the whole device.
 
 /** @import { DeviceInfo } from "../api/types.js" */
 
@@ -25,10 +25,10 @@ export function deviceHeading(id, signal) {
     });
   const reread = action("Read settings again", async () => {
     await request(`devices/${id}/refresh`, { signal, method: "POST" });
-    return "The settings are being read. Their ages show how far that has got.";
+    return "The settings are being read. The Age column shows the progress.";
   });
-  const saveLog = action("Save its log", async () => {
-    const file = await requestFile(`devices/${id}/log`, { signal, query: { format: "csv" }, patience: 120_000 });
+  const saveLog = action("Save instrument log", async () => {
+    const file = await requestFile(`devices/${id}/log`, { signal, query: { format: "csv" }, timeout: 120_000 });
     download(`${id}-log.csv`, file);
     return "";
   });

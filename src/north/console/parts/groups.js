@@ -3,11 +3,11 @@
 /** @import { Tag } from "../api/types.js" */
 
 /** A group with more tags than this is split by the next part of their names. */
-const LARGE = 40;
+const MAX_GROUP_SIZE = 40;
 /** Fewer tags than this make no group of their own. */
-const SMALL = 3;
+const MIN_GROUP_SIZE = 3;
 
-const LOOSE = { live: "Live values", setting: "Settings", command: "Commands" };
+const TITLE_BY_KIND = { live: "Live values", setting: "Settings", command: "Commands" };
 
 const natural = new Intl.Collator("en", { numeric: true });
 
@@ -24,11 +24,12 @@ export function groupTags(tags) {
   const groups = collect(tags, (tag) => {
     const [first, second] = [prefix(tag, 1), prefix(tag, 2)];
     const size = firsts.get(first)?.length ?? 0;
-    if (size > LARGE && (seconds.get(second)?.length ?? 0) > 2 * SMALL && first) return second;
-    return first && size >= SMALL && first !== tag.kind ? first : LOOSE[tag.kind];
+    if (size > MAX_GROUP_SIZE && (seconds.get(second)?.length ?? 0) > 2 * MIN_GROUP_SIZE && first) return second;
+    return first && size >= MIN_GROUP_SIZE && first !== tag.kind ? first : TITLE_BY_KIND[tag.kind];
   });
-  const loose = Object.values(LOOSE);
-  const rank = (/** @type {string} */ title) => (loose.includes(title) ? loose.indexOf(title) : loose.length);
+  const kindTitles = Object.values(TITLE_BY_KIND);
+  const rank = (/** @type {string} */ title) =>
+    kindTitles.includes(title) ? kindTitles.indexOf(title) : kindTitles.length;
   return [...groups].sort(([a], [b]) => rank(a) - rank(b) || natural.compare(a, b));
 }
 
@@ -47,7 +48,7 @@ function collect(tags, keyOf) {
 }
 
 /**
- * Whether a tag's name, label or description has every word of `search`. A `*` parts words as a blank does.
+ * Whether a tag's name, label or description has every word of `search`. A `*` separates words, like a space.
  * @param {string} search
  * @returns {(tag: Tag) => boolean}
  */

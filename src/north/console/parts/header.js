@@ -55,9 +55,9 @@ export function header(plant, themeControl, signOut, signal) {
 }
 
 /** @param {Plant} plant */
-function lossText({ liveUntil, trouble }) {
+function lossText({ liveUntil, lossReason }) {
   const since = timeOfDay(liveUntil);
-  return `No connection to the gateway since ${since}. Nothing on this page is current. ${trouble} Trying again.`;
+  return `No connection to the gateway since ${since}. Nothing on this page is current. ${lossReason} Trying again.`;
 }
 
 /** @param {AbortSignal} signal */

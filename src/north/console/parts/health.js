@@ -1,4 +1,4 @@
-// How a device or a line is doing, in words.
+// Texts about the health of a device or a bus.
 
 /** @import { Counters, DeviceInfo } from "../api/types.js" */
 

@@ -13,7 +13,7 @@ import { NO_TAGS, setTitle } from "../views/view.js";
 import { deviceSelect } from "./device-select.js";
 
 const PAGE = 100;
-/** A page is asked for this often even without news, since the stream tells of no write until it is final. */
+/** The page is also reloaded this often, because the stream reports a write only when it is final. */
 const REFRESH = 3000;
 
 /**
@@ -21,7 +21,7 @@ const REFRESH = 3000;
  * @typedef {object} Log
  * @property {string} title
  * @property {"events" | "writes"} path
- * @property {"event" | "write"} news what the plant dispatches for a new record
+ * @property {"event" | "write"} eventName the event that the plant dispatches for a new record
  * @property {{ parameter: string, values: string[] }} filter
  * @property {string[]} headings
  * @property {(entry: Entry, fail: (error: unknown) => void) => Child[][]} cells
@@ -32,13 +32,13 @@ const REFRESH = 3000;
  * @param {Context} context
  * @param {Log<Entry>} log
  */
-export function logView({ plant, route, signal }, { title, path, news, filter, headings, cells }) {
+export function logView({ plant, route, signal }, { title, path, eventName, filter, headings, cells }) {
   setTitle(title, plant);
   plant.watch(NO_TAGS);
   const query = Object.fromEntries(["device", filter.parameter].map((key) => [key, route.query.get(key) ?? ""]));
-  const [body, none, problem, refused] = [h("tbody"), h("p", { class: "empty" }), problemLine(), problemLine()];
+  const [body, none, problem, actionError] = [h("tbody"), h("p", { class: "empty" }), problemLine(), problemLine()];
   const row = (/** @type {Entry} */ entry) => {
-    const contents = cells(entry, (error) => setText(refused, messageOf(error)));
+    const contents = cells(entry, (error) => setText(actionError, messageOf(error)));
     const columns = contents.map((content, n) => h("td", { class: headings[n]?.toLowerCase() }, ...content));
     return { element: h("tr", {}, ...columns), show() {} };
   };
@@ -46,11 +46,14 @@ export function logView({ plant, route, signal }, { title, path, news, filter, h
 
   /** The id at which each newer page ended. @type {number[]} */
   let pages = [];
-  let [lastId, loadedAt, hasNews] = [0, 0, false];
+  let lastId = 0;
+  let loadedAt = 0;
+  let isOutdated = false;
   const nextRequest = newestOnly(signal);
   const load = async () => {
     const signal = nextRequest();
-    [loadedAt, hasNews] = [performance.now(), false];
+    loadedAt = performance.now();
+    isOutdated = false;
     try {
       /** @type {Entry[]} */
       const entries = await request(path, { signal, query: { ...query, before: pages.at(-1), limit: PAGE + 1 } });
@@ -68,24 +71,24 @@ export function logView({ plant, route, signal }, { title, path, news, filter, h
   const turnTo = (/** @type {number[]} */ next) => {
     pages = next;
     older.disabled = true;
-    setText(refused, "");
+    setText(actionError, "");
     scrollTo(0, 0);
     load();
   };
   const newer = button("Newer", () => turnTo(pages.slice(0, -1)));
   const older = button("Older", () => turnTo([...pages, lastId]));
   const paging = h("div", { class: "row buttons", hidden: true }, newer, older);
-  const narrow = (/** @type {string} */ key) => (/** @type {string} */ value) => {
+  const setFilter = (/** @type {string} */ key) => (/** @type {string} */ value) => {
     query[key] = value;
     remember(query);
     turnTo([]);
   };
 
-  const noteNews = () => {
-    hasNews = true;
+  const markOutdated = () => {
+    isOutdated = true;
   };
-  plant.addEventListener(news, noteNews, { signal });
-  repeat(300, signal, () => (hasNews || loadedAt === 0 || performance.now() - loadedAt > REFRESH) && load());
+  plant.addEventListener(eventName, markOutdated, { signal });
+  repeat(300, signal, () => (isOutdated || loadedAt === 0 || performance.now() - loadedAt > REFRESH) && load());
 
   /** @type {[string, string][]} */
   const values = [
@@ -95,20 +98,20 @@ export function logView({ plant, route, signal }, { title, path, news, filter, h
   const filters = h(
     "div",
     { class: "row" },
-    deviceSelect(plant, signal, { any: "Any device", chosen: query.device ?? "", onChange: narrow("device") }),
-    select(`Filter by ${filter.parameter}`, values, query[filter.parameter] ?? "", narrow(filter.parameter)),
+    deviceSelect(plant, signal, { any: "Any device", chosen: query.device ?? "", onChange: setFilter("device") }),
+    select(`Filter by ${filter.parameter}`, values, query[filter.parameter] ?? "", setFilter(filter.parameter)),
   );
   return [
     h("div", { class: "row spread" }, h("h1", {}, title), filters),
     problem,
-    refused,
+    actionError,
     h("div", { class: "panel" }, table("log", headings, body), none),
     paging,
   ];
 }
 
 /**
- * A link to what a record is about. A refused write may name what never existed.
+ * A link to what a record is about. A rejected write may name a device or tag that never existed.
  * @param {{ device: string, tag: string | null }} entry
  */
 export function subject({ device, tag }) {

@@ -1,4 +1,4 @@
-// A tag's value as every view shows it. One that is not good gives way to its quality.
+// A tag's value as every view shows it. If it is not good, its quality is shown instead.
 
 /** @import { Tag } from "../api/types.js" */
 
@@ -21,7 +21,7 @@ export function reading() {
         setBadge(
           state,
           value === null && tag.kind !== "command" ? quality : "",
-          isFaulty(quality) ? "doubt" : "normal",
+          isFaulty(quality) ? "warning" : "normal",
         );
     },
   };

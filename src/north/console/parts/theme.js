@@ -1,4 +1,4 @@
-// Light, dark, or as the system has it.
+// The colour theme: light, dark, or the same as the system's.
 
 import { select } from "../lib/dom.js";
 import { stored } from "../lib/storage.js";

@@ -9,7 +9,7 @@ import { toPoints } from "./series.js";
 
 /** @typedef {{ from: number, to: number }} Bounds */
 
-/** Up to this many milliseconds a chart shows every change, and beyond it steps with their extremes. */
+/** A period of up to this many milliseconds shows every change. A longer one shows averages, minima and maxima. */
 const EVERY_CHANGE_UP_TO = 20 * 60_000;
 const CHART_POINTS = 1000;
 const FILE_POINTS = 10_000;
@@ -32,16 +32,16 @@ export async function loadPoints(tag, bounds, signal) {
 }
 
 /**
- * Saves every change as the gateway writes it, or steps if there are more changes than it gives at once.
+ * Saves the gateway's CSV of every change, or of averages if there are too many changes for one answer.
  * @param {string[]} names as `device/tag`
  * @param {Bounds} bounds
  * @param {AbortSignal} signal
- * @returns {Promise<string>} what the user should know of the file
+ * @returns {Promise<string>} what the user should know about the file
  */
 export async function exportCsv(names, bounds, signal) {
   const save = async (/** @type {number | null} */ points) => {
     const query = { match: names.join(","), ...bounds, points, format: "csv" };
-    const file = await requestFile("history", { signal, query, patience: 120_000 });
+    const file = await requestFile("history", { signal, query, timeout: 120_000 });
     download(`trend-${dateAndTime(bounds.from).replace(" ", "-").replaceAll(":", "")}.csv`, file);
   };
   try {
@@ -50,6 +50,6 @@ export async function exportCsv(names, bounds, signal) {
   } catch (error) {
     if (statusOf(error) !== 422) throw error;
     await save(FILE_POINTS);
-    return "This period has too many changes for one file, so it holds means and extremes. Zoom in for every change.";
+    return "This period has too many changes for one file, so the file holds averages, minima and maxima. Zoom in to get every change.";
   }
 }

@@ -1,14 +1,16 @@
-// The stretch of time that a trend shows.
+// The period of time that a trend shows.
 
 /**
  * @typedef {object} Period
  * @property {number} span in milliseconds
- * @property {number | null} end null follows the present
+ * @property {number | null} end null if the period ends now, and moves with the clock
  */
 
 const MINUTE = 60_000;
-const [HOUR, DAY] = [60 * MINUTE, 24 * 60 * MINUTE];
-const [SHORTEST, LONGEST] = [2000, 3650 * DAY];
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
+const MIN_SPAN = 2000;
+const MAX_SPAN = 3650 * DAY;
 
 export const SPANS = new Map([
   ["5 min", 5 * MINUTE],
@@ -20,10 +22,10 @@ export const SPANS = new Map([
   ["30 d", 30 * DAY],
 ]);
 
-export const USUAL_SPAN = 15 * MINUTE;
+export const DEFAULT_SPAN = 15 * MINUTE;
 
 /**
- * A period that would reach the present follows it.
+ * A period that would end now or later gets no fixed end, and moves with the clock.
  * @param {number} span
  * @param {number | null} end
  * @param {number} now
@@ -31,7 +33,7 @@ export const USUAL_SPAN = 15 * MINUTE;
  */
 export function period(span, end, now) {
   return {
-    span: Math.round(Math.min(Math.max(span || USUAL_SPAN, SHORTEST), LONGEST)),
+    span: Math.round(Math.min(Math.max(span || DEFAULT_SPAN, MIN_SPAN), MAX_SPAN)),
     end: end !== null && end > 0 && end < now ? Math.round(end) : null,
   };
 }

@@ -9,7 +9,7 @@ import { newestOnly } from "../lib/tasks.js";
 import { deviceSelect } from "../parts/device-select.js";
 import { matcher } from "../parts/groups.js";
 
-const MOST_OFFERS = 12;
+const MAX_OFFERS = 12;
 
 /** @param {Tag} tag */
 export function canTrend(tag) {
@@ -36,7 +36,7 @@ export function tagPicker(plant, { device, isChosen, onPick }, signal) {
     const onclick = () => {
       const place = [...offers.children].indexOf(element);
       onPick(tag);
-      // The button has gone, and the keyboard goes on from its neighbour.
+      // The button has been removed, so the focus moves to its neighbour.
       const next = offers.children[place] ?? offers.lastElementChild;
       (next instanceof HTMLElement ? next : search).focus({ preventScroll: true });
     };
@@ -45,9 +45,9 @@ export function tagPicker(plant, { device, isChosen, onPick }, signal) {
   };
   const show = () => {
     const found = tags.filter(matcher(search.value)).filter((tag) => !isChosen(tag));
-    const rest = found.length - MOST_OFFERS;
+    const rest = found.length - MAX_OFFERS;
     search.disabled = tags.length === 0;
-    fill(offers, ...found.slice(0, MOST_OFFERS).map(offer));
+    fill(offers, ...found.slice(0, MAX_OFFERS).map(offer));
     setText(
       note,
       rest > 0 ? `${rest} more match` : tags.length > 0 && found.length === 0 ? "No other tag matches." : "",

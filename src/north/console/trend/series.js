@@ -26,7 +26,7 @@ export function toPoints(tag, rows) {
 }
 
 /**
- * The point in force at `time`.
+ * The last point at or before `time`.
  * @param {Point[]} points oldest first
  * @param {number} time
  */
@@ -48,7 +48,7 @@ export function pointAt(points, time) {
  * @returns {[number[], ...(number | null)[][]]}
  */
 export function columns(tags, end) {
-  // The moment before a gap is a point too, or the line would stop at the last change before it.
+  // The moment before a gap is a point too, or the curve would stop at the last change before it.
   const moments = tags.flat().flatMap(({ time, value }) => (value === null ? [time - 1, time] : [time]));
   const times = [...new Set([...moments.filter((time) => time < end), end])].sort((a, b) => a - b);
   const heights = tags.flatMap((points) => {

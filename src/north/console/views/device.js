@@ -18,7 +18,7 @@ import { setTitle } from "./view.js";
 
 /** Rows are built only for open groups, and groups start open only up to this many rows. */
 const OPEN_ROWS = 100;
-const MOST_ALARMS = 10;
+const MAX_ALARMS = 10;
 
 /** @param {Tag} tag */
 const isAlarming = (tag) => tag.alarm === true && tag.value === true;
@@ -42,7 +42,7 @@ export function device({ plant, route: { id, query }, signal }) {
   const search = h("input", { type: "search", placeholder: "Search tags", "aria-label": "Search tags" });
   search.value = query.get("search") ?? "";
   const [count, none] = [h("span", { class: "note", role: "status" }), h("p", { class: "empty" })];
-  const [head, alarms, groups] = [deviceHeading(id, signal), alarmList(MOST_ALARMS), h("div", { class: "groups" })];
+  const [head, alarms, groups] = [deviceHeading(id, signal), alarmList(MAX_ALARMS), h("div", { class: "groups" })];
   // A new search makes new groups, so that what it finds starts open.
   const showGroups = keyedList(
     groups,
@@ -58,22 +58,22 @@ export function device({ plant, route: { id, query }, signal }) {
     alarms.show(plant.alarms.filter((alarm) => alarm.device === id));
     const tags = known?.tags ?? new Map();
     const [keeps, matches] = [FILTERS.find(([name]) => name === show)?.[2], matcher(search.value)];
-    const isNarrowed = search.value.trim() !== "" || show !== "";
-    const found = arrange(tags, isNarrowed ? (tag) => keeps?.(tag) !== false && matches(tag) : null);
+    const isFiltered = search.value.trim() !== "" || show !== "";
+    const found = arrange(tags, isFiltered ? (tag) => keeps?.(tag) !== false && matches(tag) : null);
     showGroups(found);
     const total = counted(tags.size, "tag");
-    setText(count, isNarrowed ? `${found.reduce((sum, group) => sum + group.tags.length, 0)} of ${total}` : total);
+    setText(count, isFiltered ? `${found.reduce((sum, group) => sum + group.tags.length, 0)} of ${total}` : total);
     const nothing = known ? "No tag matches." : "The gateway has no such device.";
     setText(none, plant.loaded && found.length === 0 ? nothing : "");
   };
-  const narrow = () => {
+  const applyFilter = () => {
     remember({ search: search.value, show });
     paint();
   };
-  search.addEventListener("input", narrow);
+  search.addEventListener("input", applyFilter);
   plant.onChange(signal, paint);
   repeat(2000, signal, async () => {
-    await plant.freshen(id, signal);
+    await plant.refresh(id, signal);
     // A large device is asked less often.
     await sleep(plant.devices.get(id)?.tags.size ?? 0, signal);
   });
@@ -84,7 +84,7 @@ export function device({ plant, route: { id, query }, signal }) {
     show,
     (name) => {
       show = name;
-      narrow();
+      applyFilter();
     },
   );
   return [head.element, alarms.element, h("div", { class: "row tools" }, search, filter, count), groups, none];
@@ -139,7 +139,7 @@ function groupPart(group, plant, signal) {
       const [alarming, faulty] = [tags.filter(isAlarming).length, tags.filter((tag) => isFaulty(tag.quality)).length];
       setText(size, String(tags.length));
       setBadge(alarms, alarming > 0 ? counted(alarming, "alarm") : "", "alarm");
-      setBadge(faults, faulty > 0 ? `${faulty} not good` : "", "doubt");
+      setBadge(faults, faulty > 0 ? `${faulty} not good` : "", "warning");
       showRows();
     },
   };

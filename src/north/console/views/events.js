@@ -14,7 +14,7 @@ const KINDS = {
   alarm_cleared: "normal",
   device_offline: "alarm",
   device_online: "normal",
-  setting_changed: "doubt",
+  setting_changed: "warning",
 };
 
 /** @type {View} */
@@ -22,7 +22,7 @@ export function events(context) {
   return logView(context, {
     title: "Events",
     path: "events",
-    news: "event",
+    eventName: "event",
     filter: { parameter: "kind", values: Object.keys(KINDS) },
     headings: ["Time", "Kind", "Subject", "Message"],
     cells: (/** @type {EventRecord} */ event) => [

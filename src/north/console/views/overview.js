@@ -1,4 +1,4 @@
-// Every device and every line at a glance.
+// Every device and every bus on one page.
 
 /** @import { Alarm, GatewayInfo, Tag } from "../api/types.js" */
 /** @import { Device } from "../plant.js" */
@@ -10,13 +10,13 @@ import { keyedList } from "../lib/keyed.js";
 import { link } from "../lib/route.js";
 import { alarmList } from "../parts/alarms.js";
 import { badge, isFaulty, setBadge, setStatus } from "../parts/badge.js";
+import { busTable } from "../parts/buses.js";
 import { modelText, outageText } from "../parts/health.js";
-import { lineTable } from "../parts/lines.js";
 import { reading } from "../parts/reading.js";
 import { setTitle } from "./view.js";
 
-const MOST_VALUES = 12;
-const MOST_ALARMS = 3;
+const MAX_VALUES = 12;
+const MAX_ALARMS = 3;
 
 /** @typedef {Device & { alarms: Alarm[] }} Summary */
 
@@ -39,15 +39,19 @@ export function overview({ plant, signal }) {
     setText(about, aboutText(plant.gateway));
     const { mqtt } = plant.gateway;
     const state = mqtt?.backfilling ? "MQTT catching up" : "MQTT connected";
-    setBadge(broker, mqtt ? (mqtt.connected ? state : "MQTT not connected") : "", mqtt?.connected ? "normal" : "doubt");
+    setBadge(
+      broker,
+      mqtt ? (mqtt.connected ? state : "MQTT not connected") : "",
+      mqtt?.connected ? "normal" : "warning",
+    );
   });
 
   return [
     h("div", { class: "heading" }, h("h1", {}, "Devices"), summary),
     cards,
     none,
-    h("h2", { class: "section" }, "Lines"),
-    lineTable(plant, signal),
+    h("h2", { class: "section" }, "Buses"),
+    busTable(plant, signal),
     h("p", { class: "heading" }, about, broker, h("a", { class: "note", href: "openapi.yaml" }, "API description")),
   ];
 }
@@ -63,7 +67,7 @@ function card({ info: { id } }) {
   const name = h("a", { href: link(`device/${id}`) });
   const [status, model, outage] = [badge("current"), h("p", { class: "note" }), problemLine()];
   const [values, more] = [h("dl", { class: "values" }), h("a", { class: "note more", href: link(`device/${id}`) })];
-  const alarmsPart = alarmList(MOST_ALARMS);
+  const alarmsPart = alarmList(MAX_ALARMS);
   const showValues = keyedList(values, (/** @type {Tag} */ tag) => tag.tag, primaryValue);
   const head = h("header", {}, h("h2", {}, name), status, model);
   const element = h("section", { class: "card panel" }, head, outage, alarmsPart.element, values, more);
@@ -77,8 +81,8 @@ function card({ info: { id } }) {
       setText(outage, outageText(info));
       alarmsPart.show(alarms);
       const inUse = [...tags.values()].filter(({ quality }) => quality !== "absent" && quality !== "disabled");
-      // A fault never hides beyond the end of a card.
-      const shown = inUse.filter((tag, n) => n < MOST_VALUES || (info.status === "online" && isFaulty(tag.quality)));
+      // A faulty tag is shown even if the card already has its maximum number of values.
+      const shown = inUse.filter((tag, n) => n < MAX_VALUES || (info.status === "online" && isFaulty(tag.quality)));
       showValues(shown);
       setText(more, `All ${counted(info.tag_count, "tag")}`);
       element.classList.toggle("abnormal", info.status === "offline" || alarms.length > 0);

@@ -1,4 +1,4 @@
-// The frames on one line, as they pass.
+// The frames on one bus, live.
 
 /** @import { BusInfo, TraceFrame } from "../api/types.js" */
 /** @import { View } from "./view.js" */
@@ -14,8 +14,8 @@ import { badge, setBadge } from "../parts/badge.js";
 import { deviceSelect } from "../parts/device-select.js";
 import { NO_TAGS, setTitle } from "./view.js";
 
-const KEPT = 5000;
-const SHOWN = 200;
+const MAX_KEPT = 5000;
+const MAX_SHOWN = 200;
 
 /** A frame, or a remark that some are missing. @typedef {{ key: string, frame?: TraceFrame, remark?: string }} Entry */
 
@@ -24,13 +24,15 @@ export function trace({ plant, route, signal }) {
   setTitle("Trace", plant);
   plant.watch(NO_TAGS);
   const bus = route.id;
-  const [lines, problem] = [h("span"), problemLine()];
-  offerLines(lines, problem, bus, signal);
+  const [busChoice, problem] = [h("span"), problemLine()];
+  offerBuses(busChoice, problem, bus, signal);
   if (!bus) return [h("h1", {}, "Trace"), problem];
 
   /** Oldest first. @type {Entry[]} */
   let entries = [];
-  let [device, isPaused, count] = [route.query.get("device") ?? "", false, 0];
+  let device = route.query.get("device") ?? "";
+  let isPaused = false;
+  let count = 0;
   const faultsOnly = h("input", { type: "checkbox", onchange: () => paint() });
   const [body, none] = [h("tbody"), h("p", { class: "empty" })];
   const showRows = keyedList(body, (/** @type {Entry} */ { key }) => key, row);
@@ -39,13 +41,13 @@ export function trace({ plant, route, signal }) {
       ({ frame }) => !frame || ((!device || frame.device === device) && (!faultsOnly.checked || frame.fault)),
     );
   const paint = () => {
-    showRows(chosen().slice(-SHOWN).reverse());
+    showRows(chosen().slice(-MAX_SHOWN).reverse());
     setText(none, body.childElementCount > 0 ? "" : isPaused ? "Paused." : "Waiting for frames.");
   };
   const add = (/** @type {Omit<Entry, "key">} */ entry) => {
     if (entry.remark && entry.remark === entries.at(-1)?.remark) return;
     entries.push({ key: String(count++), ...entry });
-    if (entries.length > 1.1 * KEPT) entries = entries.slice(-KEPT);
+    if (entries.length > 1.1 * MAX_KEPT) entries = entries.slice(-MAX_KEPT);
   };
 
   const nextStream = newestOnly(signal);
@@ -84,7 +86,7 @@ export function trace({ plant, route, signal }) {
   const tools = h(
     "div",
     { class: "row" },
-    lines,
+    busChoice,
     deviceSelect(plant, signal, { any: "Any device", chosen: device, onChange, bus }),
     h("label", { class: "row" }, faultsOnly, "Faults only"),
     h("div", { class: "row" }, pause, button("Clear", clear), button("Save", save)),
@@ -97,13 +99,13 @@ export function trace({ plant, route, signal }) {
 }
 
 /**
- * Fills `place` with the choice of lines, or goes to the first line if none is chosen.
+ * Fills `place` with the choice of buses, or goes to the first bus if none is chosen.
  * @param {HTMLElement} place
  * @param {HTMLElement} problem
  * @param {string} chosen
  * @param {AbortSignal} signal
  */
-async function offerLines(place, problem, chosen, signal) {
+async function offerBuses(place, problem, chosen, signal) {
   while (!signal.aborted) {
     try {
       /** @type {BusInfo[]} */
@@ -111,9 +113,9 @@ async function offerLines(place, problem, chosen, signal) {
       const options = buses.map(({ id }) => /** @type {[string, string]} */ ([id, id]));
       fill(
         place,
-        select("Line", options, chosen, (id) => location.assign(link(`trace/${id}`))),
+        select("Bus", options, chosen, (id) => location.assign(link(`trace/${id}`))),
       );
-      if (!buses[0]) setText(problem, "The configuration has no lines yet.");
+      if (!buses[0]) setText(problem, "The configuration has no buses yet.");
       else if (!chosen) location.replace(link(`trace/${buses[0].id}`));
       return;
     } catch (error) {
@@ -133,7 +135,7 @@ function row({ frame, remark }) {
     h("td", { class: "time" }, preciseTime(time)),
     h("td", { class: "direction" }, direction === "tx" ? "→ tx" : "← rx"),
     h("td", { class: "device" }, device),
-    h("td", { class: "meaning" }, fault && setBadge(badge(), fault, "doubt"), " ", meaning),
+    h("td", { class: "meaning" }, fault && setBadge(badge(), fault, "warning"), " ", meaning),
     h("td", { class: "bytes" }, h("code", {}, bytes)),
   );
   return { element, show() {} };

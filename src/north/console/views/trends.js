@@ -1,7 +1,7 @@
 // The history of several tags over one period.
 
 /** @import { Tag } from "../api/types.js" */
-/** @import { Actions } from "../trend/lane.js" */
+/** @import { Actions } from "../trend/chart.js" */
 /** @import { Period } from "../trend/period.js" */
 /** @import { Point } from "../trend/series.js" */
 /** @import { View } from "./view.js" */
@@ -11,13 +11,13 @@ import { button, fill, h, problemLine, setText } from "../lib/dom.js";
 import { dateAndTime } from "../lib/format.js";
 import { remember } from "../lib/route.js";
 import { newestOnly, repeat } from "../lib/tasks.js";
+import { chart, chartKey } from "../trend/chart.js";
 import { exportCsv, isAveraged, loadPoints } from "../trend/history.js";
-import { lane, laneKey } from "../trend/lane.js";
-import { bounds, period, SPANS, shifted, USUAL_SPAN, zoomed } from "../trend/period.js";
+import { bounds, DEFAULT_SPAN, period, SPANS, shifted, zoomed } from "../trend/period.js";
 import { canTrend, tagPicker } from "../trend/picker.js";
 import { NO_TAGS, setTitle } from "./view.js";
 
-const MOST_TAGS = 8;
+const MAX_TAGS = 8;
 
 /** @param {Tag} tag */
 const nameOf = (tag) => `${tag.device}/${tag.tag}`;
@@ -26,24 +26,25 @@ const nameOf = (tag) => `${tag.device}/${tag.tag}`;
 export function trends({ plant, route: { query }, signal }) {
   setTitle("Trends", plant);
   plant.watch(NO_TAGS);
-  let names = [...new Set(query.getAll("tag"))].filter((name) => /^[\w-]+\/\w[\w.]*$/.test(name)).slice(0, MOST_TAGS);
+  let names = [...new Set(query.getAll("tag"))].filter((name) => /^[\w-]+\/\w[\w.]*$/.test(name)).slice(0, MAX_TAGS);
   let shown = period(Number(query.get("span")), Number(query.get("end")), plant.now());
-  /** @type {ReturnType<typeof lane>[]} */
-  let lanes = [];
-  let [laneLayout, dueAt] = ["", 0];
-  const [charts, caption] = [h("div", { class: "stack" }), h("p", { class: "note" })];
+  /** @type {ReturnType<typeof chart>[]} */
+  let charts = [];
+  let chartLayout = "";
+  let dueAt = 0;
+  const [chartArea, caption] = [h("div", { class: "stack" }), h("p", { class: "note" })];
   const [problem, remark] = [problemLine(), problemLine()];
-  const [nextLoad, nextLanes] = [newestOnly(signal), newestOnly(signal)];
+  const [nextLoad, nextCharts] = [newestOnly(signal), newestOnly(signal)];
 
   /** @param {Period} next */
   const go = (next) => {
     shown = next;
-    remember({ tag: names, span: shown.span === USUAL_SPAN ? null : shown.span, end: shown.end });
+    remember({ tag: names, span: shown.span === DEFAULT_SPAN ? null : shown.span, end: shown.end });
     setText(remark, "");
     load();
   };
   const choose = (/** @type {string[]} */ next) => {
-    if (next.length > MOST_TAGS) return setText(remark, `A trend holds up to ${MOST_TAGS} tags. Remove one first.`);
+    if (next.length > MAX_TAGS) return setText(remark, `A trend holds up to ${MAX_TAGS} tags. Remove one first.`);
     names = next;
     picker.show();
     go(shown);
@@ -57,12 +58,12 @@ export function trends({ plant, route: { query }, signal }) {
   /** @param {Tag[]} tags */
   const layOut = (tags) => {
     const layout = JSON.stringify(tags.map((tag) => [nameOf(tag), tag.unit, tag.label]));
-    if (layout === laneLayout) return;
-    laneLayout = layout;
-    const groups = /** @type {[Tag, ...Tag[]][]} */ ([...Map.groupBy(tags, laneKey).values()]);
-    const signal = nextLanes();
-    lanes = groups.map((group) => lane(group, groups.length === 1, actions, signal));
-    fill(charts, ...lanes.map(({ element }) => element));
+    if (layout === chartLayout) return;
+    chartLayout = layout;
+    const groups = /** @type {[Tag, ...Tag[]][]} */ ([...Map.groupBy(tags, chartKey).values()]);
+    const signal = nextCharts();
+    charts = groups.map((group) => chart(group, groups.length === 1, actions, signal));
+    fill(chartArea, ...charts.map(({ element }) => element));
   };
 
   const load = async () => {
@@ -77,13 +78,13 @@ export function trends({ plant, route: { query }, signal }) {
       // One at a time: the browser's few connections must not all be taken when the heartbeat needs one.
       for (const tag of tags) byName.set(nameOf(tag), await loadPoints(tag, range, signal));
       layOut(tags);
-      for (const each of lanes)
+      for (const each of charts)
         each.show(
           each.tags.map((tag) => byName.get(nameOf(tag)) ?? []),
           range,
           follows,
         );
-      const detail = isAveraged(range) ? "means, with a band between the extremes" : "every change";
+      const detail = isAveraged(range) ? "averages, with a band from minimum to maximum" : "every change";
       const text = `${dateAndTime(range.from)} to ${dateAndTime(range.to)}: ${detail}. Drag across a chart to zoom.`;
       setText(caption, tags.length > 0 ? text : "");
       setText(problem, "");
@@ -97,7 +98,7 @@ export function trends({ plant, route: { query }, signal }) {
 
   const save = async () => {
     try {
-      const drawn = lanes.flatMap(({ tags }) => tags.map(nameOf));
+      const drawn = charts.flatMap(({ tags }) => tags.map(nameOf));
       setText(remark, await exportCsv(drawn, bounds(shown, plant.now()), signal));
     } catch (error) {
       setText(remark, messageOf(error));
@@ -119,7 +120,7 @@ export function trends({ plant, route: { query }, signal }) {
   return [
     h("div", { class: "row spread" }, h("h1", {}, "Trends"), controls.element),
     problem,
-    charts,
+    chartArea,
     caption,
     remark,
     picker.element,

@@ -13,7 +13,7 @@
 
 /** @typedef {(context: Context) => Child[]} View */
 
-/** The stream's filter for a view that shows no live value: no command is primary. Events and writes still pass. */
+/** A stream filter that matches no tag, because no command is primary. Events and writes still arrive. */
 export const NO_TAGS = { kind: "command", primary: "true" };
 
 /**

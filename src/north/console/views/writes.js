@@ -7,7 +7,7 @@ import { button, h } from "../lib/dom.js";
 import { dateAndTime } from "../lib/format.js";
 import { logView, subject } from "../parts/log.js";
 import { STATES, stateBadge } from "../write/states.js";
-import { withdraw } from "../write/submit.js";
+import { cancelWrite } from "../write/submit.js";
 
 /** @type {View} */
 export function writes(context) {
@@ -15,7 +15,7 @@ export function writes(context) {
   return logView(context, {
     title: "Audit trail",
     path: "writes",
-    news: "write",
+    eventName: "write",
     filter: { parameter: "state", values: Object.keys(STATES) },
     headings: ["Time", "State", "Subject", "Change", "Source", "Detail"],
     cells: (/** @type {WriteRecord} */ write, fail) => [
@@ -26,7 +26,9 @@ export function writes(context) {
       [write.source],
       [
         write.detail,
-        write.state === "queued" && plant.mayWrite && button("Withdraw", () => withdraw(write.id, signal).catch(fail)),
+        write.state === "queued" &&
+          plant.mayWrite &&
+          button("Cancel write", () => cancelWrite(write.id, signal).catch(fail)),
       ],
     ],
   });

@@ -10,11 +10,11 @@ import { checkLimits, describeLimits, parseNumber } from "./number.js";
  * @typedef {object} Control
  * @property {HTMLElement} element
  * @property {() => void} focus
- * @property {() => Value} read throws a RangeError, with words for the user, if there is no fit value
+ * @property {() => Value} read throws a RangeError, with a message for the user, if there is no valid value
  */
 
 /** More choices than this go into a drop-down list. */
-const MOST_RADIO_BUTTONS = 6;
+const MAX_RADIO_BUTTONS = 6;
 
 /**
  * @param {Tag} tag
@@ -24,7 +24,7 @@ export function controlFor(tag) {
   if (tag.type === "boolean") return radioButtons(tag, [false, true]);
   if (tag.type === "number") return numberField(tag);
   if (!tag.choices) return textField(tag);
-  return tag.choices.length > MOST_RADIO_BUTTONS ? dropDown(tag, tag.choices) : radioButtons(tag, tag.choices);
+  return tag.choices.length > MAX_RADIO_BUTTONS ? dropDown(tag, tag.choices) : radioButtons(tag, tag.choices);
 }
 
 /** @param {Value | undefined} choice */

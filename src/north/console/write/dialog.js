@@ -13,7 +13,7 @@ import { badge, setBadge } from "../parts/badge.js";
 import { reading } from "../parts/reading.js";
 import { controlFor } from "./control.js";
 import { STATES, stateBadge } from "./states.js";
-import { idempotencyKey, submit, withdraw } from "./submit.js";
+import { cancelWrite, idempotencyKey, submit } from "./submit.js";
 
 /**
  * @param {Plant} plant
@@ -57,7 +57,7 @@ class WriteDialog {
     this.#dialog.classList.toggle("hazardous", hazardous === true);
     this.#dialog.addEventListener("close", () => this.#life.abort());
     this.#life.signal.addEventListener("abort", () => this.#dialog.remove());
-    // Neither a held key nor a double click may carry on through the next step.
+    // Neither a held key nor a double click may also confirm the next step.
     this.#dialog.addEventListener(
       "keydown",
       (event) => event.repeat && event.key === "Enter" && event.preventDefault(),
@@ -88,7 +88,7 @@ class WriteDialog {
     fill(this.#body, form);
   }
 
-  /** The tag as it is now, which is gone after a reload that removes it. */
+  /** The tag as it is now, or undefined if a reload has removed it. */
   #latest() {
     return this.#plant.tag(this.#tag.device, this.#tag.tag);
   }
@@ -131,41 +131,45 @@ class WriteDialog {
     this.#dialog.classList.toggle("hazardous", hazardous);
     const back = this.#control ? button("Back", () => this.#begin()) : this.#closeButton("Cancel");
     const go = h("button", { class: "main" }, this.#control ? "Write" : "Send command");
-    const proof = h("input", { id: "proof", autocomplete: "off", autocapitalize: "none", spellcheck: "false" });
+    const confirmation = h("input", {
+      id: "confirmation",
+      autocomplete: "off",
+      autocapitalize: "none",
+      spellcheck: "false",
+    });
     const warning = h(
       "div",
       { class: "field" },
       h(
         "p",
         {},
-        setBadge(badge(), "Hazardous", "doubt"),
+        setBadge(badge(), "Hazardous", "warning"),
         " This can start or force equipment. Make sure that it is safe.",
       ),
-      h("label", { for: proof.id }, "To go on, type the device's id, ", h("code", {}, device)),
-      proof,
+      h("label", { for: confirmation.id }, "To continue, type the device's id, ", h("code", {}, device)),
+      confirmation,
     );
     const problem = problemLine();
-    const judge = () => {
+    const updateButton = () => {
       const latest = this.#latest();
       let obstacle = "";
       if (this.#plant.link !== "live") obstacle = "Nothing can be written while there is no connection to the gateway.";
-      else if (latest?.unit !== unit) obstacle = "This tag has changed its unit or gone. Close this and begin again.";
+      else if (latest?.unit !== unit)
+        obstacle = "This tag has a new unit, or no longer exists. Close this dialog and start again.";
       setText(problem, obstacle);
-      go.disabled = obstacle !== "" || (hazardous && proof.value.trim() !== device);
+      go.disabled = obstacle !== "" || (hazardous && confirmation.value.trim() !== device);
     };
-    proof.addEventListener("input", judge);
-    this.#plant.onChange(signal, judge);
+    confirmation.addEventListener("input", updateButton);
+    this.#plant.onChange(signal, updateButton);
     this.#showForm(
       () => this.#send(value, idempotencyKey()),
-      this.#control
-        ? this.#change(signal, value)
-        : h("p", {}, "The command is sent once, at once, and never repeated."),
+      this.#control ? this.#change(signal, value) : h("p", {}, "The command is sent immediately, and only once."),
       mode === "once" && h("p", {}, "It is sent once, never repeated, and not read back."),
       hazardous && warning,
       problem,
       buttonRow(back, go),
     );
-    (hazardous ? proof : back).focus();
+    (hazardous ? confirmation : back).focus();
   }
 
   /**
@@ -183,8 +187,8 @@ class WriteDialog {
     const offer = ({ state, id }) => {
       if (state === "rejected" && this.#control) return button("Back", () => this.#begin());
       if (id === undefined) return state === null && button("Send again", () => this.#send(value, key));
-      const onClick = () => withdraw(id, signal).catch((error) => setText(problem, messageOf(error)));
-      return state === "queued" && button("Withdraw", onClick);
+      const onClick = () => cancelWrite(id, signal).catch((error) => setText(problem, messageOf(error)));
+      return state === "queued" && button("Cancel write", onClick);
     };
     let shown = "";
     submit({ tag: this.#tag, value, key }, signal, (progress) => {
@@ -214,7 +218,7 @@ function describe({ state, detail, id }) {
   const advice =
     id === undefined
       ? "The write may or may not have reached the gateway. Sending it again from here cannot make it happen twice."
-      : "The gateway has the write, but is not heard now. The outcome will show here, and in the audit trail.";
+      : "The gateway has the write, but does not answer now. The outcome will appear here, and in the audit trail.";
   return [
     h("p", {}, state === null ? setBadge(badge(), "no answer", "alarm") : stateBadge(state)),
     h("p", {}, state === null ? advice : STATES[state]?.[1]),

@@ -1,4 +1,4 @@
-// Reading a typed number, and holding it against a tag's limits.
+// Reading a typed number, and checking it against a tag's limits.
 
 /** @import { Tag } from "../api/types.js" */
 
@@ -11,7 +11,7 @@ const EXACT_DIGITS = 15;
  * Takes a decimal point or comma, and refuses what could be read in two ways.
  * @param {string} typed
  * @returns {number | bigint}
- * @throws {RangeError} with words for the user
+ * @throws {RangeError} with a message for the user
  */
 export function parseNumber(typed) {
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(typed.trim())) {
@@ -32,10 +32,10 @@ export function parseNumber(typed) {
 }
 
 /**
- * The step, and the rules between tags, are the gateway's to judge.
+ * Checks only the minimum and the maximum. The gateway checks the step and the rules between tags.
  * @param {number | bigint} number
  * @param {Tag} tag
- * @throws {RangeError} with words for the user
+ * @throws {RangeError} with a message for the user
  */
 export function checkLimits(number, tag) {
   if (specialName(number, tag)) return;

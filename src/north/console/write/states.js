@@ -6,16 +6,16 @@ import { badge, setBadge } from "../parts/badge.js";
 
 /** @type {Record<string, [Tone, meaning: string]>} */
 export const STATES = {
-  queued: ["normal", "Waiting for its turn on the line, or for the device to answer again."],
+  queued: ["normal", "Waiting for its turn on the bus, or for the device to answer again."],
   sent: ["normal", "Sent. Waiting for the instrument."],
   confirmed: ["normal", "The instrument holds the new value: it was read back."],
   acknowledged: ["normal", "The instrument accepted it. It is not read back."],
   failed: ["alarm", "The write did not take effect as asked."],
-  unknown: ["alarm", "It was sent, but nothing shows what came of it. Check the instrument before you try again."],
-  expired: ["doubt", "Its time ran out while it waited. It will not be sent."],
-  rejected: ["doubt", "The gateway refused it. Nothing was sent."],
-  superseded: ["doubt", "A newer value for this tag took its place. It was not sent."],
-  cancelled: ["doubt", "It was withdrawn, and not sent."],
+  unknown: ["alarm", "It was sent, but the result is not known. Check the instrument before you try again."],
+  expired: ["warning", "Its time ran out while it waited. It will not be sent."],
+  rejected: ["warning", "The gateway rejected it. Nothing was sent."],
+  superseded: ["warning", "A newer value for this tag replaced it. It was not sent."],
+  cancelled: ["warning", "It was cancelled, and not sent."],
 };
 
 /** @param {string} state */
@@ -25,5 +25,5 @@ export function isUnderWay(state) {
 
 /** @param {string} state */
 export function stateBadge(state) {
-  return setBadge(badge(), state, STATES[state]?.[0] ?? "doubt");
+  return setBadge(badge(), state, STATES[state]?.[0] ?? "warning");
 }

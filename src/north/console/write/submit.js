@@ -9,9 +9,9 @@ import { isUnderWay } from "./states.js";
 
 /**
  * @typedef {object} Progress
- * @property {string | null} state null while the gateway is not heard, so that the outcome is open
+ * @property {string | null} state null while the gateway does not answer, so the outcome is not known
  * @property {string | null} detail
- * @property {number} [id] the record's, once there is one
+ * @property {number} [id] the id of the write's record, once there is one
  */
 
 const POLL_PAUSE = 250;
@@ -24,7 +24,7 @@ export function idempotencyKey() {
 /**
  * Never repeats the request by itself: a motor must not start whenever the network returns.
  * @param {{ tag: Tag, value: Value, key: string }} write a second call with the same key makes no second write
- * @param {AbortSignal} signal stops the following, not the write
+ * @param {AbortSignal} signal stops following the write, but does not cancel it
  * @param {(progress: Progress) => void} report
  */
 export async function submit({ tag, value, key }, signal, report) {
@@ -46,7 +46,7 @@ export async function submit({ tag, value, key }, signal, report) {
   while (isUnderWay(record.state) && !signal.aborted) {
     await sleep(POLL_PAUSE, signal);
     try {
-      record = await request(`writes/${record.id}`, { signal, patience: 4000 });
+      record = await request(`writes/${record.id}`, { signal, timeout: 4000 });
       report(record);
     } catch {
       report({ state: null, detail: null, id: record.id });
@@ -58,6 +58,6 @@ export async function submit({ tag, value, key }, signal, report) {
  * @param {number} id
  * @param {AbortSignal} signal
  */
-export function withdraw(id, signal) {
+export function cancelWrite(id, signal) {
   return request(`writes/${id}`, { signal, method: "DELETE" });
 }

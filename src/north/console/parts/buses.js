@@ -1,4 +1,4 @@
-// The table of lines, with their load and errors.
+// The table of buses, with their load and errors.
 
 /** @import { BusInfo } from "../api/types.js" */
 /** @import { Plant } from "../plant.js" */
@@ -12,20 +12,20 @@ import { repeat } from "../lib/tasks.js";
 import { badge, setBadge, setStatus } from "./badge.js";
 import { faultsText } from "./health.js";
 
-/** For this many milliseconds, a line's last error is coloured. */
+/** A bus's last error is coloured for this many milliseconds. */
 const RECENT = 60_000;
 
 /**
  * @param {Plant} plant
  * @param {AbortSignal} signal
  */
-export function lineTable(plant, signal) {
+export function busTable(plant, signal) {
   const body = h("tbody");
   const problem = problemLine();
   const show = keyedList(
     body,
     (/** @type {BusInfo} */ bus) => bus.id,
-    (bus) => lineRow(bus.id, plant),
+    (bus) => busRow(bus.id, plant),
   );
   repeat(2000, signal, async () => {
     try {
@@ -35,14 +35,14 @@ export function lineTable(plant, signal) {
       setText(problem, statusOf(error) === null ? "" : messageOf(error));
     }
   });
-  return h("div", { class: "panel" }, problem, table("lines", ["Line", "Status", "Load", "Requests", "Errors"], body));
+  return h("div", { class: "panel" }, problem, table("buses", ["Bus", "Status", "Load", "Requests", "Errors"], body));
 }
 
 /**
  * @param {string} id
  * @param {Plant} plant
  */
-function lineRow(id, plant) {
+function busRow(id, plant) {
   const [where, lastError] = [h("div", { class: "note" }), h("div", { class: "note" })];
   const [status, overloaded] = [badge("current"), badge("current")];
   const [load, requests, errors] = [h("span", { class: "current" }), h("span"), h("span")];
@@ -50,7 +50,7 @@ function lineRow(id, plant) {
   const element = h(
     "tr",
     {},
-    h("th", { scope: "row" }, h("a", { href: link(`trace/${id}`), title: "Trace this line" }, id), where),
+    h("th", { scope: "row" }, h("a", { href: link(`trace/${id}`), title: "Trace this bus" }, id), where),
     h("td", { class: "status" }, status),
     h("td", { class: "load" }, h("span", { class: "gauge" }, bar), load, " ", overloaded),
     h("td", { class: "requests" }, requests),
@@ -66,7 +66,7 @@ function lineRow(id, plant) {
       setStatus(status, bus.status);
       bar.style.width = `${percent}%`;
       setText(load, `${percent} %`);
-      setBadge(overloaded, bus.overloaded ? "overloaded" : "", "doubt");
+      setBadge(overloaded, bus.overloaded ? "overloaded" : "", "warning");
       setText(requests, bus.counters.requests.toLocaleString("en"));
       setText(errors, faultsText(bus.counters));
       setText(lastError, error ? `${dateAndTime(error.time)}: ${error.message}` : "");

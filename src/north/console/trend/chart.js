@@ -27,17 +27,17 @@ const DAY = 86_400_000;
  * Tags with the same key can share an axis.
  * @param {Tag} tag
  */
-export function laneKey(tag) {
+export function chartKey(tag) {
   return tag.type === "number" && tag.unit ? tag.unit : `${tag.device}/${tag.tag}`;
 }
 
 /**
  * @param {[Tag, ...Tag[]]} tags
- * @param {boolean} isAlone the only lane, which may be tall
+ * @param {boolean} isAlone whether this is the only chart, which may then be tall
  * @param {Actions} actions
  * @param {AbortSignal} signal
  */
-export function lane(tags, isAlone, actions, signal) {
+export function chart(tags, isAlone, actions, signal) {
   const [first] = tags;
   const states = first.type === "boolean" ? ["false", "true"] : first.choices;
   const height = states ? Math.min(70 + 24 * states.length, 260) : isAlone ? 420 : 240;
@@ -46,14 +46,15 @@ export function lane(tags, isAlone, actions, signal) {
   const holder = h("div", { role: "img", "aria-label": `Trend of ${tags.map(({ tag }) => tag).join(", ")}` });
   const element = h(
     "figure",
-    { class: "lane panel" },
+    { class: "chart panel" },
     h("figcaption", { class: "row" }, ...legend.map((entry) => entry.element), moment),
     holder,
   );
 
   /** @type {Point[][]} */
   let points = [];
-  let [bounds, isPresent] = [{ from: 0, to: 1 }, false];
+  let bounds = { from: 0, to: 1 };
+  let isPresent = false;
 
   /** @param {uPlot} plot */
   const showLegend = (plot) => {
@@ -124,7 +125,9 @@ export function lane(tags, isAlone, actions, signal) {
      * @param {boolean} endsNow
      */
     show(nextPoints, nextBounds, endsNow) {
-      [points, bounds, isPresent] = [nextPoints, nextBounds, endsNow];
+      points = nextPoints;
+      bounds = nextBounds;
+      isPresent = endsNow;
       plot.batch(() => plot.setData(columns(points, bounds.to)));
       showLegend(plot);
     },
@@ -137,7 +140,7 @@ function penColour(index) {
 }
 
 /**
- * A tag's line, and the two unseen edges of the band between its extremes.
+ * A tag's curve, and the two invisible edges of the band from its minimum to its maximum.
  * @param {number} index
  * @returns {uPlot.Series[]}
  */
@@ -214,7 +217,7 @@ function shadeFaults(plot, tags, { from, to }) {
     }
   }
   ctx.save();
-  ctx.fillStyle = `${colour("doubt-fill")}30`;
+  ctx.fillStyle = `${colour("warning-fill")}30`;
   ctx.fill(spans);
   ctx.restore();
 }
@@ -243,10 +246,10 @@ function legendEntry(tag, index, actions) {
     /** @param {Point | undefined} point */
     show(point) {
       const { value: shown = null, quality: state = "no data", min } = point?.row ?? {};
-      // A mean has more digits than the instrument.
+      // An average has more digits than the instrument measures.
       const rounded = typeof shown === "number" && min !== undefined ? Number(shown.toPrecision(6)) : shown;
       setText(value, rounded === null ? "" : `${valueText(rounded, tag)} ${suffix(rounded, tag)}`.trim());
-      setBadge(quality, shown === null ? state : "", point && isFaulty(state) ? "doubt" : "normal");
+      setBadge(quality, shown === null ? state : "", point && isFaulty(state) ? "warning" : "normal");
     },
   };
 }
