@@ -17,11 +17,11 @@ pub trait Recorder {
 
 impl Recorder for Store {
     async fn attach(&self, devices: &[Arc<Device>]) {
-        Store::attach(self, devices).await;
+        self.devices.attach(devices).await;
     }
 
     async fn detach(&self, devices: &[Arc<Device>]) {
-        Store::detach(self, devices).await;
+        self.devices.detach(devices);
     }
 }
 

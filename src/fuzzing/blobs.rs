@@ -5,7 +5,7 @@
 use crate::model::{Quality, Reading, Value};
 use crate::store::format::chunk::{Chunk, Encoder};
 use crate::store::format::journal::{self, Records};
-use crate::store::format::{Point, Series, Tally, bytes};
+use crate::store::format::{Aggregate, Point, Series, bytes};
 
 const SLOTS: usize = 300;
 
@@ -40,7 +40,7 @@ fn check_journal(blob: &[u8]) {
 }
 
 fn readings(series: &Series) -> Vec<(i64, Reading)> {
-    series.spans(Some(i64::MAX)).map(|(ticks, point)| (ticks.start, point.reading())).collect()
+    series.intervals(Some(i64::MAX)).map(|(ticks, point)| (ticks.start, point.reading())).collect()
 }
 
 fn check_chunk(blob: &[u8]) {
@@ -55,7 +55,7 @@ fn check_chunk(blob: &[u8]) {
     if !are_possible(series.ticks()) {
         return;
     }
-    if let Some(tally) = series.places().and_then(|places| Tally::of_decimals(&series, places, &chunk.ticks)) {
+    if let Some(tally) = series.places().and_then(|places| Aggregate::of_decimals(&series, places, &chunk.ticks)) {
         assert!(tally.min().unwrap().as_f64() <= tally.max().unwrap().as_f64());
     }
     let again = Encoder::default().encode(&series, 0..=samples.len() - 1);

@@ -1,24 +1,44 @@
-//! Devices come and go, and each takes up where its namesake left off.
+//! Starts and stops the recording of devices. A new device inherits the state of the last one that had its id.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::events::{OFFLINE, load_conditions};
+use super::buffer::SharedBuffer;
+use super::database::Database;
+use super::events::{EventLog, OFFLINE};
 use super::recorder::Recording;
 use super::scan::Recent;
-use super::{Store, StoreError, last_values};
+use super::signals::Signals;
+use super::{StoreError, last_values};
 use crate::live::Device;
 use crate::model::{Time, Value};
 
-/// What a device leaves to the next one with its id.
+/// The state that a new device inherits, from the device that it replaces or from the database.
 #[derive(Default)]
-struct Legacy {
+struct RestoredState {
     last_good: HashMap<Arc<str>, (Value, Time)>,
-    /// Active alarms, and [`OFFLINE`].
+    /// The active alarms and [`OFFLINE`], each with the time at which it began.
     conditions: Vec<(Arc<str>, Time)>,
 }
 
-impl Store {
+/// Decides which devices have their history recorded.
+pub struct RecordedDevices {
+    database: Arc<Database>,
+    buffer: Arc<SharedBuffer>,
+    events: Arc<EventLog>,
+    signals: Arc<Signals>,
+}
+
+impl RecordedDevices {
+    pub(super) fn new(
+        database: Arc<Database>,
+        buffer: Arc<SharedBuffer>,
+        events: Arc<EventLog>,
+        signals: Arc<Signals>,
+    ) -> Self {
+        Self { database, buffer, events, signals }
+    }
+
     /// Registers new devices before they are polled, and restores their last values, active alarms and `offline_since`.
     /// A device whose id is already attached replaces that one.
     pub async fn attach(&self, devices: &[Arc<Device>]) {
@@ -26,7 +46,7 @@ impl Store {
             let (predecessor, is_known) = {
                 let mut buffer = self.buffer.lock();
                 let is_known = buffer.recorders.contains_key(device.id());
-                let now = self.now();
+                let now = self.buffer.now();
                 let tick = buffer.timeline.stamp(now.time, now);
                 let recorder = buffer.recorder(&device.config.id);
                 if recorder.records(device) {
@@ -37,22 +57,22 @@ impl Store {
                 }
                 (recorder.attach(device), is_known)
             };
-            let legacy = match predecessor {
-                Some(predecessor) => Ok(Legacy::of(&predecessor)),
-                None => self.load_legacy(device.id(), is_known).await,
+            let restored = match predecessor {
+                Some(predecessor) => Ok(RestoredState::of(&predecessor)),
+                None => self.load_state(device.id(), is_known).await,
             };
-            match legacy {
-                Ok(legacy) => self.restore(device, legacy),
+            match restored {
+                Ok(restored) => self.restore(device, restored),
                 Err(error) => tracing::warn!("{}: its last values and alarms are not restored: {error}", device.id()),
             }
         }
-        self.wake.flush.notify_one();
+        self.signals.flush.notify_one();
     }
 
     /// These devices are no longer polled: their history has a gap from now on.
-    pub async fn detach(&self, devices: &[Arc<Device>]) {
+    pub fn detach(&self, devices: &[Arc<Device>]) {
         let mut buffer = self.buffer.lock();
-        let now = self.now();
+        let now = self.buffer.now();
         let tick = buffer.timeline.stamp(now.time, now);
         for device in devices {
             if let Some(recorder) = buffer.recorders.get_mut(device.id()).filter(|recorder| recorder.records(device)) {
@@ -61,48 +81,50 @@ impl Store {
         }
     }
 
-    async fn load_legacy(&self, id: &str, is_known: bool) -> Result<Legacy, StoreError> {
-        // An event may have been stored ahead of its device's row.
-        let mut db = self.database.quick_reader().await?;
-        let conditions = self.database.read(load_conditions(&mut db, id).await)?;
-        drop(db);
+    async fn load_state(&self, id: &str, is_known: bool) -> Result<RestoredState, StoreError> {
+        // Even an unknown device may have conditions, because an event can be stored before its device's row.
+        let conditions = self.events.conditions(id).await?;
         if !is_known {
-            return Ok(Legacy { conditions, ..Legacy::default() });
+            return Ok(RestoredState { conditions, ..RestoredState::default() });
         }
         let mut db = self.database.reader().await?;
-        let (recent, eras) = {
+        let (recent, periods) = {
             let buffer = self.buffer.lock();
-            (Recent::of(&buffer, &buffer.recorders[id]), buffer.timeline.eras().clone())
+            (Recent::of(&buffer, &buffer.recorders[id]), buffer.timeline.periods().clone())
         };
-        let values = self.database.read(last_values::load(&mut db, &recent, eras).await)?;
-        let named = recent.catalogue.names.iter().zip(values).filter_map(|(name, value)| Some((name.clone(), value?)));
-        Ok(Legacy { last_good: named.collect(), conditions })
+        let values = self.database.read(last_values::load(&mut db, &recent, periods).await)?;
+        let named = recent.catalog.names.iter().zip(values).filter_map(|(name, value)| Some((name.clone(), value?)));
+        Ok(RestoredState { last_good: named.collect(), conditions })
     }
 
-    fn restore(&self, device: &Device, mut legacy: Legacy) {
+    fn restore(&self, device: &Device, mut restored: RestoredState) {
         let mut state = device.state();
-        for (tag, cell) in device.tags().iter().zip(&mut state.tags).filter(|(_, cell)| cell.last_good.is_none()) {
-            cell.last_good = legacy.last_good.remove(&tag.name);
+        for (tag, tag_state) in
+            device.tags().iter().zip(&mut state.tags).filter(|(_, tag_state)| tag_state.last_good.is_none())
+        {
+            tag_state.last_good = restored.last_good.remove(&tag.name);
         }
-        for (name, since) in legacy.conditions {
+        for (name, since) in restored.conditions {
             if *name == *OFFLINE {
                 state.offline_since = Some(since);
             } else if let Some(alarm) = device.profile().find(&name).filter(|tag| device.profile().tag(*tag).alarm) {
                 state.alarms.active.insert(alarm, since);
             } else {
-                self.buffer.lock().events.end_condition(&device.config.id, name);
+                self.events.end_condition(&device.config.id, name);
             }
         }
     }
 }
 
-impl Legacy {
+impl RestoredState {
     fn of(device: &Device) -> Self {
         let state = device.state();
         let values = device.tags().iter().zip(&state.tags);
         let alarms = state.alarms.active.iter().map(|(tag, since)| (device.profile().tag(*tag).name.clone(), *since));
         Self {
-            last_good: values.filter_map(|(tag, cell)| Some((tag.name.clone(), cell.last_good.clone()?))).collect(),
+            last_good: values
+                .filter_map(|(tag, tag_state)| Some((tag.name.clone(), tag_state.last_good.clone()?)))
+                .collect(),
             conditions: alarms.chain(state.offline_since.map(|since| (OFFLINE.into(), since))).collect(),
         }
     }

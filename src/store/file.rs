@@ -9,15 +9,15 @@ use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, Sq
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::StoreError;
-use super::sql::{damaged, explain, is_damage};
+use super::sql::{damaged, explain, is_corruption};
 use crate::config::require_regular;
 
-pub const PAGE: u64 = 4096;
-const HEADER: u64 = 100;
+pub const PAGE_BYTES: u64 = 4096;
+const HEADER_BYTES: u64 = 100;
 /// "tgwr", set by the first migration.
 const APPLICATION_ID: i64 = 0x7467_7772;
 /// A file up to this size is checked for damage at every start. A larger one would hold up polling.
-const CHECKED_AT_START: u64 = 32 << 20;
+const MAX_BYTES_CHECKED_AT_START: u64 = 32 << 20;
 
 static MIGRATIONS: Migrator = sqlx::migrate!();
 
@@ -25,7 +25,7 @@ pub fn path(data_dir: &Path) -> PathBuf {
     data_dir.join("tagwire.db")
 }
 
-/// With its write-ahead log, in bytes.
+/// The size of the file and its write-ahead log, in bytes.
 pub fn size(path: &Path) -> u64 {
     length(path) + log_length(path)
 }
@@ -34,7 +34,7 @@ fn length(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |file| file.len())
 }
 
-/// Of the write-ahead log.
+/// The path of the write-ahead log.
 pub fn log_path(path: &Path) -> PathBuf {
     let mut log = path.as_os_str().to_owned();
     log.push("-wal");
@@ -64,7 +64,7 @@ pub fn reading(path: &Path) -> SqliteConnectOptions {
     options(path).read_only(true)
 }
 
-/// Reads without a lock and without creating a file. Only for when nobody writes.
+/// Reads without a lock and without creating a file. This is safe only while nobody writes.
 fn reading_alone(path: &Path) -> SqliteConnectOptions {
     if log_length(path) == 0 {
         reading(path).immutable(true)
@@ -74,7 +74,8 @@ fn reading_alone(path: &Path) -> SqliteConnectOptions {
     }
 }
 
-/// Works on a full or read-only disk too, where an ordinary reader cannot make the log's index, and nobody can write.
+/// Also works on a full or read-only disk. There an ordinary reader cannot create the log's index, but nobody can write
+/// either, so reading without a lock is safe.
 pub async fn connect_reader(path: &Path) -> sqlx::Result<SqliteConnection> {
     match connect_and_read(reading(path)).await {
         Err(_) => connect_and_read(reading_alone(path)).await,
@@ -91,22 +92,22 @@ async fn connect_and_read(options: SqliteConnectOptions) -> sqlx::Result<SqliteC
     Ok(db)
 }
 
-/// Unlike dropping it, this waits until the files are let go.
+/// Unlike dropping the connection, this waits until its files are closed.
 pub async fn close(connection: Option<SqliteConnection>) {
     if let Some(connection) = connection {
         let _ = connection.close().await;
     }
 }
 
-/// Creates or upgrades the database, and returns whether there now is one: the disk may have had no room for it.
-/// One that is damaged, foreign or too new is refused as it is.
+/// Creates or upgrades the database. Returns `false` if it could not be created yet, as on a full disk. A file that is
+/// corrupt, too new or another program's is refused, and is not changed.
 pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
     refuse_special_files(path)?;
-    refuse_stump(path)?;
+    refuse_truncated_file(path)?;
     let version = if length(path) == 0 { 0 } else { inspect(path).await? };
     match if version < newest_version() { migrate(path).await } else { Ok(()) } {
         Ok(()) => Ok(true),
-        Err(error) if version == 0 && !is_damage(&error) => Ok(false),
+        Err(error) if version == 0 && !is_corruption(&error) => Ok(false),
         Err(error) => Err(explain(path, &error)),
     }
 }
@@ -120,13 +121,13 @@ pub fn refuse_special_files(path: &Path) -> Result<(), StoreError> {
 }
 
 /// SQLite would take a file without a whole header for a new one, and delete its write-ahead log.
-pub fn refuse_stump(path: &Path) -> Result<(), StoreError> {
-    let is_stump = path.exists() && length(path) < HEADER && size(path) > 0;
-    if is_stump { Err(damaged(path, "it is cut short")) } else { Ok(()) }
+pub fn refuse_truncated_file(path: &Path) -> Result<(), StoreError> {
+    let is_truncated = path.exists() && length(path) < HEADER_BYTES && size(path) > 0;
+    if is_truncated { Err(damaged(path, "it is cut short")) } else { Ok(()) }
 }
 
 /// An empty database in memory, to read from until the file can be created.
-pub async fn stand_in() -> sqlx::Result<SqliteConnection> {
+pub async fn empty_in_memory() -> sqlx::Result<SqliteConnection> {
     let mut db = SqliteConnectOptions::new().in_memory(true).disable_statement_logging().connect().await?;
     MIGRATIONS.run_direct(None, &mut db, false).await?;
     Ok(db)
@@ -137,11 +138,11 @@ async fn inspect(path: &Path) -> Result<i64, StoreError> {
         if log_length(path) == 0 { connect_and_read(reading_alone(path)).await } else { connect_reader(path).await };
     let mut db = connected.map_err(|error| explain(path, &error))?;
     let mut version = version(&mut db, path).await;
-    if version.is_ok() && size(path) <= CHECKED_AT_START {
+    if version.is_ok() && size(path) <= MAX_BYTES_CHECKED_AT_START {
         let verdict = sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)").fetch_one(&mut db).await;
         match verdict {
             Ok(verdict) if verdict == "ok" => {}
-            Ok(flaw) => version = Err(damaged(path, flaw.lines().last().unwrap_or_default())),
+            Ok(problem) => version = Err(damaged(path, problem.lines().last().unwrap_or_default())),
             Err(error) => version = Err(explain(path, &error)),
         }
     }
@@ -153,7 +154,7 @@ fn newest_version() -> i64 {
     MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0)
 }
 
-/// The newest migration that it has had, if this release can use it.
+/// The database's schema version, or an error if this release cannot use it.
 pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, StoreError> {
     const IDENTITY: &str = "SELECT application_id, user_version, \
         (SELECT count(*) FROM sqlite_schema WHERE tbl_name != '_sqlx_migrations') \
@@ -184,7 +185,7 @@ pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, Stor
 
 pub async fn migrate(path: &Path) -> sqlx::Result<()> {
     let options =
-        writing(path).create_if_missing(true).page_size(PAGE as u32).auto_vacuum(SqliteAutoVacuum::Incremental);
+        writing(path).create_if_missing(true).page_size(PAGE_BYTES as u32).auto_vacuum(SqliteAutoVacuum::Incremental);
     let mut db = options.connect().await?;
     // Unlike `run`, this gives a future that is `Send`.
     let outcome = MIGRATIONS.run_direct(None, &mut db, false).await;

@@ -1,4 +1,4 @@
-//! From memory to the journal.
+//! Moves the recorded changes from memory to the journal table.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,35 +6,38 @@ use std::time::Duration;
 use sqlx::SqliteConnection;
 use tokio::time::{Instant, sleep_until};
 
-use super::buffer::Buffer;
+use super::buffer::{Buffer, SharedBuffer};
+use super::database::Database;
+use super::events::EventLog;
 use super::format::journal::Records;
-use super::format::{Point, Slot};
-use super::recorder::{Catalogue, Recording};
+use super::format::{Point, TagNumber};
+use super::recorder::{Recording, TagCatalog};
+use super::signals::Signals;
 use super::sql::{LOW_BITS, begin_writing, for_rows, tag_id};
-use super::timeline::{Era, Tick};
-use super::{Store, StoreError};
+use super::timeline::{ClockPeriod, Tick};
+use super::{StoreError, last_values};
 use crate::config::DeviceConfig;
 use crate::model::{Kind, Moment};
 
 /// How soon a flush that failed is tried again.
-const RETRY: Duration = Duration::from_secs(1);
-/// Events are stored at once, but an alarm that chatters costs no more than one sync in this time.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Events are stored at once. This pause follows, so that a chattering alarm cannot keep the disk busy.
 const EVENT_PAUSE: Duration = Duration::from_millis(200);
 
 /// What one flush stores, in one transaction.
 pub struct Batch {
     number: i64,
     tick: Tick,
-    eras: Vec<Era>,
-    newcomers: Vec<Newcomer>,
+    periods: Vec<ClockPeriod>,
+    new_devices: Vec<NewDevice>,
     /// In the order of the devices' numbers.
     rows: Vec<(i64, Records)>,
 }
 
-struct Newcomer {
+struct NewDevice {
     config: Arc<DeviceConfig>,
-    catalogue: Catalogue,
-    first_new_slot: Slot,
+    catalog: TagCatalog,
+    first_new_tag: TagNumber,
 }
 
 impl Batch {
@@ -45,13 +48,13 @@ impl Batch {
     /// Replaces rows, since a commit that was reported as failed may have reached the disk all the same.
     async fn store(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
         let mut db = begin_writing(db).await?;
-        for newcomer in &self.newcomers {
-            newcomer.store(&mut db).await?;
+        for new_device in &self.new_devices {
+            new_device.store(&mut db).await?;
         }
-        for era in &self.eras {
+        for period in &self.periods {
             let insert =
                 sqlx::query("INSERT OR REPLACE INTO eras (first_tick, last_tick, first_time) VALUES (?, ?, ?)");
-            insert.bind(era.first_tick).bind(era.last_tick).bind(era.first_time).execute(&mut *db).await?;
+            insert.bind(period.first_tick).bind(period.last_tick).bind(period.first_time).execute(&mut *db).await?;
         }
         let insert = ["INSERT OR REPLACE INTO journal (id, first_tick, last_tick, samples, data)", ""];
         for_rows(&mut db, insert, &self.rows, |row, (device, records)| {
@@ -63,16 +66,18 @@ impl Batch {
     }
 }
 
-impl Newcomer {
+impl NewDevice {
     async fn store(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
         const UPSERT: &str = "INSERT INTO devices (number, id, name, profile, bus) VALUES (?, ?, ?, ?, ?) \
             ON CONFLICT (number) DO UPDATE SET name = excluded.name, profile = excluded.profile, bus = excluded.bus";
-        let Self { config, catalogue, .. } = self;
-        let upsert = sqlx::query(UPSERT).bind(catalogue.number).bind(&*config.id).bind(&config.name);
+        let Self { config, catalog, .. } = self;
+        let upsert = sqlx::query(UPSERT).bind(catalog.number).bind(&*config.id).bind(&config.name);
         upsert.bind(&config.profile_name).bind(&*config.bus).execute(&mut *db).await?;
-        let slots: Vec<Slot> = (self.first_new_slot..catalogue.names.len()).collect();
-        for_rows(db, ["INSERT OR IGNORE INTO tags (id, device, name)", ""], &slots, |row, slot| {
-            row.push_bind(tag_id(catalogue.number, *slot)).push_bind(&*config.id).push_bind(&*catalogue.names[*slot]);
+        let tag_numbers: Vec<TagNumber> = (self.first_new_tag..catalog.names.len()).collect();
+        for_rows(db, ["INSERT OR IGNORE INTO tags (id, device, name)", ""], &tag_numbers, |row, tag_number| {
+            row.push_bind(tag_id(catalog.number, *tag_number))
+                .push_bind(&*config.id)
+                .push_bind(&*catalog.names[*tag_number]);
         })
         .await
     }
@@ -81,18 +86,19 @@ impl Newcomer {
 impl Buffer {
     fn seal(&mut self, now: Moment) -> Arc<Batch> {
         let tick = self.timeline.advance(now);
-        let eras = self.timeline.eras().since(self.flushed_until).to_vec();
-        let mut batch = Batch { number: self.journal.next_batch, tick, eras, newcomers: Vec::new(), rows: Vec::new() };
+        let periods = self.timeline.periods().since(self.flushed_until).to_vec();
+        let mut batch =
+            Batch { number: self.journal.next_batch, tick, periods, new_devices: Vec::new(), rows: Vec::new() };
         for recorder in self.recorders.values_mut() {
-            if let (Some(first_new_slot), Some(attachment)) = (recorder.unregistered.take(), &recorder.attachment) {
-                let (config, catalogue) = (attachment.device.config.clone(), recorder.catalogue.clone());
-                batch.newcomers.push(Newcomer { config, catalogue, first_new_slot });
+            if let (Some(first_new_tag), Some(attachment)) = (recorder.unregistered.take(), &recorder.attachment) {
+                let (config, catalog) = (attachment.device.config.clone(), recorder.catalog.clone());
+                batch.new_devices.push(NewDevice { config, catalog, first_new_tag });
             }
-            // The next tail will be much like this one.
-            let size = recorder.tail.size();
-            let records = std::mem::replace(&mut recorder.tail, Records::with_capacity(size + size / 8));
+            // Reserve a little more than was used, because the next flush will probably be of similar size.
+            let size = recorder.pending.size();
+            let records = std::mem::replace(&mut recorder.pending, Records::with_capacity(size + size / 8));
             if size > 0 {
-                batch.rows.push((recorder.catalogue.number, records));
+                batch.rows.push((recorder.catalog.number, records));
             }
         }
         batch.rows.sort_unstable_by_key(|(number, _)| *number);
@@ -100,9 +106,9 @@ impl Buffer {
         self.sealed.insert(Arc::new(batch)).clone()
     }
 
-    fn note_stored(&mut self, batch: &Batch) {
+    fn mark_stored(&mut self, batch: &Batch) {
         for recorder in self.recorders.values_mut() {
-            if let Some(records) = batch.records_of(recorder.catalogue.number) {
+            if let Some(records) = batch.records_of(recorder.catalog.number) {
                 recorder.journal_bytes += records.size() as u64;
                 self.journal.samples += records.samples;
                 self.samples_stored += records.samples;
@@ -114,26 +120,45 @@ impl Buffer {
     }
 }
 
-impl Store {
+/// Stores what is in memory: history, events and last values.
+pub struct Flusher {
+    database: Arc<Database>,
+    buffer: Arc<SharedBuffer>,
+    events: Arc<EventLog>,
+    signals: Arc<Signals>,
+    /// Only one flush runs at a time.
+    flushing: tokio::sync::Mutex<()>,
+}
+
+impl Flusher {
+    pub(super) fn new(
+        database: Arc<Database>,
+        buffer: Arc<SharedBuffer>,
+        events: Arc<EventLog>,
+        signals: Arc<Signals>,
+    ) -> Self {
+        Self { database, buffer, events, signals, flushing: tokio::sync::Mutex::default() }
+    }
+
     /// Flushes until the store is closed.
-    pub(super) async fn keep_flushing(self: Arc<Self>) {
+    pub(super) async fn run(&self) {
         let mut flushed = Instant::now();
-        while !self.is_closing() {
+        while !self.signals.is_closing() {
             let interval = self.buffer.lock().config.flush;
-            let due = flushed + if self.database.fault().is_some() { interval.min(RETRY) } else { interval };
+            let due = flushed + if self.database.fault().is_some() { interval.min(RETRY_INTERVAL) } else { interval };
             tokio::select! {
                 biased;
-                () = self.wake.flush.notified() => {}
+                () = self.signals.flush.notified() => {}
                 () = sleep_until(due) => {}
-                () = self.wake.events.notified(), if self.database.fault().is_none() => {
-                    let _ = self.flush_events().await;
+                () = self.signals.events.notified(), if self.database.fault().is_none() => {
+                    let _ = self.events.flush().await;
                     sleep_until(due.min(Instant::now() + EVENT_PAUSE)).await;
                     continue;
                 }
             }
             flushed = Instant::now();
             if self.flush().await.is_ok() {
-                self.wake.upkeep.notify_one();
+                self.signals.upkeep.notify_one();
             }
         }
     }
@@ -145,11 +170,11 @@ impl Store {
         if let Some(batch) = left_over {
             self.store_batch(&batch).await?;
         }
-        let batch = self.buffer.lock().seal(self.now());
+        let batch = self.buffer.lock().seal(self.buffer.now());
         self.store_batch(&batch).await?;
         self.resume_interrupted();
-        self.flush_events().await?;
-        self.save_last_values().await?;
+        self.events.flush().await?;
+        last_values::save(&self.database, &self.buffer).await?;
         self.database.clear_fault();
         Ok(())
     }
@@ -157,8 +182,8 @@ impl Store {
     async fn store_batch(&self, batch: &Batch) -> Result<(), StoreError> {
         let mut db = self.database.writer().await?;
         let outcome = batch.store(&mut db).await;
-        self.database.settle(db, outcome)?;
-        self.buffer.lock().note_stored(batch);
+        self.database.finish_write(db, outcome)?;
+        self.buffer.lock().mark_stored(batch);
         Ok(())
     }
 
@@ -171,10 +196,10 @@ impl Store {
         };
         for attachment in interrupted {
             let device = &attachment.device;
-            // Held until recording is on again, so that no change falls between.
+            // This lock is held until recording is on again, so that no change is missed in between.
             let state = device.state();
             let mut buffer = self.buffer.lock();
-            let now = self.now();
+            let now = self.buffer.now();
             let tick = buffer.timeline.stamp(now.time, now);
             let recorder = buffer.recorder(&device.config.id);
             let point = |tag: usize| match device.tags()[tag].kind {
@@ -182,7 +207,9 @@ impl Store {
                 _ => Point::of(state.tags[tag].reading()),
             };
             if recorder.records(device) {
-                recorder.tail.push(tick, (0..device.tags().len()).map(|tag| (attachment.slot(tag), point(tag))));
+                recorder
+                    .pending
+                    .push(tick, (0..device.tags().len()).map(|tag| (attachment.tag_number(tag), point(tag))));
                 recorder.recording = Recording::On;
             }
         }

@@ -1,4 +1,4 @@
-//! Whether the files that the store has open are still those that the next start will find.
+//! Checks that the files which the store has open are still those that the next start will find.
 //!
 //! Linux lets a program go on writing to a file that was deleted, moved or replaced, and reports no error.
 

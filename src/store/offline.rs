@@ -8,11 +8,11 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::format::chunk::Chunk;
 use super::format::journal;
-use super::sql::{LOW_MASK, cause, damaged, explain, is_damage};
+use super::sql::{LOW_MASK, cause, damaged, explain, is_corruption};
 use super::{StoreError, StoredWrite, file};
 use crate::model::Time;
 
-/// What a sound database holds.
+/// What a valid database holds.
 #[derive(Debug, sqlx::FromRow)]
 pub struct Contents {
     pub devices: u64,
@@ -32,7 +32,7 @@ async fn connect(path: &Path) -> Result<SqliteConnection, StoreError> {
     };
     file::refuse_special_files(path)?;
     File::open(path).map_err(|error| missing(&error.to_string()))?;
-    file::refuse_stump(path)?;
+    file::refuse_truncated_file(path)?;
     let mut db = file::connect_reader(path).await.map_err(|error| explain(path, &error))?;
     match file::version(&mut db, path).await? {
         0 => Err(missing("the file is empty")),
@@ -50,7 +50,7 @@ pub async fn backup(path: &Path, copy: &Path) -> Result<u64, StoreError> {
         return Err(unwritable("it already exists".to_owned()));
     }
     let mut db = connect(path).await?;
-    // A copy that was cut short never has the name of a whole one.
+    // Write under a temporary name, so that an incomplete copy is never taken for a backup.
     let copy = std::path::absolute(copy).map_err(io)?;
     let folder = copy.parent().unwrap_or(&copy);
     let folder_file = File::open(folder).map_err(io)?;
@@ -58,7 +58,7 @@ pub async fn backup(path: &Path, copy: &Path) -> Result<u64, StoreError> {
     let vacuum = sqlx::query("VACUUM INTO CAST(? AS TEXT)").bind(partial.path().as_os_str().as_encoded_bytes());
     let outcome = vacuum.execute(&mut db).await;
     file::close(Some(db)).await;
-    outcome.map_err(|error| if is_damage(&error) { explain(path, &error) } else { unwritable(cause(&error)) })?;
+    outcome.map_err(|error| if is_corruption(&error) { explain(path, &error) } else { unwritable(cause(&error)) })?;
     end_unfinished_writes(partial.path()).await.map_err(|error| unwritable(cause(&error)))?;
     partial.as_file().sync_all().map_err(io)?;
     partial.persist_noclobber(&copy).map_err(|error| io(error.error))?;
@@ -66,7 +66,7 @@ pub async fn backup(path: &Path, copy: &Path) -> Result<u64, StoreError> {
     Ok(file::size(&copy))
 }
 
-/// The gateway goes on with them after the copy is made, so restoring it must not send them again.
+/// The gateway will finish these writes after the copy is made. Restoring the copy must not send them again.
 async fn end_unfinished_writes(copy: &Path) -> sqlx::Result<()> {
     const END: &str = "UPDATE writes SET state = 'unknown', finished = ?, \
         detail = 'it was under way when this backup was made' WHERE state IN ('queued', 'sent')";
@@ -82,7 +82,7 @@ pub async fn check(path: &Path) -> Result<Contents, StoreError> {
     let bytes = file::size(path);
     let verdict = sqlx::query_scalar::<_, String>("PRAGMA integrity_check(1)").fetch_one(&mut db).await;
     let contents = match verdict {
-        Ok(flaw) if flaw != "ok" => Err(damaged(path, flaw.lines().last().unwrap_or_default())),
+        Ok(problem) if problem != "ok" => Err(damaged(path, problem.lines().last().unwrap_or_default())),
         Ok(_) => decode_all(&mut db).await.map_err(|error| explain(path, &error)),
         Err(error) => Err(explain(path, &error)),
     };

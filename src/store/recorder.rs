@@ -4,54 +4,55 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::format::journal::Records;
-use super::format::{Point, Slot};
+use super::format::{Point, TagNumber};
 use super::timeline::Tick;
 use crate::live::{Device, Update};
 use crate::model::TagIndex;
 
 /// A device's key in the database, and every tag that it has ever had.
 #[derive(Clone)]
-pub struct Catalogue {
+pub struct TagCatalog {
     pub id: Arc<str>,
     pub number: i64,
-    /// By [`Slot`].
+    /// By [`TagNumber`].
     pub names: Arc<[Arc<str>]>,
 }
 
-/// A device of this run.
+/// The live device that a recorder records.
 #[derive(Clone)]
 pub struct Attachment {
     pub device: Arc<Device>,
     /// By [`TagIndex`].
-    slots: Arc<[u32]>,
+    tag_numbers: Arc<[u32]>,
 }
 
 impl Attachment {
-    pub fn slot(&self, tag: TagIndex) -> Slot {
-        self.slots[tag] as Slot
+    pub fn tag_number(&self, tag: TagIndex) -> TagNumber {
+        self.tag_numbers[tag] as TagNumber
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Recording {
     On,
-    /// There was no room for its changes. Its history has a gap until there is.
+    /// The buffer was full, so its changes are dropped. Its history has a gap until the next successful flush.
     Interrupted,
     Off,
 }
 
 pub struct Recorder {
-    pub catalogue: Catalogue,
-    /// Kept when it is detached, for its last values and its successor.
+    pub catalog: TagCatalog,
+    /// It is kept after the device is detached, to save its last values and to pass them to a replacement.
     pub attachment: Option<Attachment>,
     pub recording: Recording,
-    pub tail: Records,
-    /// Its row, and those of its tags from this slot on, are yet to be stored.
-    pub unregistered: Option<Slot>,
-    /// Tags whose last good value the journal does not tell exactly: it has the time of the last change, not of the
-    /// last answer.
+    /// The changes that the next flush will store.
+    pub pending: Records,
+    /// If set, the device's row and the rows of its tags from this number on are not stored yet.
+    pub unregistered: Option<TagNumber>,
+    /// The tags whose last good value must still be saved. The journal is not enough for them: it has the time of the
+    /// last change, but not the time of the last reply.
     pub unsaved: Unsaved,
-    /// What it has in the journal.
+    /// The size of this device's rows in the journal.
     pub journal_bytes: u64,
 }
 
@@ -67,12 +68,12 @@ impl Default for Unsaved {
 }
 
 impl Recorder {
-    pub fn new(catalogue: Catalogue) -> Self {
+    pub fn new(catalog: TagCatalog) -> Self {
         Self {
-            catalogue,
+            catalog,
             attachment: None,
             recording: Recording::Off,
-            tail: Records::default(),
+            pending: Records::default(),
             unregistered: None,
             unsaved: Unsaved::default(),
             journal_bytes: 0,
@@ -84,26 +85,26 @@ impl Recorder {
         attached && self.recording != Recording::Off
     }
 
-    /// Gives each new tag a slot, and returns the device that this one replaces.
+    /// Gives each new tag a number, and returns the device that this one replaces.
     pub fn attach(&mut self, device: &Arc<Device>) -> Option<Arc<Device>> {
-        let known = self.catalogue.names.clone();
-        let slot_by_name: HashMap<&str, Slot> = known.iter().map(|name| &**name).zip(0..).collect();
+        let known = self.catalog.names.clone();
+        let number_by_name: HashMap<&str, TagNumber> = known.iter().map(|name| &**name).zip(0..).collect();
         let mut names = known.to_vec();
-        let mut slots = Vec::with_capacity(device.tags().len());
+        let mut tag_numbers = Vec::with_capacity(device.tags().len());
         for tag in device.tags() {
-            let slot = slot_by_name.get(&*tag.name).copied().unwrap_or(names.len());
+            let tag_number = number_by_name.get(&*tag.name).copied().unwrap_or(names.len());
             // The profile's copy of the name is shared by all its devices.
-            match names.get_mut(slot) {
+            match names.get_mut(tag_number) {
                 Some(name) => *name = tag.name.clone(),
                 None => names.push(tag.name.clone()),
             }
-            slots.push(slot as u32);
+            tag_numbers.push(tag_number as u32);
         }
-        self.catalogue.names = names.into();
+        self.catalog.names = names.into();
         self.unregistered.get_or_insert(known.len());
         self.unsaved = Unsaved::default();
         self.recording = Recording::On;
-        let attachment = Attachment { device: device.clone(), slots: slots.into() };
+        let attachment = Attachment { device: device.clone(), tag_numbers: tag_numbers.into() };
         self.attachment.replace(attachment).map(|replaced| replaced.device)
     }
 
@@ -113,16 +114,16 @@ impl Recorder {
             if let (Err(_), Unsaved::These(tags)) = (reading, &mut self.unsaved) {
                 tags.insert(*tag);
             }
-            (attachment.slot(*tag), Point::of(reading.as_ref().map_err(|quality| *quality)))
+            (attachment.tag_number(*tag), Point::of(reading.as_ref().map_err(|quality| *quality)))
         });
-        self.tail.push(tick, changes);
+        self.pending.push(tick, changes);
     }
 
     /// From `tick` on, nothing is known of any of its tags.
     pub fn record_gap(&mut self, tick: Tick) {
-        let samples = self.tail.samples;
-        self.tail.push(tick, (0..self.catalogue.names.len()).map(|slot| (slot, Point::GAP)));
-        self.tail.samples = samples;
+        let samples = self.pending.samples;
+        self.pending.push(tick, (0..self.catalog.names.len()).map(|tag_number| (tag_number, Point::GAP)));
+        self.pending.samples = samples;
     }
 
     pub fn stop(&mut self, tick: Tick) {

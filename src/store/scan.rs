@@ -1,4 +1,4 @@
-//! Reads history from where it lies: chunks, open chunks, the journal, and memory.
+//! Reads history from all the places where it is kept: closed chunks, open chunks, the journal, and memory.
 
 use std::ops::Range;
 
@@ -6,21 +6,21 @@ use futures_util::TryStreamExt;
 use sqlx::SqliteConnection;
 
 use super::buffer::Buffer;
-use super::format::Damage;
+use super::format::Corruption;
 use super::format::journal::Records;
-use super::recorder::{Catalogue, Recorder};
-use super::sql::{LOW_BITS, aside};
+use super::recorder::{Recorder, TagCatalog};
+use super::sql::{LOW_BITS, blocking};
 use super::timeline::Tick;
 
-/// So many chunks are in memory at once.
+/// This many chunks are in memory at once.
 const CHUNKS_AT_ONCE: usize = 128;
 
 /// Where one device's newest samples are.
 ///
-/// Take it while holding the database's reader, and read through that reader. Compaction needs the reader too, so it
-/// cannot meanwhile move into chunks what this has copied from memory.
+/// Create it while holding the database's reader, and read through that same reader. Compaction needs the reader too,
+/// so it cannot move samples into chunks meanwhile, which would return them twice.
 pub struct Recent {
-    pub catalogue: Catalogue,
+    pub catalog: TagCatalog,
     batches: Range<i64>,
     unflushed: Vec<Records>,
 }
@@ -28,12 +28,12 @@ pub struct Recent {
 impl Recent {
     pub fn of(buffer: &Buffer, recorder: &Recorder) -> Self {
         let batches = buffer.journal.first_batch..buffer.journal.next_batch;
-        Self { catalogue: recorder.catalogue.clone(), batches, unflushed: buffer.unflushed(recorder) }
+        Self { catalog: recorder.catalog.clone(), batches, unflushed: buffer.unflushed(recorder) }
     }
 
     /// The journal blobs that are not yet in chunks and reach into `ticks`, oldest first.
     pub async fn blobs(&self, db: &mut SqliteConnection, ticks: Range<Tick>) -> sqlx::Result<Vec<Vec<u8>>> {
-        let mut blobs = journal_blobs(db, self.catalogue.number, self.batches.clone(), ticks).await?;
+        let mut blobs = journal_blobs(db, self.catalog.number, self.batches.clone(), ticks).await?;
         blobs.extend(self.unflushed.iter().map(Records::blob));
         Ok(blobs)
     }
@@ -56,11 +56,20 @@ pub async fn journal_blobs(
     select.bind(ticks.start).bind(ticks.end).bind(LOW_BITS).fetch_all(db).await
 }
 
-/// Takes chunks on another thread than the runtime's.
-pub trait ChunkSink: Send + Sized + 'static {
-    fn take(&mut self, tag: i64, blob: &[u8]) -> Result<(), Damage>;
+/// A row of the table `chunks` or `open_chunks`.
+#[derive(sqlx::FromRow)]
+pub struct ChunkRow {
+    pub tag: i64,
+    /// The tick of its last sample.
+    pub last_tick: Tick,
+    pub data: Vec<u8>,
+}
 
-    /// It wants no more.
+/// Receives chunks, on a blocking thread.
+pub trait ChunkSink: Send + Sized + 'static {
+    fn take(&mut self, tag: i64, blob: &[u8]) -> Result<(), Corruption>;
+
+    /// Whether it needs no more chunks.
     fn is_full(&self) -> bool;
 }
 
@@ -71,7 +80,7 @@ pub async fn closed_chunks<S: ChunkSink>(
     ticks: Range<Tick>,
     mut sink: S,
 ) -> sqlx::Result<S> {
-    // The last of a tag's is the first that ends after the range.
+    // For each tag, the last chunk that is needed is the first one that ends after the range.
     const SELECT: &str = "SELECT chunks.tag, chunks.data FROM open_chunks AS open CROSS JOIN chunks \
         ON chunks.tag = open.tag AND chunks.last_tick BETWEEN ?3 AND coalesce( \
             (SELECT min(last_tick) FROM chunks WHERE tag = open.tag AND last_tick >= ?4), ?4) \
@@ -88,18 +97,15 @@ pub async fn closed_chunks<S: ChunkSink>(
             }
         }
         if !group.is_empty() {
-            sink = aside(move || group.iter().try_for_each(|(tag, blob)| sink.take(*tag, blob)).map(|()| sink)).await?;
+            sink =
+                blocking(move || group.iter().try_for_each(|(tag, blob)| sink.take(*tag, blob)).map(|()| sink)).await?;
         }
     }
     Ok(sink)
 }
 
 /// The open chunks of these tags, with their tags and last ticks, if they end at or after `since`.
-pub async fn open_chunks(
-    db: &mut SqliteConnection,
-    tags: [i64; 2],
-    since: Tick,
-) -> sqlx::Result<Vec<(i64, Tick, Vec<u8>)>> {
+pub async fn open_chunks(db: &mut SqliteConnection, tags: [i64; 2], since: Tick) -> sqlx::Result<Vec<ChunkRow>> {
     const SELECT: &str = "SELECT tag, last_tick, data FROM open_chunks WHERE tag BETWEEN ? AND ? AND last_tick >= ?";
     sqlx::query_as(SELECT).bind(tags[0]).bind(tags[1]).bind(since).fetch_all(db).await
 }

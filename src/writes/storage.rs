@@ -26,22 +26,22 @@ pub trait WriteStore: Send + Sync {
 
 impl WriteStore for Store {
     fn save_writes<'a>(&'a self, new: &'a [StoredWrite], changed: &'a [StoredWrite]) -> Stored<'a, Vec<WriteId>> {
-        Box::pin(Store::save_writes(self, new, changed))
+        Box::pin(self.audit.save(new, changed))
     }
 
     fn writes_with_retry_window(&self) -> Stored<'_, Vec<StoredWrite>> {
-        Box::pin(Store::writes_with_retry_window(self))
+        Box::pin(self.audit.with_retry_window())
     }
 
     fn write(&self, id: WriteId) -> Stored<'_, Option<StoredWrite>> {
-        Box::pin(Store::write(self, id))
+        Box::pin(self.audit.get(id))
     }
 
     fn write_by_key<'a>(&'a self, source: &'a str, key: &'a str, since: Time) -> Stored<'a, Option<StoredWrite>> {
-        Box::pin(Store::write_by_key(self, source, key, since))
+        Box::pin(self.audit.find_by_key(source, key, since))
     }
 
     fn unfinished_writes(&self) -> Stored<'_, Vec<StoredWrite>> {
-        Box::pin(Store::unfinished_writes(self))
+        Box::pin(self.audit.unfinished())
     }
 }

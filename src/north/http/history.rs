@@ -210,9 +210,9 @@ async fn read(
     let (store, mut room, mut all) = (&app.gateway.store, MAX_ROWS, Vec::new());
     for name in names {
         let series = match step {
-            Some(step) => Series::Steps(store.buckets(&name.0, &name.1, from, to, step).await?.into()),
+            Some(step) => Series::Steps(store.history.buckets(&name.0, &name.1, from, to, step).await?.into()),
             None => {
-                let samples = store.history(&name.0, &name.1, from, to, room).await?;
+                let samples = store.history.samples(&name.0, &name.1, from, to, room).await?;
                 room = room.saturating_sub(samples.len());
                 Series::Changes(samples.into())
             }

@@ -74,7 +74,8 @@ pub async fn list_writes(
 ) -> Result<Response, Problem> {
     let WritesParams { device, tag, state, source, from, to, before, limit } = params;
     let (from, to, limit) = bounds(from, to, limit)?;
-    let writes = app.gateway.store.writes(&WriteFilter { device, tag, state, source, from, to, before, limit }).await?;
+    let writes =
+        app.gateway.store.audit.list(&WriteFilter { device, tag, state, source, from, to, before, limit }).await?;
     Ok(page(&uri, writes, limit, |write| write.id))
 }
 
@@ -88,7 +89,7 @@ pub async fn get_write(
     Segments(id): Segments<String>,
     _: Params<NoParams>,
 ) -> Result<Json<WriteRecord>, Problem> {
-    let write = app.gateway.store.write(id.parse().map_err(|_| no_such_write(&id))?).await?;
+    let write = app.gateway.store.audit.get(id.parse().map_err(|_| no_such_write(&id))?).await?;
     Ok(Json(write.ok_or_else(|| no_such_write(&id))?.record))
 }
 
@@ -104,7 +105,7 @@ pub async fn list_events(
 ) -> Result<Response, Problem> {
     let EventsParams { device, tag, kind, from, to, before, limit } = params;
     let (from, to, limit) = bounds(from, to, limit)?;
-    let events = app.gateway.store.events(&EventFilter { device, tag, kind, from, to, before, limit }).await?;
+    let events = app.gateway.store.events.list(&EventFilter { device, tag, kind, from, to, before, limit }).await?;
     let events = events.into_iter().map(|(id, event)| EventRecord { id, event }).collect();
     Ok(page(&uri, events, limit, |event| event.id))
 }

@@ -14,7 +14,7 @@ use super::link::{Link, PacketId, Retain};
 use super::note::Note;
 use super::topics::Topics;
 use super::{MqttHealth, payload};
-use crate::store::{Cursor, Missed, Store};
+use crate::store::{ChangeSet, Cursor, Store};
 
 /// With a round every 50 ms, at most 1,000 messages a second: a broker drops what its subscribers cannot take.
 const MESSAGES_A_ROUND: usize = 50;
@@ -64,7 +64,7 @@ impl Owed {
     }
 }
 
-type Page = (VecDeque<Missed>, Cursor);
+type Page = (VecDeque<ChangeSet>, Cursor);
 
 pub struct Backfill {
     store: Arc<Store>,
@@ -96,7 +96,7 @@ impl Backfill {
     /// Live state has just started afresh: whatever came before and was not confirmed is to be replayed.
     pub fn resume(&mut self) {
         if let Some(owed) = &mut self.owed {
-            owed.resume_at(self.store.cursor().0);
+            owed.resume_at(self.store.replay.cursor().0);
         }
         self.health.backfilling.store(self.is_owed(), Relaxed);
     }
@@ -121,7 +121,7 @@ impl Backfill {
         let (mut buffer, mut bytes) = (Vec::new(), 0);
         while self.in_flight.len() < MESSAGES_A_ROUND
             && bytes < BYTES_A_ROUND
-            && let Some(Missed { device, time, changes }) = missed.pop_front()
+            && let Some(ChangeSet { device, time, changes }) = missed.pop_front()
         {
             payload::values(&mut buffer, time, changes.iter().map(|(tag, reading)| (&**tag, reading)));
             bytes += buffer.len();
@@ -181,7 +181,7 @@ impl Backfill {
 async fn read(store: Arc<Store>, from: Cursor, until: Cursor) -> Page {
     let mut told = false;
     loop {
-        match store.missed(from, until).await {
+        match store.replay.page(from, until).await {
             Ok((missed, next)) if next > from => return (missed.into(), next),
             Err(error) if !std::mem::replace(&mut told, true) => warn!("backfill waits for the database: {error}"),
             _ => {}

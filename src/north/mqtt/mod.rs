@@ -61,7 +61,7 @@ pub fn start(
     gateway.plant.listen(outbox.listener());
     gateway.plant.listen(inbox.clone());
 
-    let started = gateway.store.cursor();
+    let started = gateway.store.replay.cursor();
     let topics = Topics::new(&config.prefix, &gateway.config.borrow().gateway.id);
     Ok(async move {
         let backfill = Backfill::open(gateway.store.clone(), config.backfill, started, health.clone()).await;

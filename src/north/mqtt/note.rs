@@ -22,7 +22,7 @@ pub struct Note {
 impl Note {
     /// Also returns what the note holds.
     pub async fn open<T: DeserializeOwned>(store: Arc<Store>, key: &'static str) -> (Self, Option<T>) {
-        let stored = store.note(key).await.unwrap_or_else(|error| {
+        let stored = store.saved_state.get(key).await.unwrap_or_else(|error| {
             tracing::warn!("{key} cannot be read, so MQTT starts without it: {error}");
             None
         });
@@ -48,7 +48,7 @@ async fn write(store: Arc<Store>, key: &str, mut changes: watch::Receiver<String
         loop {
             let text = changes.borrow_and_update().clone();
             // The store reports its own faults.
-            if store.set_note(key, &text).await.is_ok() {
+            if store.saved_state.set(key, &text).await.is_ok() {
                 break;
             }
             if let Ok(Err(_closed)) = timeout(RETRY, changes.changed()).await {

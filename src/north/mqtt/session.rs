@@ -70,7 +70,7 @@ impl<'a> Session<'a> {
         ];
         let subscriptions = filters.into_iter().flatten().map(|filter| (link.subscribe(&filter), filter)).collect();
         let now = Instant::now();
-        let pulse = Pulse { heard: now, mark: client.gateway.store.cursor(), due: None, ping: None, fresh: now };
+        let pulse = Pulse { heard: now, mark: client.gateway.store.replay.cursor(), due: None, ping: None, fresh: now };
         let (mirrors, status) = Default::default();
         let mut session = Self {
             client,
@@ -166,7 +166,7 @@ impl<'a> Session<'a> {
         if now - self.pulse.heard > KEEP_ALIVE {
             return Err(LinkError::Silent);
         }
-        self.pulse.due = Some(std::mem::replace(&mut self.pulse.mark, self.client.gateway.store.cursor()));
+        self.pulse.due = Some(std::mem::replace(&mut self.pulse.mark, self.client.gateway.store.replay.cursor()));
         if let Some(ticks) = &mut self.ticks_behind {
             *ticks += 1;
             if *ticks % MAX_TICKS_BEHIND == 0 {
@@ -243,7 +243,7 @@ impl<'a> Session<'a> {
     }
 
     async fn say_goodbye(&mut self) -> Result<(), LinkError> {
-        let position = self.client.gateway.store.cursor();
+        let position = self.client.gateway.store.replay.cursor();
         while !self.send_live() || self.client.outbox.waiting() > 0 {
             if let Activity::Acked(id) = self.link.next().await? {
                 self.acked(id);

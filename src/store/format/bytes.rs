@@ -2,7 +2,7 @@
 
 use crc::{CRC_32_ISCSI, Crc, Table};
 
-use super::Damage;
+use super::Corruption;
 
 const VERSION: u8 = 1;
 static CHECKSUM: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_ISCSI);
@@ -16,12 +16,12 @@ pub fn wrap(fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
 }
 
 /// The body of a blob from [`wrap`].
-pub fn body(blob: &[u8]) -> Result<&[u8], Damage> {
+pub fn body(blob: &[u8]) -> Result<&[u8], Corruption> {
     let intact = blob.split_last_chunk().filter(|(rest, sum)| CHECKSUM.checksum(rest).to_le_bytes() == **sum);
     match intact {
         Some(([VERSION, body @ ..], _)) => Ok(body),
-        Some(_) => Err(Damage("a history blob has an unknown format version")),
-        None => Err(Damage("a history blob fails its checksum")),
+        Some(_) => Err(Corruption("a history blob has an unknown format version")),
+        None => Err(Corruption("a history blob fails its checksum")),
     }
 }
 
@@ -46,18 +46,18 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 #[derive(Clone, Copy)]
 pub struct Input<'a>(pub &'a [u8]);
 
-pub const MALFORMED: Damage = Damage("a history blob is malformed");
+pub const MALFORMED: Corruption = Corruption("a history blob is malformed");
 
 impl<'a> Input<'a> {
     pub fn is_empty(self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn byte(&mut self) -> Result<u8, Damage> {
+    pub fn byte(&mut self) -> Result<u8, Corruption> {
         self.0.split_off_first().copied().ok_or(MALFORMED)
     }
 
-    pub fn unsigned(&mut self) -> Result<u64, Damage> {
+    pub fn unsigned(&mut self) -> Result<u64, Corruption> {
         let (mut number, mut shift) = (0, 0);
         while shift < 64 {
             let byte = self.byte()?;
@@ -70,21 +70,21 @@ impl<'a> Input<'a> {
         Err(MALFORMED)
     }
 
-    pub fn signed(&mut self) -> Result<i64, Damage> {
+    pub fn signed(&mut self) -> Result<i64, Corruption> {
         self.unsigned().map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
     }
 
-    /// A count or an index, which must not be above `most`.
-    pub fn count(&mut self, most: usize) -> Result<usize, Damage> {
-        usize::try_from(self.unsigned()?).ok().filter(|count| *count <= most).ok_or(MALFORMED)
+    /// A count or an index, which must not be above `max`.
+    pub fn count(&mut self, max: usize) -> Result<usize, Corruption> {
+        usize::try_from(self.unsigned()?).ok().filter(|count| *count <= max).ok_or(MALFORMED)
     }
 
-    pub fn bytes(&mut self) -> Result<&'a [u8], Damage> {
+    pub fn bytes(&mut self) -> Result<&'a [u8], Corruption> {
         let length = self.count(usize::MAX)?;
         self.0.split_off(..length).ok_or(MALFORMED)
     }
 
-    pub fn text(&mut self) -> Result<&'a str, Damage> {
+    pub fn text(&mut self) -> Result<&'a str, Corruption> {
         str::from_utf8(self.bytes()?).map_err(|_| MALFORMED)
     }
 }

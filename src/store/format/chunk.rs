@@ -7,11 +7,11 @@ use pco::{ChunkConfig, DeltaSpec, ModeSpec};
 
 use super::bytes::{self, Input, MALFORMED, put_bytes, put_signed, put_unsigned};
 use super::point::{MAX_PLACES, TEXT};
-use super::{Damage, Series, Tally};
+use super::{Aggregate, Corruption, Series};
 use crate::store::timeline::Tick;
 
 /// No chunk holds more samples.
-pub const LONGEST: usize = 4096;
+pub const MAX_SAMPLES: usize = 4096;
 /// Below this, pco's header costs more than it saves.
 const MIN_PCO_COLUMN: usize = 48;
 /// pco's higher levels take twice as long, and gain next to nothing on columns this short.
@@ -24,25 +24,25 @@ const PCO: u8 = 1;
 pub struct Chunk<'a> {
     /// From its first sample to its last, which is also the next chunk's first.
     pub ticks: Range<Tick>,
-    /// Of all of `ticks`. `None` if it holds text, or no number.
-    pub summary: Option<Tally>,
+    /// The aggregate over all of `ticks`. `None` if the chunk holds text, or no number.
+    pub summary: Option<Aggregate>,
     samples: usize,
     columns: Input<'a>,
 }
 
 impl<'a> Chunk<'a> {
-    pub fn open(blob: &'a [u8]) -> Result<Self, Damage> {
+    pub fn open(blob: &'a [u8]) -> Result<Self, Corruption> {
         let mut input = Input(bytes::body(blob)?);
-        let samples = input.count(LONGEST)?;
+        let samples = input.count(MAX_SAMPLES)?;
         if samples == 0 {
             return Err(MALFORMED);
         }
         let first = input.unsigned()?;
         let ticks = first.cast_signed()..first.wrapping_add(input.unsigned()?).cast_signed();
-        Ok(Self { ticks, summary: Tally::take(&mut input)?, samples, columns: input })
+        Ok(Self { ticks, summary: Aggregate::take(&mut input)?, samples, columns: input })
     }
 
-    pub fn decode(&self) -> Result<Series, Damage> {
+    pub fn decode(&self) -> Result<Series, Corruption> {
         let mut input = self.columns;
         let ticks = take_column(&mut input, self.samples)?;
         let numbers = take_column(&mut input, self.samples)?;
@@ -80,7 +80,8 @@ impl Encoder {
             put_column(&mut self.tick_column, ticks);
         }
 
-        // With the same places throughout, 23.9, 24 and 24.1 are neighbours.
+        // Give all numbers the same decimal places, so that 23.9, 24 and 24.1 become 239, 240 and 241, which compress
+        // well.
         let places = series.kinds[part.clone()].iter().copied().filter(|kind| *kind <= MAX_PLACES).max().unwrap_or(0);
         let mut kinds = Vec::with_capacity(ticks.len());
         let mut numbers = Vec::with_capacity(ticks.len());
@@ -91,8 +92,8 @@ impl Encoder {
         for (position, index) in part.enumerate() {
             let point = series.point(index);
             let millis = ticks.get(position + 1).map_or(0, |next| next - ticks[position]);
-            if let Some(tally) = Tally::of(point, millis).filter(|_| millis > 0) {
-                tally.add_to(&mut summary);
+            if let Some(aggregate) = Aggregate::of(point, millis).filter(|_| millis > 0) {
+                aggregate.add_to(&mut summary);
             }
             let point = point.with_places(places);
             kinds.push(point.kind);
@@ -105,7 +106,7 @@ impl Encoder {
             } else if point.is_good() {
                 point.number
             } else {
-                // Any number would do, and a repeat is the cheapest.
+                // A bad quality has no number. Repeat the previous one, because that compresses best.
                 numbers.last().copied().unwrap_or(first_number)
             });
         }
@@ -114,7 +115,7 @@ impl Encoder {
             put_unsigned(out, ticks.len() as u64);
             put_unsigned(out, ticks[0].cast_unsigned());
             put_unsigned(out, (ticks[ticks.len() - 1] - ticks[0]).cast_unsigned());
-            Tally::put(summary.filter(|_| texts.is_empty()), out);
+            Aggregate::put(summary.filter(|_| texts.is_empty()), out);
             out.extend_from_slice(&self.tick_column);
             put_column(out, &numbers);
             for run in kinds.chunk_by(|a, b| a == b) {
@@ -139,7 +140,7 @@ fn put_column(out: &mut Vec<u8>, numbers: &[i64]) {
     }
 }
 
-/// pco is told what it would otherwise find out by trial, at several times the cost.
+/// The mode is chosen here, because pco's own search for it would take several times as long.
 fn compress(numbers: &[i64]) -> Option<Vec<u8>> {
     if numbers.len() < MIN_PCO_COLUMN {
         return None;
@@ -171,7 +172,7 @@ fn common_step(numbers: &[i64]) -> u64 {
     step
 }
 
-fn take_column(input: &mut Input, samples: usize) -> Result<Vec<i64>, Damage> {
+fn take_column(input: &mut Input, samples: usize) -> Result<Vec<i64>, Corruption> {
     let mut numbers = vec![0_i64; samples];
     match input.byte()? {
         PLAIN => {

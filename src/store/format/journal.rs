@@ -1,10 +1,10 @@
 //! One device's changes in the order in which they came, which is cheap to append to.
 
 use super::bytes::{self, Input, MALFORMED, put_unsigned};
-use super::{Damage, Point, Slot};
+use super::{Corruption, Point, TagNumber};
 use crate::store::timeline::Tick;
 
-/// Set in a change's kind when its slot is not the one after the previous change's, and so follows.
+/// Set in a change's kind if its tag number is written out. Otherwise that number is the previous change's plus one.
 const JUMP: u8 = 0x80;
 
 /// The body of a journal blob.
@@ -26,7 +26,7 @@ impl Records {
         self.bytes.len()
     }
 
-    pub fn push<'a>(&mut self, tick: Tick, changes: impl ExactSizeIterator<Item = (Slot, Point<'a>)>) {
+    pub fn push<'a>(&mut self, tick: Tick, changes: impl ExactSizeIterator<Item = (TagNumber, Point<'a>)>) {
         if self.bytes.is_empty() {
             self.first_tick = tick;
         }
@@ -35,15 +35,15 @@ impl Records {
         put_unsigned(&mut self.bytes, (tick - self.first_tick).cast_unsigned());
         put_unsigned(&mut self.bytes, changes.len() as u64);
         let mut next = 0;
-        for (slot, point) in changes {
-            if slot == next {
+        for (tag_number, point) in changes {
+            if tag_number == next {
                 self.bytes.push(point.kind);
             } else {
                 self.bytes.push(point.kind | JUMP);
-                put_unsigned(&mut self.bytes, slot as u64);
+                put_unsigned(&mut self.bytes, tag_number as u64);
             }
             point.put_content(&mut self.bytes);
-            next = slot + 1;
+            next = tag_number + 1;
         }
     }
 
@@ -56,12 +56,12 @@ impl Records {
     }
 }
 
-/// Calls `visit` with each change, oldest first. Every slot is below `slots`.
+/// Calls `visit` with each change, oldest first. Every tag number is below `tag_count`.
 pub fn read<'a>(
     blobs: &'a [Vec<u8>],
-    slots: usize,
-    mut visit: impl FnMut(Tick, Slot, Point<'a>),
-) -> Result<(), Damage> {
+    tag_count: usize,
+    mut visit: impl FnMut(Tick, TagNumber, Point<'a>),
+) -> Result<(), Corruption> {
     for blob in blobs {
         let mut input = Input(bytes::body(blob)?);
         let first_tick = input.unsigned()?;
@@ -70,12 +70,12 @@ pub fn read<'a>(
             let mut next = 0;
             for _ in 0..input.unsigned()? {
                 let kind = input.byte()?;
-                let slot = if kind & JUMP == 0 { next } else { input.count(slots)? };
-                if slot >= slots {
+                let tag_number = if kind & JUMP == 0 { next } else { input.count(tag_count)? };
+                if tag_number >= tag_count {
                     return Err(MALFORMED);
                 }
-                visit(tick, slot, Point::take_content(kind & !JUMP, &mut input)?);
-                next = slot + 1;
+                visit(tick, tag_number, Point::take_content(kind & !JUMP, &mut input)?);
+                next = tag_number + 1;
             }
         }
     }

@@ -1,6 +1,6 @@
 //! A reading as a kind and a 64-bit number, which is what compresses well.
 
-use super::Damage;
+use super::Corruption;
 use super::bytes::{Input, MALFORMED, put_bytes, put_signed};
 use crate::model::{Quality, Reading, Value};
 
@@ -47,7 +47,7 @@ pub struct Point<'a> {
 
 impl<'a> Point<'a> {
     pub const NOTHING: Self = Self::plain(NOTHING, 0);
-    /// Begins a stretch in which nobody watched the tag.
+    /// Marks the start of a time in which the tag was not recorded.
     pub const GAP: Self = Self::plain(UNREAD, 0);
 
     pub const fn plain(kind: u8, number: i64) -> Self {
@@ -149,11 +149,11 @@ impl<'a> Point<'a> {
         }
     }
 
-    pub fn take(input: &mut Input<'a>) -> Result<Self, Damage> {
+    pub fn take(input: &mut Input<'a>) -> Result<Self, Corruption> {
         Self::take_content(input.byte()?, input)
     }
 
-    pub fn take_content(kind: u8, input: &mut Input<'a>) -> Result<Self, Damage> {
+    pub fn take_content(kind: u8, input: &mut Input<'a>) -> Result<Self, Corruption> {
         match kind {
             ..TEXT => Ok(Self::plain(kind, input.signed()?)),
             TEXT => Ok(Self { kind, number: 0, text: input.text()? }),

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::bytes::{Input, put_signed};
 use super::point::{MAX_PLACES, TEXT};
-use super::{Damage, Point};
+use super::{Corruption, Point};
 use crate::store::timeline::Tick;
 
 /// The first sample is the one that was in force before the others, so a series needs no other to be understood.
@@ -35,7 +35,7 @@ impl Series {
         (first <= MAX_PLACES && self.kinds.iter().all(|kind| *kind == first)).then_some(first)
     }
 
-    /// A gap within a gap is left out.
+    /// Appends a sample. A gap that directly follows another gap is left out.
     pub fn push(&mut self, tick: Tick, point: Point) {
         if self.ticks.is_empty() {
             self.append(tick, Point::NOTHING);
@@ -58,13 +58,13 @@ impl Series {
 
     /// Each sample with the ticks in which it was in force. The last one, whose end is not known here, counts only if
     /// it is given one.
-    pub fn spans(&self, end: Option<Tick>) -> impl Iterator<Item = (Range<Tick>, Point<'_>)> {
+    pub fn intervals(&self, end: Option<Tick>) -> impl Iterator<Item = (Range<Tick>, Point<'_>)> {
         let ends = self.ticks.iter().skip(1).copied().chain(end);
         self.ticks.iter().zip(ends).enumerate().map(|(index, (start, end))| (*start..end, self.point(index)))
     }
 }
 
-/// Samples at a few bytes each, for when all of a device's are in memory at once.
+/// A compact form of a series, at a few bytes for each sample. Compaction holds all samples of a device in this form.
 #[derive(Clone, Default)]
 pub struct PackedSeries {
     bytes: Vec<u8>,
@@ -81,7 +81,7 @@ impl PackedSeries {
         point.put(&mut self.bytes);
     }
 
-    pub fn append_to(&self, series: &mut Series) -> Result<(), Damage> {
+    pub fn append_to(&self, series: &mut Series) -> Result<(), Corruption> {
         let (mut input, mut tick) = (Input(&self.bytes), 0_i64);
         while !input.is_empty() {
             tick = tick.wrapping_add(input.signed()?);

@@ -32,7 +32,7 @@ fn chunk_of(samples: &[(i64, Reading)]) -> Vec<u8> {
 
 fn samples_of(blob: &[u8]) -> Vec<(i64, Reading)> {
     let series = Chunk::open(blob).unwrap().decode().unwrap();
-    series.spans(Some(i64::MAX)).skip(1).map(|(ticks, point)| (ticks.start, point.reading())).collect()
+    series.intervals(Some(i64::MAX)).skip(1).map(|(ticks, point)| (ticks.start, point.reading())).collect()
 }
 
 proptest! {
@@ -44,14 +44,14 @@ proptest! {
         let samples: Vec<_> = steps.into_iter().map(|(step, reading)| { tick += step; (tick, reading) }).collect();
         prop_assert_eq!(&samples_of(&chunk_of(&samples)), &samples);
 
-        let slot = |tick: i64| tick as usize % 3;
+        let tag_number = |tick: i64| tick as usize % 3;
         let mut records = Records::default();
         for (tick, reading) in &samples {
-            records.push(*tick, [(slot(*tick), point(reading))].into_iter());
+            records.push(*tick, [(tag_number(*tick), point(reading))].into_iter());
         }
         let mut read = Vec::new();
         journal::read(&[records.blob()], 3, |tick, found, point| {
-            assert_eq!(found, slot(tick));
+            assert_eq!(found, tag_number(tick));
             read.push((tick, point.reading()));
         })
         .unwrap();

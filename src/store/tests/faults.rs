@@ -2,7 +2,7 @@ use std::fs;
 
 use super::*;
 
-async fn refusal(folder: &Path) -> String {
+async fn rejection(folder: &Path) -> String {
     Store::open(folder, configuration("").history).await.err().unwrap().0
 }
 
@@ -11,15 +11,15 @@ async fn refusal_untouched(folder: &Path) -> String {
     let files =
         || fs::read_dir(folder).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap()).collect::<Vec<_>>();
     let before = files();
-    let refusal = refusal(folder).await;
-    assert!(before == files(), "{refusal}");
-    refusal
+    let rejection = rejection(folder).await;
+    assert!(before == files(), "{rejection}");
+    rejection
 }
 
 #[tokio::test]
 async fn a_second_instance_is_refused() {
     let site = Site::new("").await;
-    assert!(refusal(site.folder.path()).await.contains("in use by another tagwire"));
+    assert!(rejection(site.folder.path()).await.contains("in use by another tagwire"));
 }
 
 #[tokio::test]
@@ -50,8 +50,8 @@ async fn a_damaged_database_is_refused_untouched() {
     let cut = |length: usize| sound[..length].to_vec();
     for bytes in [overwritten(0..100), overwritten(end - 8192..end), cut(end / 2), cut(1), b"some text".to_vec()] {
         fs::write(site.file(), bytes).unwrap();
-        let refusal = refusal_untouched(site.folder.path()).await;
-        assert!(refusal.contains("is damaged") && refusal.contains("restore a backup"), "{refusal}");
+        let rejection = refusal_untouched(site.folder.path()).await;
+        assert!(rejection.contains("is damaged") && rejection.contains("restore a backup"), "{rejection}");
     }
     fs::write(site.file(), "").unwrap();
     fs::write(site.folder.path().join("tagwire.db-wal"), "all that is left").unwrap();
@@ -65,9 +65,9 @@ async fn damage_found_while_running_is_never_served_and_stops_all_writing() {
     site.read("pv", int(1));
     site.flush().await;
     site.sql("UPDATE journal SET data = CAST(substr(data, 1, 4) || x'07' || substr(data, 6) AS BLOB)").await;
-    let error = site.store.history("oven", "pv", Time(0), Time(START), 9).await.unwrap_err();
+    let error = site.store.history.samples("oven", "pv", Time(0), Time(START), 9).await.unwrap_err();
     assert!(error.to_string().contains("fails its checksum"), "{error}");
-    assert!(site.store.flush().await.is_err() && site.store.compact(None).await.is_err());
+    assert!(site.store.flusher.flush().await.is_err() && site.store.compactor.compact(None).await.is_err());
     assert!(site.store.health().fault.unwrap().contains("is damaged"));
     assert_eq!(site.count("SELECT count(*) FROM journal").await, 1);
 }
@@ -80,7 +80,7 @@ async fn a_full_disk_is_named_and_costs_nothing_if_it_is_brief() {
     site.read("trip", Ok(Value::Bool(true)));
     // The limit ends with its connection, as the store reconnects.
     site.sql("PRAGMA max_page_count = 1").await;
-    assert!(site.store.flush().await.is_err());
+    assert!(site.store.flusher.flush().await.is_err());
     assert!(site.store.health().fault.unwrap().contains("free some space"));
     site.poll_channels();
     assert_eq!(site.all_history("ch1").await.len(), 501);
@@ -119,12 +119,14 @@ async fn no_write_is_stored_in_files_that_the_next_start_would_not_find() {
     for change in [replace, delete_folder, delete_log, |file| fs::remove_file(file).unwrap()] {
         let site = Site::new("").await;
         let mut queued = write(Value::Int(1), WriteState::Queued, START);
-        queued.record.id = site.store.insert_write(&queued, &[]).await.unwrap();
+        queued.record.id = site.store.audit.insert_write(&queued, &[]).await.unwrap();
         change(&site.file());
         queued.record.state = WriteState::Sent;
-        let error = site.store.save_writes(&[], std::slice::from_ref(&queued)).await.unwrap_err();
+        let error = site.store.audit.save(&[], std::slice::from_ref(&queued)).await.unwrap_err();
         assert!(error.0.contains("deleted, moved or replaced"), "{error}");
-        assert!(site.store.insert_write(&queued, &[]).await.is_err() && site.store.flush().await.is_err());
+        assert!(
+            site.store.audit.insert_write(&queued, &[]).await.is_err() && site.store.flusher.flush().await.is_err()
+        );
         assert_eq!(site.store.health().fault, Some(error.0));
     }
 }
@@ -134,7 +136,7 @@ async fn a_commit_fails_if_the_file_went_during_its_transaction() {
     let site = Site::new("").await;
     let db = site.store.database.writer().await.unwrap();
     fs::remove_file(site.file()).unwrap();
-    assert!(site.store.database.settle(db, Ok(())).is_err());
+    assert!(site.store.database.finish_write(db, Ok(())).is_err());
 }
 
 #[tokio::test]
@@ -143,7 +145,7 @@ async fn a_folder_that_is_moved_back_loses_nothing() {
     let elsewhere = site.folder.path().with_extension("moved");
     fs::rename(site.folder.path(), &elsewhere).unwrap();
     site.read("pv", int(1));
-    let flushed = site.store.flush().await;
+    let flushed = site.store.flusher.flush().await;
     fs::rename(&elsewhere, site.folder.path()).unwrap();
     assert!(flushed.is_err());
     site.flush().await;

@@ -34,7 +34,7 @@ async fn answers_are_the_same_from_chunks_of_numbers_alone() {
 async fn check_answers(fault_odds: u32) {
     let mut random = TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]);
     let mut site = Site::new("").await;
-    let first_cursor = site.store.cursor();
+    let first_cursor = site.store.replay.cursor();
     let mut expected: Vec<(i64, Reading)> = Vec::new();
     for _ in 0..40 {
         for _ in 0..random.random_range(1..400) {
@@ -75,7 +75,7 @@ async fn check_answers(fault_odds: u32) {
 
         let step = random.random_range(20_000..2_000_000);
         let every = Duration::from_millis(step as u64);
-        let buckets = site.store.buckets("oven", "pv", Time(from), Time(to), every).await.unwrap();
+        let buckets = site.store.history.buckets("oven", "pv", Time(from), Time(to), every).await.unwrap();
         let steps = plain_steps(&expected, from, to, step);
         assert!(from == to || buckets.len() == steps.len());
         for (bucket, wanted) in buckets.into_iter().zip(steps) {
@@ -87,7 +87,7 @@ async fn check_answers(fault_odds: u32) {
         }
     }
     assert!(site.count("SELECT count(*) FROM chunks").await > 5);
-    let missed = site.missed(first_cursor, site.store.cursor()).await;
+    let missed = site.missed(first_cursor, site.store.replay.cursor()).await;
     let replayed: Vec<_> = missed.into_iter().map(|missed| (missed.time.0, missed.changes[0].1.clone())).collect();
     expected.retain(|(_, reading)| *reading != GAP);
     assert_eq!(replayed, expected);
@@ -110,20 +110,20 @@ async fn a_kill_costs_only_what_was_not_flushed() {
 #[tokio::test]
 async fn compaction_that_is_cut_short_repeats_and_loses_nothing() {
     let site = Site::new("").await;
-    let start = site.store.cursor();
+    let start = site.store.replay.cursor();
     for number in 0..300 {
         site.pass(10);
         site.read_all("pump", [(0, int(number))]);
         site.read_all("oven", [(0, int(number))]);
     }
     site.flush().await;
-    site.store.compact(Some(Instant::now())).await.unwrap();
+    site.store.compactor.compact(Some(Instant::now())).await.unwrap();
     assert_eq!(site.count("SELECT count(*) FROM devices WHERE compacted > 0").await, 1);
     let site = site.kill(1000).await;
-    assert_eq!(site.missed(start, site.store.cursor()).await.len(), 600);
+    assert_eq!(site.missed(start, site.store.replay.cursor()).await.len(), 600);
     site.compact().await;
     assert_eq!(site.count("SELECT count(*) FROM journal").await, 0);
-    assert_eq!(site.missed(start, site.store.cursor()).await.len(), 600);
+    assert_eq!(site.missed(start, site.store.replay.cursor()).await.len(), 600);
 }
 
 #[tokio::test]
@@ -137,7 +137,7 @@ async fn a_tag_keeps_its_history_when_the_configuration_changes() {
     site.pass(1000);
     site.read("ch3", int(4));
     site.pass(1000);
-    site.store.detach(&[site.device("oven")]).await;
+    site.store.devices.detach(&[site.device("oven")]);
     site.read("ch3", int(5));
     site.pass(1000);
     assert_eq!(site.all_history("ch2").await, [(START, int(2)), (START + 1000, GAP)]);
@@ -156,7 +156,8 @@ async fn steps_of_text_booleans_and_trouble() {
     }
     site.compact().await;
     let steps = async |tag| {
-        let buckets = site.store.buckets("oven", tag, Time(START - 1000), Time(START + 2000), Duration::from_secs(1));
+        let buckets =
+            site.store.history.buckets("oven", tag, Time(START - 1000), Time(START + 2000), Duration::from_secs(1));
         buckets.await.unwrap().into_iter().map(|bucket| bucket.value.ok_or(bucket.quality)).collect::<Vec<_>>()
     };
     assert_eq!(steps("pv").await, [GAP, Ok(Value::text("running")), Err(Quality::Stale)]);
@@ -169,7 +170,7 @@ async fn too_many_samples_are_refused() {
     let site = Site::new("").await;
     (0..600).for_each(|_| site.poll_channels());
     site.compact().await;
-    let history = |most| site.store.history("oven", "ch1", Time(0), Time(site.now()), most);
+    let history = |max| site.store.history.samples("oven", "ch1", Time(0), Time(site.now()), max);
     assert!(matches!(history(599).await, Err(HistoryError::TooMany(599))));
     assert_eq!(history(600).await.unwrap().len(), 600);
 }
@@ -177,7 +178,7 @@ async fn too_many_samples_are_refused() {
 #[tokio::test]
 async fn a_stepping_clock_keeps_history_sorted_and_backfill_in_order() {
     let site = Site::open(Arc::new(TempDir::new().unwrap()), 0, "").await;
-    let start = site.store.cursor();
+    let start = site.store.replay.cursor();
     for (number, step) in [(1, START), (2, -DAY), (3, 2 * DAY), (4, 0)] {
         site.pass(100);
         site.read("pv", int(number));
@@ -186,7 +187,7 @@ async fn a_stepping_clock_keeps_history_sorted_and_backfill_in_order() {
     }
     site.compact().await;
     let times = [100, START + 300, START - DAY + 500, START + DAY + 700];
-    let missed = site.missed(start, site.store.cursor()).await;
+    let missed = site.missed(start, site.store.replay.cursor()).await;
     assert_eq!(missed.iter().map(|missed| missed.time.0).collect::<Vec<_>>(), times);
     let history = site.all_history("pv").await;
     assert!(history.is_sorted_by_key(|(time, _)| *time));
@@ -199,14 +200,14 @@ async fn backfill_replays_live_tags_between_two_cursors() {
     let site = Site::new("").await;
     site.poll_channels();
     site.pass(1);
-    let from = site.store.cursor();
+    let from = site.store.replay.cursor();
     // A long quiet spell widens the window, and the busy one after it must narrow it again.
     site.pass(DAY);
     (0..4000).for_each(|_| site.poll_channels());
     site.read("limit", int(5));
     site.compact().await;
     site.pass(1);
-    let until = site.store.cursor();
+    let until = site.store.replay.cursor();
     site.poll_channels();
     let missed = site.missed(from, until).await;
     assert_eq!(missed.len(), 4000);
@@ -219,20 +220,21 @@ async fn backfill_replays_live_tags_between_two_cursors() {
 #[tokio::test]
 async fn a_cursor_skips_nothing_within_a_millisecond_or_after_a_kill() {
     let site = Site::new("").await;
-    let values = |missed: Vec<Missed>| missed.into_iter().map(|missed| missed.changes[0].1.clone()).collect::<Vec<_>>();
+    let values =
+        |missed: Vec<ChangeSet>| missed.into_iter().map(|missed| missed.changes[0].1.clone()).collect::<Vec<_>>();
     site.read("pv", int(1));
-    let between = site.store.cursor();
+    let between = site.store.replay.cursor();
     site.read("pv", int(2));
     assert_eq!(values(site.missed(Cursor(0), between).await)[0], int(1));
     site.pass(1);
-    assert!(values(site.missed(between, site.store.cursor()).await).contains(&int(2)));
+    assert!(values(site.missed(between, site.store.replay.cursor()).await).contains(&int(2)));
 
     site.pass(3000);
     site.read("pv", int(3));
-    let noted = site.store.cursor();
-    site.store.set_note("cursor", "any text").await.unwrap();
+    let noted = site.store.replay.cursor();
+    site.store.saved_state.set("cursor", "any text").await.unwrap();
     let site = site.kill(0).await;
     site.read("pv", int(4));
-    assert_eq!(site.store.note("cursor").await.unwrap().as_deref(), Some("any text"));
-    assert_eq!(values(site.missed(noted, site.store.cursor()).await), [int(4)]);
+    assert_eq!(site.store.saved_state.get("cursor").await.unwrap().as_deref(), Some("any text"));
+    assert_eq!(values(site.missed(noted, site.store.replay.cursor()).await), [int(4)]);
 }

@@ -1,4 +1,4 @@
-//! A store on a real file, with a clock that the tests turn.
+//! A store on a real file, with a clock that the tests set.
 
 mod faults;
 mod history;
@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use super::upkeep::Chores;
+use super::upkeep::UpkeepTimes;
 use super::*;
 use crate::config::{self, Config};
 use crate::live::{Device, Plant};
@@ -57,7 +57,7 @@ struct Site {
     clock: Arc<Mutex<Moment>>,
     store: Arc<Store>,
     plant: Plant,
-    chores: Chores,
+    last_done: UpkeepTimes,
     more: String,
 }
 
@@ -68,11 +68,12 @@ impl Site {
 
     async fn open(folder: Arc<TempDir>, time: i64, more: &str) -> Self {
         let clock = Arc::new(Mutex::new(Moment { instant: Instant::now(), time: Time(time) }));
-        let (config, hands) = (configuration(more), clock.clone());
-        let store = Store::open_idle(folder.path(), config.history, Box::new(move || *hands.lock())).await.unwrap();
+        let (config, shared_clock) = (configuration(more), clock.clone());
+        let store =
+            Store::open_idle(folder.path(), config.history, Box::new(move || *shared_clock.lock())).await.unwrap();
         let plant = Plant::default();
         plant.listen(store.clone());
-        let site = Self { folder, clock, store, plant, chores: Chores::default(), more: more.to_owned() };
+        let site = Self { folder, clock, store, plant, last_done: UpkeepTimes::default(), more: more.to_owned() };
         site.reload(more).await;
         site
     }
@@ -80,7 +81,7 @@ impl Site {
     /// Replaces both devices.
     async fn reload(&self, more: &str) {
         let devices: Vec<_> = configuration(more).devices.into_iter().map(Device::new).map(Arc::new).collect();
-        self.store.attach(&devices).await;
+        self.store.devices.attach(&devices).await;
         self.plant.set_layout(&[], &devices);
     }
 
@@ -111,9 +112,9 @@ impl Site {
 
     /// Moves the wall clock alone.
     fn step(&self, millis: i64) {
-        self.store.tick();
+        self.store.buffer.tick();
         self.clock.lock().time.0 += millis;
-        self.store.tick();
+        self.store.buffer.tick();
     }
 
     fn device(&self, id: &str) -> Arc<Device> {
@@ -121,9 +122,9 @@ impl Site {
     }
 
     fn read_all(&self, device: &str, readings: impl IntoIterator<Item = (usize, Reading)>) {
-        let sighting =
+        let tag_reading =
             |(tag, reading): (usize, Reading)| TagReading { tag, answered: reading.is_ok(), reading, ours: false };
-        let report = TagReport { readings: readings.into_iter().map(sighting).collect(), metas: Vec::new() };
+        let report = TagReport { readings: readings.into_iter().map(tag_reading).collect(), metas: Vec::new() };
         let now = *self.clock.lock();
         self.device(device).apply(&self.plant, report, now);
     }
@@ -150,23 +151,23 @@ impl Site {
     }
 
     async fn flush(&self) {
-        self.store.flush().await.unwrap();
+        self.store.flusher.flush().await.unwrap();
     }
 
     async fn compact(&self) {
         self.flush().await;
-        self.store.compact(None).await.unwrap();
+        self.store.compactor.compact(None).await.unwrap();
     }
 
     /// What the store's own tasks do at each flush.
-    async fn tidy(&mut self) {
+    async fn flush_and_upkeep(&mut self) {
         self.flush().await;
-        self.store.upkeep(&mut self.chores).await.unwrap();
+        self.store.upkeep.run_once(&mut self.last_done).await.unwrap();
     }
 
     /// Of the oven's tag.
     async fn history(&self, tag: &str, from: i64, to: i64) -> Vec<(i64, Reading)> {
-        let samples = self.store.history("oven", tag, Time(from), Time(to), 1_000_000).await.unwrap();
+        let samples = self.store.history.samples("oven", tag, Time(from), Time(to), 1_000_000).await.unwrap();
         samples.into_iter().map(|sample| (sample.time.0, sample.reading)).collect()
     }
 
@@ -174,10 +175,10 @@ impl Site {
         self.history(tag, 0, i64::MAX).await
     }
 
-    async fn missed(&self, mut from: Cursor, until: Cursor) -> Vec<Missed> {
+    async fn missed(&self, mut from: Cursor, until: Cursor) -> Vec<ChangeSet> {
         let mut all = Vec::new();
         while from < until {
-            let (page, next) = self.store.missed(from, until).await.unwrap();
+            let (page, next) = self.store.replay.page(from, until).await.unwrap();
             assert!(next > from && page.iter().map(|missed| missed.changes.len()).sum::<usize>() < 2100);
             all.extend(page);
             from = next;
@@ -217,8 +218,8 @@ fn write(value: Value, state: WriteState, created: i64) -> StoredWrite {
     StoredWrite { boot_id: "boot".to_owned(), deadline_ms: 9, ..StoredWrite::of(record) }
 }
 
-impl Store {
+impl AuditTrail {
     async fn insert_write(&self, write: &StoredWrite, changed: &[StoredWrite]) -> Result<i64, StoreError> {
-        Ok(self.save_writes(std::slice::from_ref(write), changed).await?[0])
+        Ok(self.save(std::slice::from_ref(write), changed).await?[0])
     }
 }

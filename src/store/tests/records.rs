@@ -3,7 +3,7 @@ use crate::live::DeviceStatus;
 use crate::model::EventKind;
 
 async fn events(site: &Site) -> Vec<EventKind> {
-    let events = site.store.events(&EventFilter { limit: 100, ..EventFilter::default() }).await.unwrap();
+    let events = site.store.events.list(&EventFilter { limit: 100, ..EventFilter::default() }).await.unwrap();
     events.into_iter().rev().map(|(_, event)| event.kind).collect()
 }
 
@@ -39,7 +39,7 @@ async fn a_restart_invents_no_event_and_loses_no_change() {
     let site = Site::new("").await;
     site.read("trip", Ok(Value::Bool(true)));
     set_status(&site, DeviceStatus::Offline);
-    site.store.flush_events().await.unwrap();
+    site.store.events.flush().await.unwrap();
 
     let site = site.kill(1000).await;
     site.reload("").await;
@@ -79,7 +79,7 @@ async fn events_are_filtered_alike_in_memory_and_on_disk() {
                 &[5, 4, 3, 2],
             ),
         ] {
-            let found = site.store.events(&filter).await.unwrap();
+            let found = site.store.events.list(&filter).await.unwrap();
             assert_eq!(found.iter().map(|(id, _)| *id).collect::<Vec<_>>(), ids, "{filter:?}");
         }
         site.flush().await;
@@ -91,28 +91,28 @@ async fn write_records_are_on_disk_when_the_call_returns() {
     let site = Site::new("").await;
     let mut first = write(Value::Uint(u64::MAX), WriteState::Queued, START);
     first.record.key = Some("key".to_owned());
-    first.record.id = site.store.insert_write(&first, &[]).await.unwrap();
+    first.record.id = site.store.audit.insert_write(&first, &[]).await.unwrap();
     (first.record.state, first.record.finished) = (WriteState::Superseded, Some(Time(START + 1)));
     let mut second = write(Value::text("13"), WriteState::Queued, START + 1);
-    second.record.id = site.store.insert_write(&second, &[first.clone()]).await.unwrap();
+    second.record.id = site.store.audit.insert_write(&second, &[first.clone()]).await.unwrap();
     (second.record.state, second.record.previous, second.attempts) = (WriteState::Sent, Some(Value::Float(0.1)), 1);
-    site.store.save_writes(&[], &[second.clone()]).await.unwrap();
+    site.store.audit.save(&[], &[second.clone()]).await.unwrap();
 
     let site = site.kill(1000).await;
     let store = &site.store;
-    assert_eq!(store.unfinished_writes().await.unwrap(), [second.clone()]);
-    assert_eq!((store.write(1).await.unwrap(), store.write(3).await.unwrap()), (Some(first.clone()), None));
-    assert_eq!(store.write_by_key("http", "key", Time(START)).await.unwrap(), Some(first.clone()));
-    assert_eq!(store.write_by_key("mqtt", "key", Time(START)).await.unwrap(), None);
-    assert_eq!(store.write_by_key("http", "key", Time(START + 1)).await.unwrap(), None);
+    assert_eq!(store.audit.unfinished().await.unwrap(), [second.clone()]);
+    assert_eq!((store.audit.get(1).await.unwrap(), store.audit.get(3).await.unwrap()), (Some(first.clone()), None));
+    assert_eq!(store.audit.find_by_key("http", "key", Time(START)).await.unwrap(), Some(first.clone()));
+    assert_eq!(store.audit.find_by_key("mqtt", "key", Time(START)).await.unwrap(), None);
+    assert_eq!(store.audit.find_by_key("http", "key", Time(START + 1)).await.unwrap(), None);
     let all = WriteFilter { limit: 9, ..WriteFilter::default() };
-    assert_eq!(store.writes(&all).await.unwrap(), [second.record.clone(), first.record.clone()]);
+    assert_eq!(store.audit.list(&all).await.unwrap(), [second.record.clone(), first.record.clone()]);
     for filter in [
         WriteFilter { before: Some(2), ..all.clone() },
         WriteFilter { to: Some(Time(START)), ..all.clone() },
         WriteFilter { state: Some(WriteState::Superseded), device: Some("oven".to_owned()), ..all.clone() },
     ] {
-        assert_eq!(store.writes(&filter).await.unwrap(), [first.record.clone()], "{filter:?}");
+        assert_eq!(store.audit.list(&filter).await.unwrap(), [first.record.clone()], "{filter:?}");
     }
 }
 
@@ -121,41 +121,41 @@ async fn a_clock_that_jumps_ahead_forgets_no_idempotency_key() {
     let site = Site::new("").await;
     let mut keyed = write(Value::Int(1), WriteState::Confirmed, 0);
     keyed.record.key = Some("key".to_owned());
-    site.store.insert_write(&keyed, &[]).await.unwrap();
+    site.store.audit.insert_write(&keyed, &[]).await.unwrap();
     site.step(2 * DAY);
-    assert!(site.store.write_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_some());
+    assert!(site.store.audit.find_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_some());
     site.pass(DAY + 1000);
-    assert!(site.store.write_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_none());
+    assert!(site.store.audit.find_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_none());
 }
 
 #[tokio::test]
 async fn a_history_query_holds_up_no_write() {
     let site = Site::new("").await;
     let _query = site.store.database.reader().await.unwrap();
-    let id = site.store.insert_write(&write(Value::Int(1), WriteState::Queued, START), &[]).await.unwrap();
-    assert!(site.store.write(id).await.unwrap().is_some());
+    let id = site.store.audit.insert_write(&write(Value::Int(1), WriteState::Queued, START), &[]).await.unwrap();
+    assert!(site.store.audit.get(id).await.unwrap().is_some());
 }
 
 #[tokio::test]
 async fn a_final_state_is_never_overwritten() {
     let site = Site::new("").await;
     let mut stored = write(Value::Int(1), WriteState::Confirmed, START);
-    stored.record.id = site.store.insert_write(&stored, &[]).await.unwrap();
+    stored.record.id = site.store.audit.insert_write(&stored, &[]).await.unwrap();
     let mut revived = stored.clone();
     revived.record.state = WriteState::Sent;
-    site.store.save_writes(&[], &[revived]).await.unwrap();
-    assert_eq!(site.store.write(1).await.unwrap(), Some(stored));
+    site.store.audit.save(&[], &[revived]).await.unwrap();
+    assert_eq!(site.store.audit.get(1).await.unwrap(), Some(stored));
 }
 
 #[tokio::test]
 async fn refusals_displace_only_older_refusals() {
     let site = Site::new("[history]\nmax_size = '1MB'").await;
-    site.store.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
-    assert_eq!(site.store.room_for_refusals().await.unwrap(), 15 * 2048);
-    let refusal = Some(crate::model::RejectionKind::Invalid);
-    let refused = StoredWrite { refusal, ..write(Value::Int(2), WriteState::Rejected, START) };
-    site.store.save_writes(&vec![refused; 100], &[]).await.unwrap();
-    let kept = site.store.writes(&WriteFilter { limit: 999, ..WriteFilter::default() }).await.unwrap();
+    site.store.audit.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
+    assert_eq!(site.store.audit.room_for_rejections().await.unwrap(), 15 * 2048);
+    let rejection = Some(crate::model::RejectionKind::Invalid);
+    let refused = StoredWrite { rejection, ..write(Value::Int(2), WriteState::Rejected, START) };
+    site.store.audit.save(&vec![refused; 100], &[]).await.unwrap();
+    let kept = site.store.audit.list(&WriteFilter { limit: 999, ..WriteFilter::default() }).await.unwrap();
     assert!(kept.iter().map(|record| record.id).eq((87..=101).rev().chain([1])));
-    assert_eq!(site.store.room_for_refusals().await.unwrap(), 0);
+    assert_eq!(site.store.audit.room_for_rejections().await.unwrap(), 0);
 }

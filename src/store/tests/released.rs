@@ -59,20 +59,21 @@ async fn the_first_releases_database_is_read_in_full() {
             assert_eq!(site.last_good(tag).map(|(value, _)| value), last.ok(), "{tag}");
         }
         assert_eq!(contents.samples, samples as u64);
-        let whole = site.store.buckets("oven", "pv", Time(START), Time(START + DAY), Duration::from_hours(24)).await;
+        let whole =
+            site.store.history.buckets("oven", "pv", Time(START), Time(START + DAY), Duration::from_hours(24)).await;
         let Bucket { min, max, .. } = whole.unwrap().remove(0);
         assert_eq!((min, max), (Some(Value::Int(180)), Some(Value::Float(189.6))));
 
         let raised = Time(START + 710_000);
         let (_, event) =
-            site.store.events(&EventFilter { limit: 9, ..EventFilter::default() }).await.unwrap().remove(0);
+            site.store.events.list(&EventFilter { limit: 9, ..EventFilter::default() }).await.unwrap().remove(0);
         assert_eq!((event.time, event.kind, event.tag), (raised, EventKind::AlarmRaised, Some("trip".into())));
         assert_eq!(site.device("oven").state().alarms.active.values().collect::<Vec<_>>(), [&raised]);
         let [confirmed, queued] = stored_writes();
-        assert_eq!(site.store.write_by_key("http", "first", Time(START)).await.unwrap(), Some(confirmed));
-        assert_eq!(site.store.unfinished_writes().await.unwrap(), [queued]);
-        let cursor = site.store.note("cursor").await.unwrap().unwrap().parse().unwrap();
-        assert_eq!(site.missed(Cursor(cursor), site.store.cursor()).await.len(), 120);
+        assert_eq!(site.store.audit.find_by_key("http", "first", Time(START)).await.unwrap(), Some(confirmed));
+        assert_eq!(site.store.audit.unfinished().await.unwrap(), [queued]);
+        let cursor = site.store.saved_state.get("cursor").await.unwrap().unwrap().parse().unwrap();
+        assert_eq!(site.missed(Cursor(cursor), site.store.replay.cursor()).await.len(), 120);
 
         // And once more, after this release has compacted it.
         site = site.restart(1000).await;

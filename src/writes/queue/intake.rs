@@ -91,7 +91,7 @@ impl Queue {
                 }
                 (Verdict::Repeats(first), _) => {
                     let record = self.repeat(self.as_it_stands(first.record).await, wants_notice);
-                    match first.refusal {
+                    match first.rejection {
                         Some(kind) => Err(kind.because(record.detail.unwrap_or_default())),
                         None => Ok(record),
                     }
@@ -287,7 +287,7 @@ impl Queue {
             return Verdict::Refused { refusal, place: None };
         }
         let record = rejected_record(request, &refusal, self.clock.wall());
-        batch.refused.push(StoredWrite { refusal: Some(refusal.kind), ..StoredWrite::new(record, &*self.clock) });
+        batch.refused.push(StoredWrite { rejection: Some(refusal.kind), ..StoredWrite::new(record, &*self.clock) });
         Verdict::Refused { refusal, place: Some(batch.refused.len() - 1) }
     }
 

@@ -1,14 +1,14 @@
-//! What a tag's numbers came to over some time.
+//! The minimum, maximum and time-weighted mean of a tag's numbers over some time.
 
 use std::ops::Range;
 
 use super::bytes::{Input, put_unsigned};
-use super::{Damage, Point, Series};
+use super::{Corruption, Point, Series};
 use crate::model::Value;
 use crate::store::timeline::Tick;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Tally {
+pub struct Aggregate {
     /// For how long the tag held a number.
     millis: i64,
     /// Each number times the milliseconds for which it held.
@@ -38,14 +38,15 @@ impl Extreme {
     }
 }
 
-impl Tally {
-    /// Of one number or boolean that held for `millis`. `None` for any other point.
+impl Aggregate {
+    /// The aggregate of one number or boolean that held for `millis`. `None` for any other point.
     pub fn of(point: Point, millis: i64) -> Option<Self> {
         let both = Extreme::of(point)?;
         Some(Self { millis, integral: both.number * millis as f64, min: both, max: both })
     }
 
-    /// Of the part within `ticks` of a series whose samples all have so many decimal `places`. `None` if there is none.
+    /// The aggregate of a series within `ticks`, or `None` if it has no sample there. All samples must have this many
+    /// decimal `places`.
     pub fn of_decimals(series: &Series, places: u8, ticks: &Range<Tick>) -> Option<Self> {
         let first = series.ticks.partition_point(|tick| *tick <= ticks.start).saturating_sub(1);
         let end = series.ticks.partition_point(|tick| *tick < ticks.end).min(series.ticks.len().checked_sub(1)?);
@@ -96,15 +97,15 @@ impl Tally {
         }
     }
 
-    pub fn put(tally: Option<Self>, out: &mut Vec<u8>) {
-        let Some(tally) = tally else { return out.push(0) };
-        put_unsigned(out, tally.millis.cast_unsigned());
-        put_unsigned(out, tally.integral.to_bits());
-        tally.min.point.put(out);
-        tally.max.point.put(out);
+    pub fn put(aggregate: Option<Self>, out: &mut Vec<u8>) {
+        let Some(aggregate) = aggregate else { return out.push(0) };
+        put_unsigned(out, aggregate.millis.cast_unsigned());
+        put_unsigned(out, aggregate.integral.to_bits());
+        aggregate.min.point.put(out);
+        aggregate.max.point.put(out);
     }
 
-    pub fn take(input: &mut Input) -> Result<Option<Self>, Damage> {
+    pub fn take(input: &mut Input) -> Result<Option<Self>, Corruption> {
         let millis = input.unsigned()?.cast_signed();
         if millis == 0 {
             return Ok(None);

@@ -1,30 +1,33 @@
 //! The audit trail, which is also the write queue's copy on disk.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::sqlite::SqliteRow;
 use sqlx::{FromRow, Row, SqliteConnection};
 
+use super::StoreError;
+use super::buffer::SharedBuffer;
+use super::database::Database;
 use super::sql::{begin_writing, from_json, from_name, to_json};
 use super::timeline::Tick;
-use super::{Store, StoreError};
 use crate::model::{RejectionKind, Time, Value, WriteId, WriteRecord, WriteState};
 
-/// An `Idempotency-Key` holds this long, whatever the retention.
+/// An idempotency key is remembered this long, whatever the retention.
 pub const KEY_LIFETIME: Duration = Duration::from_hours(24);
 
-/// The room that is counted for one refusal, in bytes. The queue cuts its texts short to fit.
-const REFUSAL_SIZE: u64 = 2048;
-/// Refusals have this part of `max_size` to themselves, and no more.
-const REFUSAL_SHARE: u64 = 32;
-const MAX_REFUSALS: u64 = 10_000;
+/// The room that is counted for one rejection, in bytes. The queue cuts its texts short to fit.
+const REJECTION_BYTES: u64 = 2048;
+/// Rejected writes may use `max_size` divided by this, and that space is reserved for them.
+const REJECTION_SHARE: u64 = 32;
+const MAX_REJECTIONS: u64 = 10_000;
 
 /// A write's record with what the queue needs to resume it after a restart.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredWrite {
     pub record: WriteRecord,
     /// Why it was rejected.
-    pub refusal: Option<RejectionKind>,
+    pub rejection: Option<RejectionKind>,
     /// The value as it was asked for, if the record holds it in another form.
     pub requested: Option<Value>,
     /// Names the instrument and the register that it was meant for. The first release stored none.
@@ -33,7 +36,7 @@ pub struct StoredWrite {
     pub urgent: bool,
     /// It is never sent a second time.
     pub at_most_once: bool,
-    /// It gets a `retry_window` if it ends `unknown`.
+    /// Whether it gets a `retry_window` if it ends `unknown`.
     pub guards_retries: bool,
     pub retry_window: Option<RetryWindow>,
     /// How often it has been marked as sent.
@@ -44,7 +47,7 @@ pub struct StoredWrite {
     pub deadline_ms: i64,
 }
 
-/// Until when the same request without a key is taken for a retry, on both clocks.
+/// Until when the same request without a key counts as a retry, on the wall clock and on the boot clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RetryWindow {
     pub until: Time,
@@ -52,11 +55,11 @@ pub struct RetryWindow {
 }
 
 impl StoredWrite {
-    /// Nothing but the record.
+    /// A write with this record, and defaults for all other fields.
     pub fn of(record: WriteRecord) -> Self {
         Self {
             record,
-            refusal: None,
+            rejection: None,
             requested: None,
             destination: None,
             urgent: false,
@@ -71,7 +74,7 @@ impl StoredWrite {
 
     /// Its key, if this record is the answer to later requests with that key.
     pub fn binding_key(&self) -> Option<&String> {
-        match self.refusal {
+        match self.rejection {
             // The first two invite the client to try again, and in the last the key is another write's.
             Some(RejectionKind::QueueFull | RejectionKind::Unavailable | RejectionKind::KeyReused) => None,
             Some(RejectionKind::NoSuchTag | RejectionKind::Forbidden | RejectionKind::Invalid) | None => {
@@ -81,8 +84,8 @@ impl StoredWrite {
     }
 }
 
-/// The codes in the column `refusal_status`.
-const REFUSAL_CODES: [(RejectionKind, u16); 6] = [
+/// The numbers that the first release stored in the column `refusal_status`. They are part of the file format.
+const REJECTION_CODES: [(RejectionKind, u16); 6] = [
     (RejectionKind::NoSuchTag, 404),
     (RejectionKind::Forbidden, 403),
     (RejectionKind::Invalid, 422),
@@ -91,12 +94,12 @@ const REFUSAL_CODES: [(RejectionKind, u16); 6] = [
     (RejectionKind::Unavailable, 503),
 ];
 
-fn refusal_code(kind: RejectionKind) -> u16 {
-    REFUSAL_CODES.iter().find(|(known, _)| *known == kind).map_or(503, |(_, code)| *code)
+fn rejection_code(kind: RejectionKind) -> u16 {
+    REJECTION_CODES.iter().find(|(known, _)| *known == kind).map_or(503, |(_, code)| *code)
 }
 
-fn refusal_kind(code: u16) -> RejectionKind {
-    REFUSAL_CODES.iter().find(|(_, known)| *known == code).map_or(RejectionKind::Unavailable, |(kind, _)| *kind)
+fn rejection_kind(code: u16) -> RejectionKind {
+    REJECTION_CODES.iter().find(|(_, known)| *known == code).map_or(RejectionKind::Unavailable, |(kind, _)| *kind)
 }
 
 /// A column that a file of the first release lacks. `db check` reads such a file without upgrading it.
@@ -139,7 +142,7 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
         let until_ms: Option<i64> = added_column(row.try_get("retry_until_ms"))?;
         Ok(Self {
             record,
-            refusal: row.try_get::<Option<u16>, _>("refusal_status")?.map(refusal_kind),
+            rejection: row.try_get::<Option<u16>, _>("refusal_status")?.map(rejection_kind),
             requested: from_json(added_column(row.try_get("requested"))?)?,
             destination: added_column(row.try_get("destination"))?,
             at_most_once: added_column(row.try_get("at_most_once"))?,
@@ -153,10 +156,23 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
     }
 }
 
-impl Store {
+/// The records of all writes, finished or not.
+pub struct AuditTrail {
+    database: Arc<Database>,
+    buffer: Arc<SharedBuffer>,
+    /// The tick at which this run began.
+    first_tick: Tick,
+}
+
+impl AuditTrail {
+    pub(super) fn new(database: Arc<Database>, buffer: Arc<SharedBuffer>) -> Self {
+        let first_tick = buffer.tick();
+        Self { database, buffer, first_tick }
+    }
+
     /// Inserts `new` and updates `changed`, in one synced transaction. Returns the ids that `new` got.
-    pub async fn save_writes(&self, new: &[StoredWrite], changed: &[StoredWrite]) -> Result<Vec<WriteId>, StoreError> {
-        // A nearly full disk might take a new record, and then not its outcome.
+    pub async fn save(&self, new: &[StoredWrite], changed: &[StoredWrite]) -> Result<Vec<WriteId>, StoreError> {
+        // Accept no new write during a fault: a nearly full disk might store its record, but not its outcome.
         if let Some(fault) = self.database.fault().filter(|_| !new.is_empty()) {
             return Err(fault);
         }
@@ -166,44 +182,44 @@ impl Store {
             update(&mut db, changed).await?;
             let mut ids = Vec::new();
             for write in new {
-                ids.push(insert(&mut db, write, self.tick()).await?);
+                ids.push(insert(&mut db, write, self.buffer.tick()).await?);
             }
-            if new.iter().any(|write| write.refusal.is_some()) {
-                delete_old_refusals(&mut db, self.max_refusals()).await?;
+            if new.iter().any(|write| write.rejection.is_some()) {
+                delete_old_rejections(&mut db, self.max_rejections()).await?;
             }
             db.commit().await.map(|()| ids)
         };
         let outcome = outcome.await;
-        self.database.settle(db, outcome)
+        self.database.finish_write(db, outcome)
     }
 
-    fn max_refusals(&self) -> i64 {
-        (self.buffer.lock().config.max_size / REFUSAL_SHARE / REFUSAL_SIZE).clamp(1, MAX_REFUSALS) as i64
+    fn max_rejections(&self) -> i64 {
+        (self.buffer.lock().config.max_size / REJECTION_SHARE / REJECTION_BYTES).clamp(1, MAX_REJECTIONS) as i64
     }
 
-    /// The bytes that history must leave free, so that the refusals still to come displace none of it.
-    pub(super) async fn room_for_refusals(&self) -> Result<u64, StoreError> {
+    /// The bytes that history must leave free, so that future rejections never cause history to be deleted.
+    pub(super) async fn room_for_rejections(&self) -> Result<u64, StoreError> {
         const COUNT: &str = "SELECT count(*) FROM (SELECT 1 FROM writes WHERE state = 'rejected' LIMIT ?)";
-        let max = self.max_refusals();
+        let max = self.max_rejections();
         let mut db = self.database.quick_reader().await?;
         let stored: i64 = self.database.read(sqlx::query_scalar(COUNT).bind(max).fetch_one(&mut *db).await)?;
-        Ok((max - stored).unsigned_abs() * REFUSAL_SIZE)
+        Ok((max - stored).unsigned_abs() * REJECTION_BYTES)
     }
 
     /// The newest 1,000 of those that have a `retry_window`, oldest first.
-    pub async fn writes_with_retry_window(&self) -> Result<Vec<StoredWrite>, StoreError> {
+    pub async fn with_retry_window(&self) -> Result<Vec<StoredWrite>, StoreError> {
         const SELECT: &str = "SELECT * FROM (SELECT * FROM writes WHERE retry_until IS NOT NULL ORDER BY id DESC LIMIT 1000) ORDER BY id";
         let mut db = self.database.quick_reader().await?;
         self.database.read(sqlx::query_as(SELECT).fetch_all(&mut *db).await)
     }
 
-    pub async fn write(&self, id: WriteId) -> Result<Option<StoredWrite>, StoreError> {
+    pub async fn get(&self, id: WriteId) -> Result<Option<StoredWrite>, StoreError> {
         let mut db = self.database.quick_reader().await?;
         self.database.read(sqlx::query_as("SELECT * FROM writes WHERE id = ?").bind(id).fetch_optional(&mut *db).await)
     }
 
     /// Newest first.
-    pub async fn writes(&self, filter: &WriteFilter) -> Result<Vec<WriteRecord>, StoreError> {
+    pub async fn list(&self, filter: &WriteFilter) -> Result<Vec<WriteRecord>, StoreError> {
         const SELECT: &str = "SELECT * FROM writes WHERE id < ?1 \
             AND (?2 IS NULL OR device = ?2) AND (?3 IS NULL OR tag = ?3) AND (?4 IS NULL OR state = ?4) \
             AND (?5 IS NULL OR source = ?5) AND (?6 IS NULL OR created >= ?6) AND (?7 IS NULL OR created <= ?7) \
@@ -222,19 +238,20 @@ impl Store {
         Ok(writes.into_iter().map(|write| write.record).collect())
     }
 
-    /// The newest write with this key from this source, created at or after `since`. One that is younger than that
-    /// by running time counts too, so that a step of the wall clock lets no write through twice.
-    pub async fn write_by_key(&self, source: &str, key: &str, since: Time) -> Result<Option<StoredWrite>, StoreError> {
+    /// The newest write with this key from this source, created at or after `since`. Its age is also measured in ticks,
+    /// so that a step of the wall clock cannot make a key expire early.
+    pub async fn find_by_key(&self, source: &str, key: &str, since: Time) -> Result<Option<StoredWrite>, StoreError> {
         const SELECT: &str = "SELECT * FROM writes WHERE source = ? AND idempotency_key = ? \
             AND (created >= ? OR tick >= ?) ORDER BY id DESC LIMIT 1";
         let mut db = self.database.quick_reader().await?;
-        let since_tick = self.tick().saturating_sub(self.now().time.0.saturating_sub(since.0)).max(self.first_tick);
+        let since_tick =
+            self.buffer.tick().saturating_sub(self.buffer.now().time.0.saturating_sub(since.0)).max(self.first_tick);
         let select = sqlx::query_as(SELECT).bind(source).bind(key).bind(since.0).bind(since_tick);
         self.database.read(select.fetch_optional(&mut *db).await)
     }
 
     /// Those that are `queued` or `sent`, oldest first.
-    pub async fn unfinished_writes(&self) -> Result<Vec<StoredWrite>, StoreError> {
+    pub async fn unfinished(&self) -> Result<Vec<StoredWrite>, StoreError> {
         let mut db = self.database.quick_reader().await?;
         let select = sqlx::query_as("SELECT * FROM writes WHERE state IN ('queued', 'sent') ORDER BY id");
         self.database.read(select.fetch_all(&mut *db).await)
@@ -258,7 +275,7 @@ async fn insert(db: &mut SqliteConnection, write: &StoredWrite, tick: Tick) -> s
         .bind(record.finished.map(|time| time.0))
         .bind(&record.detail)
         .bind(write.binding_key())
-        .bind(write.refusal.map(refusal_code))
+        .bind(write.rejection.map(rejection_code))
         .bind(write.urgent)
         .bind(write.attempts)
         .bind(&write.boot_id)
@@ -271,7 +288,7 @@ async fn insert(db: &mut SqliteConnection, write: &StoredWrite, tick: Tick) -> s
     Ok(insert.execute(db).await?.last_insert_rowid())
 }
 
-/// A final state never gives way to another.
+/// Updates the records, but never replaces one final state with another.
 async fn update(db: &mut SqliteConnection, writes: &[StoredWrite]) -> sqlx::Result<()> {
     const UPDATE: &str = "UPDATE writes SET state = ?1, previous = ?2, finished = ?3, detail = ?4, attempts = ?5, \
         destination = ?6, boot_id = ?7, retry_until = ?8, retry_until_ms = ?9 \
@@ -295,8 +312,8 @@ async fn update(db: &mut SqliteConnection, writes: &[StoredWrite]) -> sqlx::Resu
     Ok(())
 }
 
-/// Keeps the newest `keep`. A large excess goes a part at a time, so that no write waits long for this.
-async fn delete_old_refusals(db: &mut SqliteConnection, keep: i64) -> sqlx::Result<()> {
+/// Keeps the newest `keep` rejections. A large excess is deleted over several calls, so that no write waits long.
+async fn delete_old_rejections(db: &mut SqliteConnection, keep: i64) -> sqlx::Result<()> {
     const DELETE: &str = "DELETE FROM writes WHERE id IN (SELECT id FROM writes WHERE state = 'rejected' \
         AND id <= (SELECT id FROM writes WHERE state = 'rejected' ORDER BY id DESC LIMIT 1 OFFSET ?) \
         ORDER BY id LIMIT 256)";
