@@ -17,6 +17,7 @@ mod faults;
 mod harness;
 mod http;
 mod kill;
+mod layout;
 mod limits;
 mod mqtt;
 mod profiles;
