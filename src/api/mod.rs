@@ -8,15 +8,15 @@ use utoipa::ToSchema;
 use crate::live::{BusStatus, DeviceStatus};
 use crate::model::{Event, FaultKind, Kind, Quality, Scalar, Time, ValueType, WriteMode, WriteRecord};
 
-/// An error, after RFC 9457.
+/// An error, as in RFC 9457.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Problem {
-    /// Always `about:blank`: the status tells the kind.
+    /// Always `about:blank`: the status says what kind of error it is.
     #[serde(rename = "type")]
     pub kind: String,
     pub title: String,
     pub status: u16,
-    /// The cause, and how to mend it.
+    /// The cause, and how to fix it.
     pub detail: String,
 }
 
@@ -30,7 +30,7 @@ pub struct Status {
 pub struct GatewayInfo {
     pub id: String,
     pub version: String,
-    /// The gateway's clock, against which the age of a tag is told.
+    /// The gateway's clock, from which a client can work out the age of a tag.
     pub time: Time,
     pub uptime_seconds: u64,
     /// What `/readyz` says.
@@ -76,7 +76,7 @@ pub struct DeviceInfo {
     pub profile: String,
     pub maker: String,
     pub model: String,
-    /// What the instrument says of itself, such as `firmware`.
+    /// What the instrument reports about itself, such as `firmware`.
     pub identity: BTreeMap<String, String>,
     pub bus: String,
     pub address: u8,
@@ -91,7 +91,7 @@ pub struct DeviceInfo {
     pub last_error: Option<LastError>,
     /// The configured interval.
     pub interval_ms: u64,
-    /// How far apart the polls of its most urgent tags have lately been.
+    /// The recent time between polls of its most urgent tags.
     #[schema(required)]
     pub achieved_interval_ms: Option<u64>,
     pub tag_count: usize,
@@ -115,7 +115,7 @@ pub struct BusInfo {
     #[schema(required)]
     pub format: Option<String>,
     pub status: BusStatus,
-    /// The share of recent time in which the line was in use, from 0 to 1.
+    /// The share of recent time in which the bus was in use, from 0 to 1.
     pub load: f64,
     /// Its devices are polled less often than configured.
     pub overloaded: bool,
@@ -209,7 +209,7 @@ pub struct TagInfo {
     /// not a command, a push button, hazardous, volatile or another tag's second name.
     #[serde(default, skip_serializing_if = "is_false")]
     pub backup: bool,
-    /// It is read only around a write, so a refresh passes it by.
+    /// It is read only around a write, so a refresh skips it.
     #[serde(default, skip_serializing_if = "is_false")]
     pub on_demand: bool,
     /// The tags that set this one's scale or limits: write those first. Two tags that limit each other name each

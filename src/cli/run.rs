@@ -13,5 +13,6 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
-    daemon::run(&args.config.path, |_| {}).map(|()| ExitCode::SUCCESS)
+    daemon::run(&args.config.path, |_| {})?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -4,6 +4,7 @@ use super::MqttConfig;
 use super::endpoint::HostPort;
 use super::files::Files;
 use super::section::Section;
+use crate::model::text::is_forbidden_in_topic;
 
 const MAX_PREFIX: usize = 200;
 const TLS_KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
@@ -61,8 +62,6 @@ fn url(text: &str) -> Result<(bool, HostPort), String> {
 }
 
 fn prefix(text: &str) -> Result<String, String> {
-    // Brokers drop a client that sends a control character or a non-character.
-    let is_unfit = |c: char| c.is_control() || ('\u{fdd0}'..='\u{fdef}').contains(&c) || c as u32 & 0xFFFE == 0xFFFE;
     let prefix = text.trim_end_matches('/');
     let fault = if prefix.contains(['+', '#']) {
         "holds a wildcard, + or #"
@@ -70,7 +69,7 @@ fn prefix(text: &str) -> Result<String, String> {
         "starts with $, which brokers keep for themselves"
     } else if prefix == "homeassistant" {
         "would overwrite Home Assistant's own status topic"
-    } else if prefix.is_empty() || prefix.len() > MAX_PREFIX || prefix.contains(is_unfit) {
+    } else if prefix.is_empty() || prefix.len() > MAX_PREFIX || prefix.contains(is_forbidden_in_topic) {
         &format!("is not 1 to {MAX_PREFIX} bytes of printable text")
     } else {
         return Ok(prefix.to_owned());

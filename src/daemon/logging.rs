@@ -1,4 +1,4 @@
-//! The log, on standard error. A reader that has stalled costs log lines, and never a poll.
+//! The log, on standard error. If its reader stalls, log lines are dropped, so that no poll is delayed.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::mpsc::{self, SyncSender};
@@ -9,16 +9,16 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
-/// Lines beyond these are dropped.
+/// While this many lines wait, further ones are dropped.
 const BACKLOG: usize = 2048;
 
 enum Entry {
     Line(Vec<u8>),
-    /// Answered, by dropping it, once all before it is written.
+    /// The sender is dropped once every earlier line is written.
     Flush(mpsc::Sender<()>),
 }
 
-/// Dropping one that [`start`] returned waits a moment for the last lines.
+/// Dropping it waits a moment for the last lines to be written.
 pub struct Log(SyncSender<Entry>);
 
 #[derive(Clone)]
@@ -53,10 +53,10 @@ pub fn start() -> Log {
     let lines = fmt::layer().with_target(false).with_ansi(colours).with_writer(move || writer.clone());
     // The journal stamps each line itself.
     let lines = if std::env::var_os("JOURNAL_STREAM").is_some() { lines.without_time().boxed() } else { lines.boxed() };
-    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level.unwrap_or(LevelFilter::INFO));
-    let _ = tracing_subscriber::registry().with(lines).with(ours).try_init();
+    let filter = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level.unwrap_or(LevelFilter::INFO));
+    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
     if let Err(level) = level {
-        tracing::warn!("TAGWIRE_LOG is {level:?}, which is no level; use error, warn, info or debug");
+        tracing::warn!("TAGWIRE_LOG is {level:?}, which is not a level; use error, warn, info or debug");
     }
     Log(entries)
 }

@@ -2,7 +2,7 @@
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use crate::north::http::MAX_CONNECTIONS;
+use super::services::MAX_CONNECTIONS;
 
 /// For the database, the broker, name lookups, the files that a reload reads, and the runtimes.
 const RESERVED: usize = 48;
@@ -15,7 +15,7 @@ pub struct OpenFiles {
 }
 
 impl OpenFiles {
-    /// Fails if the limit is too low for so many buses.
+    /// Fails if the limit is too low for this many buses.
     pub fn share(buses: usize) -> Result<Self, String> {
         let limit = raise_limit();
         let spare = limit.saturating_sub(RESERVED + buses);
@@ -32,7 +32,7 @@ impl OpenFiles {
         Ok(shares)
     }
 
-    /// Whether so many buses fit beside the other shares. Each has one port or socket.
+    /// Whether this many buses fit beside the other shares. Each has one port or socket.
     pub fn check(self, buses: usize) -> Result<(), String> {
         let (needed, limit) = (RESERVED + self.http_connections + buses, raise_limit());
         if needed <= limit {

@@ -1,4 +1,4 @@
-//! Telling systemd how the daemon is. Outside systemd all of this does nothing.
+//! Reports the state of the daemon to systemd. Outside systemd all of this does nothing.
 
 use std::ffi::OsStr;
 use std::io;
@@ -24,16 +24,16 @@ pub fn stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
-/// Feeds the watchdog only while this thread and every line's task are alive.
-pub async fn feed_watchdog(lines: Buses) {
-    let Some(patience) = sd_notify::watchdog_enabled() else { return };
+/// Feeds the watchdog only while this thread and every bus's task are alive.
+pub async fn feed_watchdog(buses: Buses) {
+    let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {
-        if lines.are_alive(Instant::now()) {
+        if buses.are_alive(Instant::now()) {
             notify(&[NotifyState::Watchdog]);
         } else {
-            tracing::error!("a line's task has stopped, so the watchdog is not fed");
+            tracing::error!("a bus's task has stopped, so the watchdog is not fed");
         }
-        tokio::time::sleep(patience / 3).await;
+        tokio::time::sleep(timeout / 3).await;
     }
 }
 
@@ -44,7 +44,7 @@ fn notify(states: &[NotifyState]) {
     }
 }
 
-/// Unlike `sd_notify::notify`, it never waits, and it knows abstract addresses.
+/// Unlike `sd_notify::notify`, it never waits, and it supports abstract addresses.
 fn send(socket: &[u8], message: &str) -> io::Result<usize> {
     let address = match socket {
         [b'@', name @ ..] => SocketAddr::from_abstract_name(name)?,

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::model::{Time, Value, format_duration, parse_duration};
-use crate::north::write_body::{MAX_BODY, MAX_KEY, WriteBody};
+use crate::north::write_body::{MAX_BODY_SIZE, MAX_KEY_LENGTH, WriteBody};
 
 const NOW: Time = Time(1_767_607_200_120);
 
@@ -19,13 +19,13 @@ pub fn check(input: &[u8]) {
             assert_eq!(value, Value::Int(whole));
         }
         let body = format!("{{\"value\":{}}}", serde_json::to_string(&value).unwrap());
-        if body.len() <= MAX_BODY {
+        if body.len() <= MAX_BODY_SIZE {
             let again = value_of(body.as_bytes()).unwrap();
             assert!(again == value || again.compare(&value) == Some(Ordering::Equal), "{value:?} became {again:?}");
         }
     }
     let body = WriteBody::parse(input);
-    assert!(body.id.is_none_or(|id| (1..=MAX_KEY).contains(&id.len())));
+    assert!(body.id.is_none_or(|id| (1..=MAX_KEY_LENGTH).contains(&id.len())));
     if let Some(time) = body.time {
         assert_eq!(WriteBody::parse(format!("{{\"value\":1,\"time\":\"{time}\"}}").as_bytes()).time, Some(time));
     }

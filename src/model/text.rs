@@ -57,6 +57,12 @@ pub fn plain(text: &str) -> String {
     text.replace(steers, " ")
 }
 
+/// Whether an MQTT broker may disconnect a client that puts this character in a topic: a control character, or one that
+/// Unicode calls a noncharacter.
+pub fn is_forbidden_in_topic(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{FDD0}'..='\u{FDEF}') || u32::from(c) & 0xFFFE == 0xFFFE
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -11,8 +11,8 @@ use crate::model::RejectionKind::Invalid;
 use crate::model::{Time, Value, WriteRejection, parse_duration};
 
 /// In bytes.
-pub const MAX_BODY: usize = 1024;
-pub const MAX_KEY: usize = 255;
+pub const MAX_BODY_SIZE: usize = 1024;
+pub const MAX_KEY_LENGTH: usize = 255;
 
 /// What a body asks for.
 #[derive(Debug, PartialEq)]
@@ -20,7 +20,7 @@ pub struct WriteBody {
     /// An error here may be about any part of the body.
     pub value: Result<Value, WriteRejection>,
     pub ttl: Option<Duration>,
-    /// Known even if the rest is refused, so that the refusal can name it.
+    /// Known even if the rest is rejected, so that the rejection can name it.
     pub id: Option<String>,
     pub time: Option<Time>,
 }
@@ -43,10 +43,10 @@ impl WriteBody {
             id: Value,
         }
 
-        Self::try_parse(body).unwrap_or_else(|refusal| {
-            let only_id = Some(body).filter(|body| body.len() <= MAX_BODY && body.trim_ascii().starts_with(b"{"));
+        Self::try_parse(body).unwrap_or_else(|rejection| {
+            let only_id = Some(body).filter(|body| body.len() <= MAX_BODY_SIZE && body.trim_ascii().starts_with(b"{"));
             let only_id = only_id.and_then(|body| serde_json::from_slice::<OnlyId>(body).ok());
-            Self { id: only_id.and_then(|only| id(&only.id).ok()), ..Self::of(Err(refusal)) }
+            Self { id: only_id.and_then(|only| id(&only.id).ok()), ..Self::of(Err(rejection)) }
         })
     }
 
@@ -59,7 +59,7 @@ impl WriteBody {
     }
 
     fn try_parse(body: &[u8]) -> Result<Self, WriteRejection> {
-        if body.len() > MAX_BODY {
+        if body.len() > MAX_BODY_SIZE {
             return Err(too_long());
         }
         let text = std::str::from_utf8(body).map_err(|_| Invalid.because("the body is not UTF-8 text"))?;
@@ -80,7 +80,7 @@ impl WriteBody {
 }
 
 fn too_long() -> WriteRejection {
-    Invalid.because(format!("the body is longer than {MAX_BODY} bytes; send one value"))
+    Invalid.because(format!("the body is longer than {MAX_BODY_SIZE} bytes; send one value"))
 }
 
 pub fn parse_ttl(text: &str) -> Result<Duration, WriteRejection> {
@@ -89,13 +89,13 @@ pub fn parse_ttl(text: &str) -> Result<Duration, WriteRejection> {
 
 fn id(id: &Value) -> Result<String, WriteRejection> {
     match id {
-        Value::Text(text) if (1..=MAX_KEY).contains(&text.len()) => Ok(text.to_string()),
+        Value::Text(text) if (1..=MAX_KEY_LENGTH).contains(&text.len()) => Ok(text.to_string()),
         Value::Int(_) | Value::Uint(_) => Ok(id.to_string()),
-        _ => Err(Invalid.because(format!("id takes a text of 1 to {MAX_KEY} bytes, or a whole number"))),
+        _ => Err(Invalid.because(format!("id takes a text of 1 to {MAX_KEY_LENGTH} bytes, or a whole number"))),
     }
 }
 
-/// Takes no `now` or `-5s`, which would be true again at each replay.
+/// Relative times such as `now` or `-5s` are not accepted, since a replayed message would look new.
 fn time(time: &Value) -> Result<Time, WriteRejection> {
     let stamp = match time {
         Value::Text(text) => text.parse().ok().or_else(|| Timestamp::from_millisecond(text.parse().ok()?).ok()),

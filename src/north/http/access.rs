@@ -1,4 +1,4 @@
-//! Who may ask: tokens where there are any, and otherwise this machine alone.
+//! Access control: a request needs a token if any is configured, and must otherwise come from this machine.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,11 +18,11 @@ use crate::api::{Caller, Problem};
 use crate::config::{Role, Token};
 use crate::model::{RejectionKind, WriteRejection};
 
-/// A caller that has been let in.
+/// A caller that has passed the access check.
 #[derive(Clone)]
 pub struct Access {
     pub caller: Caller,
-    /// Of the secret that it showed.
+    /// The digest of the secret that it sent.
     digest: Option<Digest>,
 }
 
@@ -66,7 +66,7 @@ fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
     scheme.eq_ignore_ascii_case(b"Bearer ").then(|| secret.trim_ascii())
 }
 
-/// Compares digests, and every token's, so that the time taken tells nothing of a secret, not even its length.
+/// Always compares the digests of all tokens, so that the time taken reveals nothing about a secret, not even its length.
 fn admit(tokens: &[Token], shown: Option<Digest>, loopback: bool) -> Result<Caller, Problem> {
     let unauthorized = |detail| Problem::new(StatusCode::UNAUTHORIZED, detail);
     match (tokens, shown) {
@@ -91,14 +91,14 @@ pub async fn require_loopback(State(app): Shared, request: Request, next: Next) 
     let Some(header) = open.then(|| foreign_header(request.uri(), request.headers())).flatten() else {
         return Ok(next.run(request).await);
     };
-    let refusal = RejectionKind::Forbidden.because(format!(
+    let rejection = RejectionKind::Forbidden.because(format!(
         "the request's {header} is not loopback; use localhost, or add an [[http.token]] to be reached from elsewhere"
     ));
     let target = request.uri().path().strip_prefix("/api/v1/tags/").and_then(|target| target.split_once('/'));
     if let (&Method::PUT, Some((device, tag))) = (request.method(), target) {
-        write::record_refusal(&app, device, tag, "http", &[], refusal.clone()).await;
+        write::record_rejection(&app, device, tag, "http", &[], rejection.clone()).await;
     }
-    Err(refusal.into())
+    Err(rejection.into())
 }
 
 fn foreign_header(uri: &Uri, headers: &HeaderMap) -> Option<&'static str> {

@@ -11,11 +11,12 @@ use utoipa::IntoParams;
 
 use super::request::{NoParams, Params, Segments};
 use super::table::{self, Format, Row};
-use super::{Shared, programs, sink};
+use super::{Shared, sink};
 use crate::api::{BusInfo, BusKind, Counters, DeviceInfo, LastError, LogRow, Problem, Refresh};
 use crate::config::{Endpoint, LineSettings};
 use crate::live::{Bus, Device};
 use crate::model::{FaultCounts, Quality, Time, Value};
+use crate::north::programs;
 
 /// List devices
 #[utoipa::path(get, path = "/api/v1/devices", tag = "devices", responses(
@@ -51,7 +52,7 @@ pub async fn refresh_device(
     _: Params<NoParams>,
 ) -> Result<(StatusCode, Json<Refresh>), Problem> {
     let (device, requested) = (app.device(&id)?, Time::now());
-    app.gateway.lines.refresh(&device).await;
+    app.gateway.buses.refresh(&device).await;
     Ok((StatusCode::ACCEPTED, Json(Refresh { device: id, requested })))
 }
 
@@ -65,11 +66,11 @@ pub struct LogParams {
 
 /// Download an instrument's own log
 ///
-/// Unlike every other read, this one uses the line, and takes a few seconds.
+/// Unlike every other read, this one uses the bus, and takes a few seconds.
 #[utoipa::path(get, path = "/api/v1/devices/{device}/log", tag = "devices", params(LogParams), responses(
     (status = 200, description = "The log, oldest first", content(([LogRow] = "application/json"), (String = "text/csv"))),
     (status = 404, description = "No such device, or it keeps no log"),
-    (status = 502, description = "The instrument did not hand its log over"),
+    (status = 502, description = "The instrument did not send its log"),
 ))]
 pub async fn download_log(
     State(app): Shared,
@@ -81,7 +82,7 @@ pub async fn download_log(
         let detail = format!("{id} keeps no log of its own; the gateway's is at /api/v1/history");
         return Err(Problem::new(StatusCode::NOT_FOUND, detail));
     }
-    let log = app.gateway.lines.download_log(&device).await;
+    let log = app.gateway.buses.download_log(&device).await;
     let rows = log.map_err(|cause| Problem::new(StatusCode::BAD_GATEWAY, cause))?.into_iter().map(|sample| LogRow {
         time: sample.time,
         quality: Quality::of(&sample.reading),
@@ -120,7 +121,8 @@ pub async fn get_bus(
 pub fn describe(device: &Device) -> DeviceInfo {
     let (config, profile) = (&device.config, device.profile());
     let millis = |duration: Duration| duration.as_millis() as u64;
-    let (programs, has_log) = (programs::numbers(profile), has_log(device));
+    let programs = programs::numbers(profile);
+    let has_log = has_log(device);
     let state = device.state();
     DeviceInfo {
         id: config.id.to_string(),

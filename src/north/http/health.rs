@@ -1,14 +1,12 @@
 //! How the gateway itself is doing.
 
-use std::sync::atomic::Ordering;
-
 use axum::extract::State;
 use axum::{Extension, Json};
 
+use super::Shared;
 use super::access::Access;
 use super::request::{NoParams, Params};
-use super::{App, Shared};
-use crate::api::{GatewayInfo, MqttInfo, Problem, Status, StorageInfo};
+use crate::api::{GatewayInfo, Problem, Status, StorageInfo};
 use crate::model::Time;
 
 /// Whether the daemon serves
@@ -27,7 +25,7 @@ pub async fn healthz() -> Json<Status> {
     (status = 503, description = "It cannot, and `detail` says why"),
 ))]
 pub async fn readyz(State(app): Shared) -> Result<Json<Status>, Problem> {
-    match problems(&app) {
+    match app.gateway.problems() {
         problems if problems.is_empty() => Ok(Json(Status { status: "ready".to_owned() })),
         problems => Err(Problem::unavailable(problems.join(". "))),
     }
@@ -42,8 +40,9 @@ pub async fn get_gateway(
     Extension(access): Extension<Access>,
     _: Params<NoParams>,
 ) -> Json<GatewayInfo> {
-    let (problems, storage) = (problems(&app), app.gateway.store.health());
-    Json(GatewayInfo {
+    let problems = app.gateway.problems();
+    let storage = app.gateway.store.health();
+    let mut info = GatewayInfo {
         id: app.gateway.config.borrow().gateway.id.clone(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         time: Time::now(),
@@ -52,26 +51,11 @@ pub async fn get_gateway(
         problems,
         pending_writes: app.gateway.writes.pending(),
         storage: StorageInfo { size_bytes: storage.size_bytes, fault: storage.fault },
-        mqtt: app.mqtt.as_ref().map(|mqtt| MqttInfo {
-            connected: mqtt.connected.load(Ordering::Relaxed),
-            backfilling: mqtt.backfilling.load(Ordering::Relaxed),
-        }),
+        mqtt: None,
         caller: access.caller,
-    })
-}
-
-/// Why the gateway is not ready.
-pub fn problems(app: &App) -> Vec<String> {
-    let storage = app.gateway.store.health();
-    let mut problems: Vec<String> = storage.fault.into_iter().chain(storage.oversize).collect();
-    if app.mqtt.as_ref().is_some_and(|mqtt| !mqtt.connected.load(Ordering::Relaxed)) {
-        problems.push("the MQTT broker is not connected; the log says why".to_owned());
+    };
+    for service in app.gateway.services.iter() {
+        service.describe(&mut info);
     }
-    if !app.gateway.writes.is_running() {
-        problems.push("the write queue has stopped, so no write is taken".to_owned());
-    }
-    if *app.gateway.stopping.borrow() {
-        problems.push("the gateway is stopping".to_owned());
-    }
-    problems
+    Json(info)
 }

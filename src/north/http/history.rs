@@ -18,14 +18,14 @@ use crate::api::{HistoryRow, Problem};
 use crate::model::{Kind, Quality, Time, Value, format_duration, parse_duration};
 use crate::store::{Bucket, HistoryError, Sample};
 
-/// Further requests wait their turn, since an answer is held in memory until it is sent.
-pub const MAX_AT_ONCE: usize = 8;
+/// Further requests wait, since an answer is held in memory until it is sent.
+pub const MAX_CONCURRENT_QUERIES: usize = 8;
 /// In one answer, of all its tags together.
 const MAX_ROWS: usize = 200_000;
 const MAX_TAGS: usize = 200;
-const DEFAULT_SPAN: Duration = Duration::from_secs(3600);
+const DEFAULT_PERIOD: Duration = Duration::from_secs(3600);
 
-/// Declares the parameters that both routes share, after those of one alone.
+/// Declares the parameters that both routes share, after each route's own.
 macro_rules! history_params {
     ($name:ident { $($own:tt)* }) => {
         #[derive(Deserialize, IntoParams)]
@@ -53,9 +53,9 @@ macro_rules! history_params {
 
 history_params!(OneTagParams {});
 history_params!(ManyTagsParams {
-    /// Device ids, parted by commas. `*` stands for any run of characters.
+    /// Device ids, separated by commas. `*` stands for any run of characters.
     device: Option<String>,
-    /// Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.
+    /// Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.
     #[param(example = "pv")]
     r#match: Option<String>,
     /// Only the primary tags, or only the others.
@@ -79,7 +79,7 @@ pub async fn get_tag_history(
     tags::find(&*app.device(&device)?, &tag)?;
     let window = Window::new(&params, Time::now())?;
     let name = format!("{device}-{tag}");
-    let rows = read(&app, vec![(device.into(), tag.into())], window).await?;
+    let rows = read(&app, vec![TagName { device: device.into(), tag: tag.into() }], window).await?;
     let rows = rows.map(|row| HistoryRow { device: None, tag: None, ..row });
     Ok(table::respond(params.format.unwrap_or_default(), &name, &window.columns(&[]), rows))
 }
@@ -101,15 +101,17 @@ pub async fn get_history(State(app): Shared, Params(params): Params<ManyTagsPara
     Ok(table::respond(format.unwrap_or_default(), "history", &window.columns(&["device", "tag"]), rows))
 }
 
-/// A device and its tag.
-type Name = (Arc<str>, Arc<str>);
+struct TagName {
+    device: Arc<str>,
+    tag: Arc<str>,
+}
 
-async fn choose(app: &App, selection: &Selection) -> Result<Vec<Name>, Problem> {
+async fn choose(app: &App, selection: &Selection) -> Result<Vec<TagName>, Problem> {
     let mut names = Vec::new();
     for device in selection.devices(&app.gateway.plant) {
         for tag in device.tags() {
             if tag.kind != Kind::Command && selection.has(&device, tag) {
-                names.push((device.config.id.clone(), tag.name.clone()));
+                names.push(TagName { device: device.config.id.clone(), tag: tag.name.clone() });
             }
             if names.len() > MAX_TAGS {
                 return Err(too_much(format!("more than {MAX_TAGS} tags; choose fewer with match and device")));
@@ -133,7 +135,7 @@ struct Window {
 impl Window {
     fn new(params: &OneTagParams, now: Time) -> Result<Self, Problem> {
         let to = request::time("to", params.to.as_deref(), now)?.unwrap_or(now);
-        let from = request::time("from", params.from.as_deref(), now)?.unwrap_or(to.minus(DEFAULT_SPAN));
+        let from = request::time("from", params.from.as_deref(), now)?.unwrap_or(to.minus(DEFAULT_PERIOD));
         if from > to {
             return Err(Problem::bad_request(format!("from ({from}) is later than to ({to}); give the earlier first")));
         }
@@ -146,7 +148,7 @@ impl Window {
         Ok(Self { step: step.max(points.map(|points| window.step_for(points))), ..window })
     }
 
-    /// The shortest step that gives no more than so many rows.
+    /// The shortest step that gives at most this many rows.
     fn step_for(self, rows: usize) -> Duration {
         Duration::from_millis(self.to.0.abs_diff(self.from.0).div_ceil(rows as u64).max(1))
     }
@@ -171,7 +173,7 @@ impl Series {
         }
     }
 
-    fn pop(&mut self, (device, tag): &Name) -> Option<HistoryRow> {
+    fn pop(&mut self, TagName { device, tag }: &TagName) -> Option<HistoryRow> {
         let (time, quality, value, min, max) = match self {
             Self::Changes(samples) => {
                 let Sample { time, reading } = samples.pop_front()?;
@@ -197,7 +199,7 @@ impl Series {
 /// The rows of all the tags, in the order of time.
 async fn read(
     app: &App,
-    names: Vec<Name>,
+    names: Vec<TagName>,
     window: Window,
 ) -> Result<impl Iterator<Item = HistoryRow> + Send + use<>, Problem> {
     let Window { from, to, step } = window;
@@ -206,21 +208,21 @@ async fn read(
         let shortest = format_duration(shortest);
         return Err(too_much(format!("more than {MAX_ROWS} rows; use a step of {shortest} or more, or fewer points")));
     }
-    let turn = app.history_queries.clone().acquire_owned().await;
-    let (store, mut room, mut all) = (&app.gateway.store, MAX_ROWS, Vec::new());
+    let permit = app.history_queries.clone().acquire_owned().await;
+    let (store, mut rows_left, mut all) = (&app.gateway.store, MAX_ROWS, Vec::new());
     for name in names {
         let series = match step {
-            Some(step) => Series::Steps(store.history.buckets(&name.0, &name.1, from, to, step).await?.into()),
+            Some(step) => Series::Steps(store.history.buckets(&name.device, &name.tag, from, to, step).await?.into()),
             None => {
-                let samples = store.history.samples(&name.0, &name.1, from, to, room).await?;
-                room = room.saturating_sub(samples.len());
+                let samples = store.history.samples(&name.device, &name.tag, from, to, rows_left).await?;
+                rows_left = rows_left.saturating_sub(samples.len());
                 Series::Changes(samples.into())
             }
         };
         all.push((name, series));
     }
     Ok(std::iter::from_fn(move || {
-        let _until_the_last_row = &turn;
+        let _held_until_the_last_row = &permit;
         let waiting = all.iter_mut().filter_map(|(name, series)| Some((series.next_time()?, name, series)));
         let (_, name, series) = waiting.min_by_key(|(time, ..)| *time)?;
         series.pop(name)

@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::extract::State;
@@ -10,8 +9,8 @@ use axum::response::Response;
 use nix::time::{ClockId, clock_gettime};
 
 use super::request::{NoParams, Params};
-use super::sink::{self, Gone, Sink};
-use super::{App, Shared, devices, health};
+use super::sink::{self, ClientGone, Sink};
+use super::{App, Shared, devices};
 use crate::api::{BusInfo, Counters, DeviceInfo};
 use crate::live::{BusStatus, Device, DeviceStatus, TagState};
 use crate::model::{EventKind, Quality, Value, ValueType, WriteState};
@@ -71,7 +70,7 @@ impl Page {
         help: &str,
         items: &[T],
         write: impl Fn(&mut Self, &T),
-    ) -> Result<(), Gone> {
+    ) -> Result<(), ClientGone> {
         self.family(name, help);
         for item in items {
             write(self, item);
@@ -87,16 +86,16 @@ impl Page {
         devices: &[Arc<Device>],
         wanted: fn(&Tag) -> bool,
         write: fn(&mut Self, [(&str, &str); 2], &Tag, &TagState),
-    ) -> Result<(), Gone> {
-        /// So many cells are copied under one lock.
+    ) -> Result<(), ClientGone> {
+        /// This many tags are copied each time the device's lock is taken.
         const BATCH: usize = 64;
         self.family(name, help);
         for device in devices {
             for (first, tags) in (0..).step_by(BATCH).zip(device.tags().chunks(BATCH)) {
                 if tags.iter().any(wanted) {
-                    let cells = device.state().tags[first..][..tags.len()].to_vec();
-                    for (tag, cell) in tags.iter().zip(&cells).filter(|(tag, _)| wanted(tag)) {
-                        write(self, [("device", device.id()), ("tag", &tag.name)], tag, cell);
+                    let states = device.state().tags[first..][..tags.len()].to_vec();
+                    for (tag, state) in tags.iter().zip(&states).filter(|(tag, _)| wanted(tag)) {
+                        write(self, [("device", device.id()), ("tag", &tag.name)], tag, state);
                     }
                 }
                 self.sink.pace().await?;
@@ -106,7 +105,7 @@ impl Page {
     }
 
     /// The counters of devices or of buses, as `subject` says.
-    async fn counters(&mut self, subject: &str, all: &[(&str, &Counters)]) -> Result<(), Gone> {
+    async fn counters(&mut self, subject: &str, all: &[(&str, &Counters)]) -> Result<(), ClientGone> {
         let name = |counted| format!("{subject}_{counted}_total");
         self.each(&name("requests"), "Requests sent.", all, |page, (id, counters)| {
             page.sample(&[(subject, id)], counters.requests);
@@ -140,7 +139,7 @@ fn label(sink: &mut Sink, name: &str, text: &str) {
 fn gateway_health(page: &mut Page, app: &App) {
     page.family("info", "The gateway's version; always 1.");
     page.sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
-    page.single("ready", "1 if /readyz answers 200.", u8::from(health::problems(app).is_empty()));
+    page.single("ready", "1 if /readyz answers 200.", u8::from(app.gateway.problems().is_empty()));
     page.single("uptime_seconds", "Time since the gateway started.", app.started.elapsed().as_secs());
     if let Ok(time) = clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID) {
         page.single("cpu_seconds_total", "Processor time used.", Duration::from(time).as_secs_f64());
@@ -158,19 +157,15 @@ fn gateway_health(page: &mut Page, app: &App) {
     page.single("writes_pending", "Writes that are queued or sent.", app.gateway.writes.pending());
     page.family("writes_total", "Finished writes, by state.");
     for state in WriteState::ALL.iter().filter(|state| state.is_final()) {
-        page.sample(&[("state", state.name())], app.hub.writes(*state));
+        page.sample(&[("state", state.name())], app.counters.writes(*state));
     }
     page.family("events_total", "Events, by kind.");
     for kind in EventKind::ALL {
-        page.sample(&[("kind", kind.name())], app.hub.events(*kind));
+        page.sample(&[("kind", kind.name())], app.counters.events(*kind));
     }
 
-    if let Some(mqtt) = &app.mqtt {
-        let order = Ordering::Relaxed;
-        page.single("mqtt_up", "1 while the broker is connected.", u8::from(mqtt.connected.load(order)));
-        page.single("mqtt_backfilling", "1 while an outage is replayed.", u8::from(mqtt.backfilling.load(order)));
-        page.single("mqtt_connections_total", "Connections made to the broker.", mqtt.connections.load(order));
-        page.single("mqtt_published_total", "Messages published.", mqtt.published.load(order));
+    for metric in app.gateway.services.iter().flat_map(|service| service.metrics()) {
+        page.single(metric.name, metric.help, metric.value);
     }
 }
 
@@ -180,7 +175,7 @@ fn resident_bytes() -> Option<u64> {
     Some(kibibytes.trim().parse::<u64>().ok()? * 1024)
 }
 
-async fn bus_health(page: &mut Page, app: &App) -> Result<(), Gone> {
+async fn bus_health(page: &mut Page, app: &App) -> Result<(), ClientGone> {
     type Gauge = (&'static str, &'static str, fn(&BusInfo) -> f64);
     const GAUGES: [Gauge; 3] = [
         ("bus_up", "1 while the port or connection is open.", |bus| (bus.status == BusStatus::Online).into()),
@@ -194,7 +189,7 @@ async fn bus_health(page: &mut Page, app: &App) -> Result<(), Gone> {
     page.counters("bus", &buses.iter().map(|bus| (&*bus.id, &bus.counters)).collect::<Vec<_>>()).await
 }
 
-async fn device_health(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
+async fn device_health(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), ClientGone> {
     type Gauge = (&'static str, &'static str, fn(&DeviceInfo) -> Option<f64>);
     const GAUGES: [Gauge; 4] = [
         ("device_up", "1 while the device is online.", |device| Some((device.status == DeviceStatus::Online).into())),
@@ -232,15 +227,15 @@ async fn device_health(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), G
 }
 
 /// A tag that is not good has no sample, so that a graph shows a gap and never an old value.
-async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
+async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), ClientGone> {
     let family = ("tag_value", "Value of each good numeric tag, in the unit of its label.");
     page.each_tag(
         family,
         devices,
         |tag| tag.value_type() == ValueType::Number,
-        |page, [device, tag], _, cell| {
-            if let Some(number) = cell.value().filter(|value| value.as_f64().is_some()) {
-                page.sample(&[device, tag, ("unit", cell.meta.unit.as_deref().unwrap_or_default())], number);
+        |page, [device, tag], _, state| {
+            if let Some(number) = state.value().filter(|value| value.as_f64().is_some()) {
+                page.sample(&[device, tag, ("unit", state.meta.unit.as_deref().unwrap_or_default())], number);
             }
         },
     )
@@ -250,9 +245,9 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
         family,
         devices,
         |tag| tag.value_type() == ValueType::Boolean,
-        |page, labels, _, cell| {
-            if let Some(Value::Bool(state)) = cell.value() {
-                page.sample(&labels, u8::from(*state));
+        |page, labels, _, state| {
+            if let Some(Value::Bool(value)) = state.value() {
+                page.sample(&labels, u8::from(*value));
             }
         },
     )
@@ -262,8 +257,8 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
         family,
         devices,
         |tag| tag.value_type() == ValueType::Choice,
-        |page, [device, tag], _, cell| {
-            if let Some(Value::Text(choice)) = cell.value() {
+        |page, [device, tag], _, state| {
+            if let Some(Value::Text(choice)) = state.value() {
                 page.sample(&[device, tag, ("choice", choice)], 1);
             }
         },
@@ -274,10 +269,10 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), Gone> {
         family,
         devices,
         |_| true,
-        |page, [device, tag], _, cell| {
+        |page, [device, tag], _, state| {
             use Quality::{Absent, CommLost, Disabled, Good, NotApplicable, Unread};
-            if !matches!(cell.quality, Good | Unread | CommLost | Disabled | Absent | NotApplicable) {
-                page.sample(&[device, tag, ("quality", cell.quality.name())], 1);
+            if !matches!(state.quality, Good | Unread | CommLost | Disabled | Absent | NotApplicable) {
+                page.sample(&[device, tag, ("quality", state.quality.name())], 1);
             }
         },
     )

@@ -2,10 +2,10 @@
 
 mod access;
 mod console;
+mod counters;
 mod devices;
 mod health;
 mod history;
-mod hub;
 mod metrics;
 mod openapi;
 mod problem;
@@ -14,72 +14,46 @@ mod records;
 mod request;
 mod selection;
 mod server;
+mod service;
 mod sink;
 mod stream;
 mod table;
 mod tags;
 mod write;
 
-use std::collections::BTreeSet;
-use std::net::TcpListener;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::{HeaderValue, header};
 use axum::{Router, middleware};
-use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use server::MAX_CONNECTIONS;
+pub use service::HttpService;
 
+use self::counters::NoticeCounters;
 use crate::api::Problem;
-use crate::daemon::Gateway;
 use crate::live::{Bus, Device};
 use crate::model::text;
-use crate::north::mqtt::MqttHealth;
+use crate::north::Gateway;
 
 /// What every handler works with.
 struct App {
     gateway: Gateway,
-    mqtt: Option<Arc<MqttHealth>>,
-    hub: Arc<hub::Hub>,
+    counters: Arc<NoticeCounters>,
     started: Instant,
     /// Only this machine can reach the listener.
     loopback: bool,
     streams: Arc<Semaphore>,
     history_queries: Arc<Semaphore>,
-    /// The devices to which a program is being written.
-    programming: Mutex<BTreeSet<Arc<str>>>,
 }
 
 type Shared = State<Arc<App>>;
-
-/// Sets the server up, and returns the future that serves until the gateway stops. The error says what to mend.
-pub fn start(
-    gateway: Gateway,
-    listener: TcpListener,
-    max_connections: usize,
-    mqtt: Option<Arc<MqttHealth>>,
-) -> Result<impl Future<Output = ()> + Send + 'static, String> {
-    let address = listener.local_addr().map_err(|error| format!("the HTTP socket cannot be used: {error}"))?;
-    let hub = Arc::new(hub::Hub::default());
-    gateway.plant.listen(hub.clone());
-    let app = Arc::new(App {
-        gateway: gateway.clone(),
-        mqtt,
-        hub,
-        started: Instant::now(),
-        loopback: address.ip().to_canonical().is_loopback(),
-        streams: Arc::new(Semaphore::new(stream::MAX_STREAMS)),
-        history_queries: Arc::new(Semaphore::new(history::MAX_AT_ONCE)),
-        programming: Mutex::default(),
-    });
-    server::start(gateway, listener, max_connections, router(&app))
-}
 
 /// The routes that `openapi.yaml` describes.
 fn described_routes() -> OpenApiRouter<Arc<App>> {
@@ -109,7 +83,7 @@ fn described_routes() -> OpenApiRouter<Arc<App>> {
         .routes(routes!(stream::trace_bus))
 }
 
-/// A request meets the layers from the last to the first.
+/// A request passes through the layers from the last to the first.
 fn router(app: &Arc<App>) -> Router {
     let by_default = |name, value| SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value));
     Router::from(described_routes())
@@ -126,6 +100,19 @@ fn router(app: &Arc<App>) -> Router {
 }
 
 impl App {
+    fn new(gateway: Gateway, address: SocketAddr) -> Self {
+        let counters = Arc::<NoticeCounters>::default();
+        gateway.plant.listen(counters.clone());
+        Self {
+            gateway,
+            counters,
+            started: Instant::now(),
+            loopback: address.ip().to_canonical().is_loopback(),
+            streams: Arc::new(Semaphore::new(stream::MAX_STREAMS)),
+            history_queries: Arc::new(Semaphore::new(history::MAX_CONCURRENT_QUERIES)),
+        }
+    }
+
     fn device(&self, id: &str) -> Result<Arc<Device>, Problem> {
         self.gateway.plant.device(id).ok_or_else(|| {
             let devices = self.gateway.plant.devices();
@@ -140,10 +127,5 @@ impl App {
             let hint = text::did_you_mean(id, buses.iter().map(|bus| &*bus.config.id));
             Problem::not_found(format_args!("bus {id:?}"), &hint, "/api/v1/buses")
         })
-    }
-
-    /// Returns once the gateway is stopping.
-    async fn stopping(&self) {
-        let _ = self.gateway.stopping.clone().wait_for(|stopping| *stopping).await;
     }
 }

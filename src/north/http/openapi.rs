@@ -30,7 +30,7 @@ mod tests {
         info(description = "Tags, history and writes of one tagwire gateway. Errors are RFC 9457 problem documents."),
         components(schemas(Problem, Snapshot, Ready, TagChange, Lagged, TraceFrame))
     )]
-    struct Outline;
+    struct BaseDocument;
 
     /// The variable segments of all paths, each with its type and description.
     const SEGMENTS: [(&str, Type, &str); 5] = [
@@ -54,18 +54,18 @@ mod tests {
                 operation.parameters.get_or_insert_default().insert(0, segment.build().into());
             }
         }
-        let mut refusals = vec![("403", "The caller may not do this")];
+        let mut errors = vec![("403", "The caller may not do this")];
         if access::needs_token(path) {
             let token = SecurityRequirement::new("token", [""; 0]);
             operation.security = Some(vec![token, SecurityRequirement::default()]);
-            refusals.extend([
+            errors.extend([
                 ("400", "A parameter is unknown or wrong"),
                 ("401", "The token is missing or unknown"),
                 ("503", "It cannot be answered just now"),
             ]);
         }
         let responses = &mut operation.responses.responses;
-        for (status, description) in refusals {
+        for (status, description) in errors {
             responses.entry(status.to_owned()).or_insert_with(|| Response::new(description).into());
         }
         if let Some(RefOr::T(response)) = responses.get_mut("200")
@@ -91,7 +91,7 @@ mod tests {
     }
 
     fn generate() -> String {
-        let mut api = Outline::openapi().merge_from(described_routes().into_openapi());
+        let mut api = BaseDocument::openapi().merge_from(described_routes().into_openapi());
         api.info.contact = None;
         let mut token = Http::new(HttpAuthScheme::Bearer);
         token.description = Some("The secret of an `[[http.token]]`. Not needed if none is configured.".to_owned());

@@ -32,8 +32,8 @@ impl Problem {
 
     /// Ends with `suggestion`, or if that is empty with the route that lists what there is.
     pub(super) fn not_found(what: impl Display, suggestion: &str, listing: &str) -> Self {
-        let mend = if suggestion.is_empty() { &format!("; GET {listing} lists them") } else { suggestion };
-        Self::new(StatusCode::NOT_FOUND, format!("there is no {what}{mend}"))
+        let hint = if suggestion.is_empty() { &format!("; GET {listing} lists them") } else { suggestion };
+        Self::new(StatusCode::NOT_FOUND, format!("there is no {what}{hint}"))
     }
 }
 
@@ -42,15 +42,15 @@ fn status(code: u16) -> StatusCode {
 }
 
 impl From<WriteRejection> for Problem {
-    fn from(refusal: WriteRejection) -> Self {
-        let status = match refusal.kind {
+    fn from(rejection: WriteRejection) -> Self {
+        let status = match rejection.kind {
             RejectionKind::NoSuchTag => StatusCode::NOT_FOUND,
             RejectionKind::Forbidden => StatusCode::FORBIDDEN,
             RejectionKind::Invalid | RejectionKind::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
             RejectionKind::QueueFull => StatusCode::TOO_MANY_REQUESTS,
             RejectionKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };
-        Self::new(status, refusal.detail)
+        Self::new(status, rejection.detail)
     }
 }
 

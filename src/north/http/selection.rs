@@ -12,15 +12,15 @@ use crate::model::{Kind, text};
 use crate::profile::Tag;
 
 const MAX_PATTERNS: usize = 200;
-const MAX_PATTERN: usize = 200;
+const MAX_PATTERN_LENGTH: usize = 200;
 
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct SelectionParams {
-    /// Device ids, parted by commas. `*` stands for any run of characters.
+    /// Device ids, separated by commas. `*` stands for any run of characters.
     pub device: Option<String>,
-    /// Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.
+    /// Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.
     pub r#match: Option<String>,
     /// Only tags of this kind.
     #[param(inline)]
@@ -33,10 +33,15 @@ pub struct SelectionParams {
 pub struct Selection {
     /// Empty for all.
     devices: Vec<String>,
-    /// Patterns for a device and its tag. Empty for all.
-    tags: Vec<(String, String)>,
+    /// Empty for all.
+    tags: Vec<TagPattern>,
     kind: Option<Kind>,
     primary: Option<bool>,
+}
+
+struct TagPattern {
+    device: String,
+    tag: String,
 }
 
 impl Selection {
@@ -44,7 +49,7 @@ impl Selection {
     pub fn new(app: &App, params: SelectionParams) -> Result<Self, Problem> {
         let split = |pattern: String| {
             let (device, tag) = pattern.split_once('/').unwrap_or(("*", &pattern));
-            (device.to_owned(), tag.to_owned())
+            TagPattern { device: device.to_owned(), tag: tag.to_owned() }
         };
         let selection = Self {
             devices: patterns("device", params.device)?,
@@ -52,7 +57,7 @@ impl Selection {
             kind: params.kind,
             primary: params.primary,
         };
-        let named = selection.devices.iter().chain(selection.tags.iter().map(|(device, _)| device));
+        let named = selection.devices.iter().chain(selection.tags.iter().map(|pattern| &pattern.device));
         for id in named.filter(|pattern| !pattern.contains('*')) {
             app.device(id)?;
         }
@@ -65,8 +70,8 @@ impl Selection {
 
     /// Whether the patterns allow this device, and this tag of it if one is given.
     pub fn has_name(&self, device: &str, tag: Option<&str>) -> bool {
-        let fits = |(devices, tags): &(String, String)| {
-            text::matches(devices, device) && tag.is_none_or(|tag| text::matches(tags, tag))
+        let fits = |pattern: &TagPattern| {
+            text::matches(&pattern.device, device) && tag.is_none_or(|tag| text::matches(&pattern.tag, tag))
         };
         (self.devices.is_empty() || self.devices.iter().any(|pattern| text::matches(pattern, device)))
             && (self.tags.is_empty() || self.tags.iter().any(fits))
@@ -83,8 +88,8 @@ fn patterns(name: &str, list: Option<String>) -> Result<Vec<String>, Problem> {
     let patterns: Vec<_> = list.iter().flat_map(|list| list.split(',')).map(str::trim).collect();
     let cause = if patterns.len() > MAX_PATTERNS {
         format!("more than {MAX_PATTERNS} patterns; use * to join some")
-    } else if patterns.iter().any(|pattern| !(1..=MAX_PATTERN).contains(&pattern.len())) {
-        format!("a pattern takes 1 to {MAX_PATTERN} characters; * stands for everything")
+    } else if patterns.iter().any(|pattern| !(1..=MAX_PATTERN_LENGTH).contains(&pattern.len())) {
+        format!("a pattern takes 1 to {MAX_PATTERN_LENGTH} characters; * stands for everything")
     } else {
         return Ok(patterns.into_iter().map(str::to_owned).collect());
     };

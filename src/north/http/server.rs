@@ -25,19 +25,19 @@ use tracing::{error, warn};
 
 use crate::config::Identity;
 use crate::config::pem;
-use crate::daemon::Gateway;
+use crate::north::Gateway;
 
 /// Fewer if the limit on open files is low.
 pub const MAX_CONNECTIONS: usize = 512;
 /// For a request's line and headers.
 const MAX_HEAD_SIZE: usize = 32 * 1024;
-const FIRST_REQUEST_TIME: Duration = Duration::from_secs(10);
+const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// From one answer to the end of the next request's headers.
-const IDLE_TIME: Duration = Duration::from_secs(25);
-/// How long a client may take none of its answer.
-const STALL_TIME: Duration = Duration::from_secs(120);
-/// What answers under way are given when the gateway stops.
-const GRACE: Duration = Duration::from_millis(500);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(25);
+/// How long a client may go without reading any of its answer.
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long answers that are under way get to finish when the gateway stops.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Returns the future that serves `router` until the gateway stops.
 pub fn start(
@@ -56,7 +56,7 @@ pub fn start(
                 _ = stopping.wait_for(|stopping| *stopping) => {}
                 () = renew_certificate(gateway, tls.clone()) => {}
             }
-            handle.graceful_shutdown(Some(GRACE));
+            handle.graceful_shutdown(Some(SHUTDOWN_TIMEOUT));
         };
         let serve = async {
             if let Err(error) = serve(listener, max_connections, router, tls.clone(), handle.clone()).await {
@@ -75,14 +75,14 @@ async fn serve(
     handle: Handle<SocketAddr>,
 ) -> io::Result<()> {
     let mut server: Server<SocketAddr> =
-        axum_server::from_tcp(listener)?.http1_only().first_request_timeout(FIRST_REQUEST_TIME).handle(handle);
-    server.http_builder().http1().header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_SIZE);
+        axum_server::from_tcp(listener)?.http1_only().first_request_timeout(FIRST_REQUEST_TIMEOUT).handle(handle);
+    server.http_builder().http1().header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_SIZE);
     let router: Router = router.layer(middleware::from_fn(limit_head)).with_state(());
     let mut limit = ConnectionLimit::new(max_connections);
     // This runs before the next connection is accepted, so a burst cannot take descriptors beyond the limit. The
-    // service lives as long as its connection, and holds its place.
+    // service lives as long as its connection, and holds its permit.
     let service = service_fn(move |_: SocketAddr| {
-        std::future::ready(limit.admit().map(|place| Extension(Arc::new(place)).layer(router.clone())))
+        std::future::ready(limit.admit().map(|permit| Extension(Arc::new(permit)).layer(router.clone())))
     });
     match tls {
         Some(tls) => server.acceptor(RustlsAcceptor::new(tls).acceptor(Acceptor)).serve(service).await,
@@ -126,26 +126,26 @@ async fn limit_head(request: Request, next: Next) -> Response {
 
 struct ConnectionLimit {
     max: usize,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     has_warned: bool,
 }
 
 impl ConnectionLimit {
     fn new(max: usize) -> Self {
-        Self { max, places: Arc::new(Semaphore::new(max)), has_warned: false }
+        Self { max, permits: Arc::new(Semaphore::new(max)), has_warned: false }
     }
 
     fn admit(&mut self) -> io::Result<OwnedSemaphorePermit> {
-        let Ok(place) = self.places.clone().try_acquire_owned() else {
+        let Ok(permit) = self.permits.clone().try_acquire_owned() else {
             if !std::mem::replace(&mut self.has_warned, true) {
                 warn!("{} HTTP connections are open, so more are closed; find the client that keeps them", self.max);
             }
             return Err(io::ErrorKind::QuotaExceeded.into());
         };
-        if self.places.available_permits() > self.max / 2 {
+        if self.permits.available_permits() > self.max / 2 {
             self.has_warned = false;
         }
-        Ok(place)
+        Ok(permit)
     }
 }
 
@@ -153,34 +153,34 @@ impl ConnectionLimit {
 struct Acceptor;
 
 impl<S> Accept<TcpStream, S> for Acceptor {
-    type Stream = Connection<TcpStream>;
+    type Stream = StallTimeout<TcpStream>;
     type Service = S;
     type Future = std::future::Ready<io::Result<(Self::Stream, S)>>;
 
     fn accept(&self, stream: TcpStream, service: S) -> Self::Future {
-        std::future::ready(stream.set_nodelay(true).map(|()| (Connection { stream, stall: None }, service)))
+        std::future::ready(stream.set_nodelay(true).map(|()| (StallTimeout { stream, stall: None }, service)))
     }
 }
 
 /// A stream that fails once its client has stopped reading.
-struct Connection<T> {
+struct StallTimeout<T> {
     stream: T,
     stall: Option<Pin<Box<Sleep>>>,
 }
 
-impl<T: AsyncRead + Unpin> AsyncRead for Connection<T> {
+impl<T: AsyncRead + Unpin> AsyncRead for StallTimeout<T> {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 
-impl<T: AsyncWrite + Unpin> AsyncWrite for Connection<T> {
+impl<T: AsyncWrite + Unpin> AsyncWrite for StallTimeout<T> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write(context, bytes) {
             self.stall = None;
             return Poll::Ready(written);
         }
-        ready!(self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIME))).as_mut().poll(context));
+        ready!(self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIMEOUT))).as_mut().poll(context));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -202,10 +202,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_client_is_served_and_a_stalled_one_dropped() {
         let (stream, mut client) = tokio::io::duplex(1);
-        let mut connection = Connection { stream, stall: None };
+        let mut connection = StallTimeout { stream, stall: None };
         let read_slowly = async {
             for _ in 0..3 {
-                tokio::time::sleep(STALL_TIME * 3 / 4).await;
+                tokio::time::sleep(STALL_TIMEOUT * 3 / 4).await;
                 client.read_u8().await.unwrap();
             }
         };

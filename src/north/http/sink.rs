@@ -1,4 +1,4 @@
-//! Answers that are written while they are sent, so that a long one costs little memory and holds nobody up.
+//! Answers that are written while they are sent, so that a long one costs little memory and delays no other.
 
 use std::convert::Infallible;
 use std::fmt;
@@ -11,27 +11,27 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use tokio::sync::mpsc;
 
-const CHUNK: usize = 16 * 1024;
-/// The longest that one answer keeps the thread, which it shares with MQTT and the write queue.
-const TURN: Duration = Duration::from_micros(500);
+const CHUNK_SIZE: usize = 16 * 1024;
+/// The longest that one answer keeps the thread, which it shares with the other services and the write queue.
+const TIME_SLICE: Duration = Duration::from_micros(500);
 
 /// Where an answer is written.
 pub struct Sink {
     buffer: Vec<u8>,
     chunks: mpsc::Sender<Bytes>,
-    turn_began: Instant,
-    /// The JSON array that is open has an item.
-    continues: bool,
+    slice_began: Instant,
+    /// Whether the next item of the open JSON array needs a comma.
+    array_has_items: bool,
 }
 
 /// The client has gone.
 #[derive(Debug)]
-pub struct Gone;
+pub struct ClientGone;
 
 /// A response whose body `write` produces, as fast as the client takes it. What it leaves in the sink is sent last.
 pub fn respond<F>(media_type: &'static str, write: impl FnOnce(Sink) -> F) -> Response
 where
-    F: Future<Output = Result<Sink, Gone>> + Send + 'static,
+    F: Future<Output = Result<Sink, ClientGone>> + Send + 'static,
 {
     let (sink, mut chunks) = Sink::new();
     let writing = write(sink);
@@ -58,7 +58,7 @@ pub fn json_array<T: Serialize + Send>(items: impl Iterator<Item = T> + Send + '
 impl Sink {
     pub fn new() -> (Self, mpsc::Receiver<Bytes>) {
         let (chunks, receiver) = mpsc::channel(1);
-        (Self { buffer: Vec::new(), chunks, turn_began: Instant::now(), continues: false }, receiver)
+        (Self { buffer: Vec::new(), chunks, slice_began: Instant::now(), array_has_items: false }, receiver)
     }
 
     pub fn text(&mut self, text: &str) {
@@ -77,11 +77,11 @@ impl Sink {
 
     pub fn open_array(&mut self) {
         self.text("[");
-        self.continues = false;
+        self.array_has_items = false;
     }
 
     pub fn item(&mut self, item: &impl Serialize) {
-        if std::mem::replace(&mut self.continues, true) {
+        if std::mem::replace(&mut self.array_has_items, true) {
             self.text(",");
         }
         self.json(item);
@@ -92,25 +92,25 @@ impl Sink {
     }
 
     /// To be called often: sends a chunk if there is one, and lets other tasks run if it is their turn.
-    pub async fn pace(&mut self) -> Result<(), Gone> {
-        if self.buffer.len() >= CHUNK {
+    pub async fn pace(&mut self) -> Result<(), ClientGone> {
+        if self.buffer.len() >= CHUNK_SIZE {
             self.flush().await?;
         }
-        if self.turn_began.elapsed() >= TURN {
+        if self.slice_began.elapsed() >= TIME_SLICE {
             tokio::task::yield_now().await;
-            self.turn_began = Instant::now();
+            self.slice_began = Instant::now();
             if self.chunks.is_closed() {
-                return Err(Gone);
+                return Err(ClientGone);
             }
         }
         Ok(())
     }
 
-    pub async fn flush(&mut self) -> Result<(), Gone> {
+    pub async fn flush(&mut self) -> Result<(), ClientGone> {
         if self.buffer.is_empty() {
             return Ok(());
         }
-        self.chunks.send(std::mem::take(&mut self.buffer).into()).await.map_err(|_| Gone)
+        self.chunks.send(std::mem::take(&mut self.buffer).into()).await.map_err(|_| ClientGone)
     }
 
     /// Returns when the client has gone.

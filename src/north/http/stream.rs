@@ -1,6 +1,5 @@
-//! Server-sent events: the changes of tags, and the frames on a line.
+//! Server-sent events: the changes of tags, and the frames on a bus.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,24 +8,25 @@ use axum::extract::State;
 use axum::http::HeaderValue;
 use axum::response::Response;
 use serde::Serialize;
-use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 
 use super::access::Access;
-use super::hub::Hub;
 use super::request::{NoParams, Params, Segments};
 use super::selection::{Selection, SelectionParams};
-use super::sink::{self, Gone, Sink};
+use super::sink::{self, ClientGone, Sink};
 use super::{App, Shared, devices, tags};
 use crate::api::{Lagged, Problem, Ready, TagChange};
 use crate::live::{Device, Notice, Plant, Update};
 use crate::model::Quality;
+use crate::north::subscription::{Backlog, Hub, Subscription};
 
-/// Of both kinds together.
+/// Tag streams and traces together.
 pub const MAX_STREAMS: usize = 64;
+/// A client that falls more notices behind than this loses them, and is told so.
+const MAX_BACKLOG: u64 = 2048;
 /// A quiet stream gets a comment this often, so that either end can tell that the other is gone.
-const HEARTBEAT: Duration = Duration::from_secs(5);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Follow tags, events and writes
 ///
@@ -53,8 +53,8 @@ pub async fn stream_tags(
     Extension(access): Extension<Access>,
     Params(params): Params<SelectionParams>,
 ) -> Result<Response, Problem> {
-    let feed = Feed::new(app.gateway.plant.clone(), app.hub.clone(), Selection::new(&app, params)?);
-    open(app, access, |events| feed.run(events))
+    let stream = TagStream::new(app.gateway.plant.clone(), &app.gateway.hub, Selection::new(&app, params)?);
+    open(app, access, |events| stream.run(events))
 }
 
 /// Follow the frames on a bus
@@ -76,30 +76,35 @@ pub async fn trace_bus(
     open(app, access, |mut events| async move {
         events.sink.text(":\n\n");
         loop {
-            match events.next(&mut frames).await? {
+            events.sink.pace().await?;
+            if frames.is_empty() {
+                events.sink.flush().await?;
+            }
+            match events.wait_for(frames.recv()).await? {
                 Ok(frame) => events.send("frame", &frame),
-                Err(lagged) => events.send("lagged", &lagged),
+                Err(RecvError::Lagged(missed)) => events.send("lagged", &Lagged { missed }),
+                Err(RecvError::Closed) => return Err(ClientGone),
             }
         }
     })
 }
 
-/// A stream that runs until its client goes, its token is withdrawn or the gateway stops.
-fn open<F>(app: Arc<App>, access: Access, run: impl FnOnce(Events) -> F) -> Result<Response, Problem>
+/// A stream that runs until its client goes, its token is removed or the gateway stops.
+fn open<F>(app: Arc<App>, access: Access, run: impl FnOnce(EventWriter) -> F) -> Result<Response, Problem>
 where
-    F: Future<Output = Result<Sink, Gone>> + Send + 'static,
+    F: Future<Output = Result<Sink, ClientGone>> + Send + 'static,
 {
-    let place = app.streams.clone().try_acquire_owned().map_err(|_| {
+    let permit = app.streams.clone().try_acquire_owned().map_err(|_| {
         Problem::unavailable(format!("{MAX_STREAMS} streams are open already; close one, or follow the tags over MQTT"))
     })?;
     let mut response = sink::respond("text/event-stream", |sink| {
-        let running = run(Events::new(sink));
+        let running = run(EventWriter::new(sink));
         async move {
-            let _place = place;
+            let _permit = permit;
             tokio::select! {
                 ended = running => ended,
-                () = access.revoked(&app) => Err(Gone),
-                () = app.stopping() => Err(Gone),
+                () = access.revoked(&app) => Err(ClientGone),
+                () = app.gateway.stop_requested() => Err(ClientGone),
             }
         }
     });
@@ -109,14 +114,14 @@ where
 }
 
 /// A sink that takes server-sent events.
-struct Events {
+struct EventWriter {
     sink: Sink,
     heartbeat_due: Instant,
 }
 
-impl Events {
+impl EventWriter {
     fn new(sink: Sink) -> Self {
-        Self { sink, heartbeat_due: Instant::now() + HEARTBEAT }
+        Self { sink, heartbeat_due: Instant::now() + HEARTBEAT_INTERVAL }
     }
 
     fn send(&mut self, name: &str, data: &impl Serialize) {
@@ -131,25 +136,18 @@ impl Events {
 
     fn end(&mut self) {
         self.sink.text("\n\n");
-        self.heartbeat_due = Instant::now() + HEARTBEAT;
+        self.heartbeat_due = Instant::now() + HEARTBEAT_INTERVAL;
     }
 
-    /// The next message, or how many were lost. Whatever is written goes out before this waits.
-    async fn next<T: Clone>(&mut self, messages: &mut Receiver<T>) -> Result<Result<T, Lagged>, Gone> {
+    /// Sends heartbeats until `future` is ready.
+    async fn wait_for<T>(&mut self, future: impl Future<Output = T>) -> Result<T, ClientGone> {
+        let mut future = std::pin::pin!(future);
         loop {
-            self.sink.pace().await?;
-            if messages.is_empty() {
-                self.sink.flush().await?;
-            }
             tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(self.heartbeat_due) => {}
-                message = messages.recv() => return match message {
-                    Ok(message) => Ok(Ok(message)),
-                    Err(RecvError::Lagged(missed)) => Ok(Err(Lagged { missed })),
-                    Err(RecvError::Closed) => Err(Gone),
-                },
-                () = self.sink.closed() => return Err(Gone),
+                output = &mut future => return Ok(output),
+                () = self.sink.closed() => return Err(ClientGone),
             }
             self.sink.text(":");
             self.end();
@@ -158,59 +156,53 @@ impl Events {
     }
 }
 
-/// One client's view of the plant.
-struct Feed {
+/// Sends one client the tags that it has selected.
+struct TagStream {
     plant: Arc<Plant>,
-    hub: Arc<Hub>,
     selection: Selection,
-    notices: Receiver<(u64, Notice)>,
-    /// For each device that the client knows, the first notice that its snapshot may not show. Sending an earlier one
-    /// would take a value back in time.
-    known: HashMap<Arc<str>, (Arc<Device>, u64)>,
+    subscription: Subscription,
 }
 
-impl Feed {
-    fn new(plant: Arc<Plant>, hub: Arc<Hub>, selection: Selection) -> Self {
-        Self { plant, notices: hub.subscribe(), hub, selection, known: HashMap::new() }
+impl TagStream {
+    fn new(plant: Arc<Plant>, hub: &Hub, selection: Selection) -> Self {
+        Self { plant, selection, subscription: hub.subscribe(Backlog::Notices(MAX_BACKLOG)) }
     }
 
-    async fn run(mut self, mut events: Events) -> Result<Sink, Gone> {
-        self.send_all(&mut events).await?;
+    async fn run(mut self, mut events: EventWriter) -> Result<Sink, ClientGone> {
+        self.send_snapshots(&mut events).await?;
         loop {
-            match events.next(&mut self.notices).await? {
-                Ok((number, notice)) => self.pass_on(&mut events, number, notice).await?,
-                Err(Lagged { missed }) => {
-                    // Going on from the oldest notice that is left would lag again at once.
-                    events.send("lagged", &Lagged { missed: missed + self.notices.len() as u64 });
-                    self.notices = self.notices.resubscribe();
-                    self.send_all(&mut events).await?;
-                }
+            events.sink.pace().await?;
+            if let Some(notice) = self.subscription.pop() {
+                self.send_notice(&mut events, notice).await?;
+            } else if self.subscription.has_lagged() {
+                events.send("lagged", &Lagged { missed: self.subscription.restart() });
+                self.send_snapshots(&mut events).await?;
+            } else {
+                events.sink.flush().await?;
+                events.wait_for(self.subscription.wait()).await?;
             }
         }
     }
 
-    async fn pass_on(&mut self, events: &mut Events, number: u64, notice: Notice) -> Result<(), Gone> {
-        let is_news = |device: &Arc<Device>| {
-            self.known.get(device.id()).is_some_and(|(known, first)| Arc::ptr_eq(known, device) && number >= *first)
-        };
+    async fn send_notice(&mut self, events: &mut EventWriter, notice: Notice) -> Result<(), ClientGone> {
         match notice {
-            Notice::Update(update) if is_news(&update.device) => self.send_changes(events, &update),
-            Notice::Status(device) if is_news(&device) => events.send("device", &devices::describe(&device)),
-            Notice::Meta(device) if is_news(&device) => self.send_snapshot(events, device).await?,
+            Notice::Update(update) => self.send_changes(events, &update),
+            Notice::Status(device) => events.send("device", &devices::describe(&device)),
+            Notice::Meta(device) => self.send_snapshot(events, device).await?,
             Notice::Event(event) if self.selection.has_name(&event.device, event.tag.as_deref()) => {
                 events.send("event", &event);
             }
             Notice::Write(write) if self.selection.has_name(&write.device, Some(&write.tag)) => {
                 events.send("write", &write);
             }
-            Notice::Layout => self.send_all(events).await?,
-            _ => {}
+            Notice::Layout => self.send_snapshots(events).await?,
+            Notice::Event(_) | Notice::Write(_) | Notice::WriteRepeated(_) => {}
         }
         Ok(())
     }
 
-    async fn send_all(&mut self, events: &mut Events) -> Result<(), Gone> {
-        self.known.clear();
+    async fn send_snapshots(&mut self, events: &mut EventWriter) -> Result<(), ClientGone> {
+        self.subscription.retain_devices(|_| false);
         let devices = self.selection.devices(&self.plant);
         let ready = Ready { devices: devices.iter().map(|device| device.id().to_owned()).collect() };
         for device in devices {
@@ -221,8 +213,8 @@ impl Feed {
     }
 
     /// Writes an [`api::Snapshot`](crate::api::Snapshot) a tag at a time, since a device may have very many.
-    async fn send_snapshot(&mut self, events: &mut Events, device: Arc<Device>) -> Result<(), Gone> {
-        self.known.insert(device.config.id.clone(), (device.clone(), self.hub.next_number()));
+    async fn send_snapshot(&mut self, events: &mut EventWriter, device: Arc<Device>) -> Result<(), ClientGone> {
+        self.subscription.begin_snapshot(&device);
         events.begin("snapshot");
         let sink = &mut events.sink;
         sink.text(r#"{"device":"#);
@@ -236,7 +228,7 @@ impl Feed {
         Ok(())
     }
 
-    fn send_changes(&self, events: &mut Events, Update { device, time, changes }: &Update) {
+    fn send_changes(&self, events: &mut EventWriter, Update { device, time, changes }: &Update) {
         let changes = changes.iter().map(|(index, reading)| (device.profile().tag(*index), reading));
         let changes: Vec<_> = changes
             .filter(|(tag, _)| self.selection.has(device, tag))

@@ -9,7 +9,7 @@ use axum::response::Response;
 use super::Shared;
 use super::request::{NoParams, Params, Segments};
 use super::selection::{Selection, SelectionParams};
-use super::sink::{self, Gone, Sink};
+use super::sink::{self, ClientGone, Sink};
 use crate::api::{Alarm, LastGood, Problem, Requirement, TagInfo};
 use crate::live::Device;
 use crate::model::{Kind, Quality, TagIndex, WriteMode, text};
@@ -108,7 +108,7 @@ fn list(devices: Vec<Arc<Device>>, selection: Selection) -> Response {
 }
 
 /// Adds the device's chosen tags to the array that is open.
-pub async fn write_items(sink: &mut Sink, device: &Device, selection: &Selection) -> Result<(), Gone> {
+pub async fn write_items(sink: &mut Sink, device: &Device, selection: &Selection) -> Result<(), ClientGone> {
     for (index, tag) in device.tags().iter().enumerate() {
         if selection.has(device, tag) {
             sink.item(&describe(device, index));
@@ -142,17 +142,17 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
     let writing = tag.writing.as_deref();
     let is_action = tag.kind == Kind::Command || tag.hazardous() || tag.write_mode() == WriteMode::Once;
     let is_second_name = tag.cases.iter().any(|case| case.target.is_some_and(|target| target < device.tags().len()));
-    let cell = device.state().tags[index].clone();
-    let meta = &cell.meta;
-    let last_good = cell.last_good.clone().filter(|_| cell.quality != Quality::Good);
+    let state = device.state().tags[index].clone();
+    let meta = &state.meta;
+    let last_good = state.last_good.clone().filter(|_| state.quality != Quality::Good);
     TagInfo {
         device: device.id().to_owned(),
         tag: tag.name.to_string(),
         kind: tag.kind,
-        value: cell.value().cloned(),
+        value: state.value().cloned(),
         unit: meta.unit.as_deref().map(str::to_owned),
-        quality: cell.quality,
-        time: cell.time,
+        quality: state.quality,
+        time: state.time,
         writable: !meta.locked && device.config.may_write(index),
         last_good: last_good.map(|(value, time)| LastGood { value, time }),
         value_type: tag.value_type(),

@@ -1,4 +1,4 @@
-//! Writing a tag, and withdrawing a write.
+//! Writing a tag, and cancelling a write.
 
 use std::time::Duration;
 
@@ -15,12 +15,12 @@ use super::request::{self, NoParams, Params, Segments};
 use super::{App, Shared, records};
 use crate::api::{Problem, WriteBody};
 use crate::model::{RejectionKind, WriteRecord, WriteRejection, WriteState, format_duration, parse_duration};
-use crate::north::write_body::{self, MAX_KEY};
+use crate::north::write_body::{self, MAX_KEY_LENGTH};
 use crate::writes::{CancelError, WriteRequest};
 
 pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const DEFAULT_WAIT: Duration = Duration::from_secs(10);
-pub const MAX_WAIT: Duration = Duration::from_secs(3600);
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -36,8 +36,8 @@ pub struct WriteParams {
 
 /// Write a tag
 ///
-/// The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever becomes
-/// of it, and a refused one with a problem document.
+/// The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever its
+/// outcome, and a rejected one with a problem document.
 ///
 /// For 60 s after a command or a hazardous value ends `unknown`, the same request without an `Idempotency-Key` sends
 /// nothing and gets that record. A stop always goes through.
@@ -80,34 +80,35 @@ pub async fn write_tag(
     let body = match request::read_body(body).await {
         Ok(body) => body,
         Err(problem) => {
-            record_refusal(&app, &device, &tag, &source, &[], invalid(problem.clone())).await;
+            record_rejection(&app, &device, &tag, &source, &[], invalid(problem.clone())).await;
             return Err(problem);
         }
     };
-    let terms = match access.may_write().and_then(|()| terms(params, &headers).map_err(invalid)) {
-        Ok(terms) => terms,
-        Err(refusal) => {
-            record_refusal(&app, &device, &tag, &source, &body, refusal.clone()).await;
-            return Err(refusal.into());
+    let options = match access.may_write().and_then(|()| read_options(params, &headers).map_err(invalid)) {
+        Ok(options) => options,
+        Err(rejection) => {
+            record_rejection(&app, &device, &tag, &source, &body, rejection.clone()).await;
+            return Err(rejection.into());
         }
     };
     let body = write_body::WriteBody::parse(&body);
     let mut request = WriteRequest {
         ttl: body.ttl,
-        key: terms.key,
+        key: options.key,
         client_retries: true,
         ..WriteRequest::new(&device, &tag, &source, body.value)
     };
-    match terms.ttl.as_deref().map(write_body::parse_ttl) {
+    match options.ttl.as_deref().map(write_body::parse_ttl) {
         Some(Ok(ttl)) => request.ttl = Some(ttl),
-        Some(Err(refusal)) => request.value = Err(refusal),
+        Some(Err(rejection)) => request.value = Err(rejection),
         None => {}
     }
     if body.id.is_some() || body.time.is_some() {
         let detail = "id and time are for MQTT; over HTTP, send an Idempotency-Key header";
         request.value = Err(RejectionKind::Invalid.because(detail));
     }
-    let record = outcome(&app, app.gateway.writes.submit(request).await?, terms.wait).await;
+    let queued = app.gateway.writes.submit(request).await?;
+    let record = app.gateway.write_outcome(queued, options.wait).await;
     let location = (!record.state.is_final()).then(|| [(header::LOCATION, format!("/api/v1/writes/{}", record.id))]);
     Ok((status(record.state), location, Json(record)).into_response())
 }
@@ -134,47 +135,47 @@ pub async fn cancel_write(
 }
 
 /// What a request says outside its body.
-struct Terms {
+struct WriteOptions {
     wait: Duration,
-    /// It outranks the body's.
+    /// It overrides the one in the body.
     ttl: Option<String>,
     key: Option<String>,
 }
 
-fn terms(params: Result<Params<WriteParams>, Problem>, headers: &HeaderMap) -> Result<Terms, Problem> {
+fn read_options(params: Result<Params<WriteParams>, Problem>, headers: &HeaderMap) -> Result<WriteOptions, Problem> {
     let Params(WriteParams { wait, ttl }) = params?;
     let wait = request::parsed("wait", wait.as_deref(), |text| match parse_duration(text)? {
         wait if wait <= MAX_WAIT => Ok(wait),
         _ => Err(format!("at most {}; follow a slower write at /api/v1/writes", format_duration(MAX_WAIT))),
     })?;
     let key = headers.get(IDEMPOTENCY_KEY).map(|key| {
-        let key = key.to_str().ok().filter(|key| (1..=MAX_KEY).contains(&key.len()));
-        key.map(str::to_owned)
-            .ok_or_else(|| Problem::bad_request(format!("Idempotency-Key takes 1 to {MAX_KEY} ASCII characters")))
+        let key = key.to_str().ok().filter(|key| (1..=MAX_KEY_LENGTH).contains(&key.len()));
+        key.map(str::to_owned).ok_or_else(|| {
+            Problem::bad_request(format!("Idempotency-Key takes 1 to {MAX_KEY_LENGTH} ASCII characters"))
+        })
     });
-    Ok(Terms { wait: wait.unwrap_or(DEFAULT_WAIT), ttl, key: key.transpose()? })
+    Ok(WriteOptions { wait: wait.unwrap_or(DEFAULT_WAIT), ttl, key: key.transpose()? })
 }
 
 fn invalid(problem: Problem) -> WriteRejection {
     RejectionKind::Invalid.because(problem.detail)
 }
 
-/// Keeps a write that was refused ahead of the queue in the audit trail.
-pub async fn record_refusal(app: &App, device: &str, tag: &str, source: &str, body: &[u8], refusal: WriteRejection) {
+/// Adds a write to the audit trail that was rejected before it reached the queue.
+pub async fn record_rejection(
+    app: &App,
+    device: &str,
+    tag: &str,
+    source: &str,
+    body: &[u8],
+    rejection: WriteRejection,
+) {
     let value = write_body::WriteBody::parse(body).value;
-    let request = WriteRequest { refusal: Some(refusal), ..WriteRequest::new(device, tag, source, value) };
+    let request = WriteRequest { refusal: Some(rejection), ..WriteRequest::new(device, tag, source, value) };
     let _ = app.gateway.writes.submit(request).await;
 }
 
-/// The record once it is final, or as it stands after `wait` or when the gateway stops.
-pub async fn outcome(app: &App, record: WriteRecord, wait: Duration) -> WriteRecord {
-    tokio::select! {
-        record = app.gateway.writes.outcome(record.clone(), wait) => record,
-        () = app.stopping() => app.gateway.writes.outcome(record, Duration::from_millis(1)).await,
-    }
-}
-
-pub fn status(state: WriteState) -> StatusCode {
+fn status(state: WriteState) -> StatusCode {
     match state {
         WriteState::Queued | WriteState::Sent => StatusCode::ACCEPTED,
         WriteState::Confirmed | WriteState::Acknowledged => StatusCode::OK,

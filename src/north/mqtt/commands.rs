@@ -6,20 +6,20 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::link::{Link, Message, Retain};
 use crate::config::MqttConfig;
-use crate::daemon::Gateway;
 use crate::model::RejectionKind;
+use crate::north::Gateway;
+use crate::north::broker::{Connection, Message, Retain};
 use crate::north::write_body::WriteBody;
 use crate::writes::{WriteRequest, Writes};
 
-/// A message that a stalled network or process may have held up for longer was sent while the gateway was away.
+/// A message that a stalled network or process may have delayed for longer is rejected, as its sender may have given up.
 const MAX_DELAY: Duration = Duration::from_secs(5);
 const HELD_UP: &str = "the message may have been held up for more than 5s on its way from the broker; send it again";
-/// Longer than any name that a refusal's record keeps. A topic may be far longer.
-const MAX_NAME: usize = 300;
-/// So many topics are collected at most before they are cleared.
-const MAX_UNCLEARED: usize = 64;
+/// Longer than any name that a rejected write's record keeps. A topic may be far longer.
+const MAX_NAME_LENGTH: usize = 300;
+/// At most this many topics are collected before they are cleared.
+const MAX_UNCLEARED_TOPICS: usize = 64;
 
 pub struct Commands {
     writes: Writes,
@@ -40,13 +40,20 @@ impl Commands {
     }
 
     /// The broker is known to have passed `message` on after `sent_after`. The result comes back as a notice.
-    pub fn take(&mut self, device: &str, tag: &str, message: &Message, sent_after: Instant, link: &mut Link) {
+    pub fn submit(
+        &mut self,
+        device: &str,
+        tag: &str,
+        message: &Message,
+        sent_after: Instant,
+        connection: &mut Connection,
+    ) {
         if message.payload.as_ref().is_some_and(|payload| payload.is_empty()) {
             return;
         }
         self.uncleared.insert(message.topic.clone());
-        if self.uncleared.len() >= MAX_UNCLEARED {
-            self.clear_retained(link);
+        if self.uncleared.len() >= MAX_UNCLEARED_TOPICS {
+            self.clear_retained(connection);
         }
         if message.retained {
             if !std::mem::replace(&mut self.warned_of_retained, true) {
@@ -56,7 +63,7 @@ impl Commands {
             return;
         }
         let body = message.payload.as_deref().map_or_else(WriteBody::too_long, WriteBody::parse);
-        let [device, tag] = [device, tag].map(|name| &name[..name.floor_char_boundary(MAX_NAME)]);
+        let [device, tag] = [device, tag].map(|name| &name[..name.floor_char_boundary(MAX_NAME_LENGTH)]);
         let request = WriteRequest {
             ttl: body.ttl,
             issued: body.time,
@@ -70,9 +77,9 @@ impl Commands {
 
     /// A bridge replays a retained message as a new one at each reconnection. A live message does not show whether it
     /// was retained, so every topic is cleared.
-    pub fn clear_retained(&mut self, link: &mut Link) {
+    pub fn clear_retained(&mut self, connection: &mut Connection) {
         for topic in std::mem::take(&mut self.uncleared) {
-            link.publish_acked(topic, b"", Retain::Yes);
+            connection.publish_acked(topic, b"", Retain::Yes);
         }
     }
 }

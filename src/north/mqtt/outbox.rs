@@ -1,28 +1,28 @@
-//! Events and write results: each is sent until the broker has it, and waits out an outage in memory.
+//! Events and write results: each is sent until the broker has it, and is kept in memory during an outage.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::link::{Link, PacketId, Retain};
 use super::topics::{Topics, is_level};
 use crate::live::{Listener, Notice};
 use crate::model::WriteState;
+use crate::north::broker::{Connection, PacketId, Retain};
 
 const MAX_IN_FLIGHT: usize = 256;
 /// With more results than this waiting, a burst of `set` messages is answered without waiting for acknowledgements.
 const MAX_BACKLOG: usize = 4096;
-/// Of each class while the broker is connected: the backlog, and a result for all that the write queue can hold.
+/// Each class's limit while the broker is connected. It holds the backlog, and a result for every write in a full queue.
 const MAX_WHILE_CONNECTED: usize = 32_768;
 
-/// Each class has a limit of its own, so that a flood of one displaces none of another.
+/// Each class has a limit of its own, so that a flood of one class drops nothing of another.
 #[derive(Clone, Copy)]
 enum Class {
     Event,
     Result,
     /// Also the answer to a repeated key, which any client can cause as cheaply.
-    WriteRejection,
+    Rejection,
 }
 
 impl Class {
@@ -30,7 +30,7 @@ impl Class {
         match notice {
             Notice::Event(_) => Some(Self::Event),
             Notice::Write(record) if record.state != WriteState::Rejected => Some(Self::Result),
-            Notice::Write(_) | Notice::WriteRepeated(_) => Some(Self::WriteRejection),
+            Notice::Write(_) | Notice::WriteRepeated(_) => Some(Self::Rejection),
             Notice::Update(_) | Notice::Status(_) | Notice::Meta(_) | Notice::Layout => None,
         }
     }
@@ -40,7 +40,7 @@ impl Class {
         match self {
             _ if connected => MAX_WHILE_CONNECTED,
             Self::Event | Self::Result => 10_000,
-            Self::WriteRejection => 1000,
+            Self::Rejection => 1000,
         }
     }
 }
@@ -88,7 +88,7 @@ impl Waiting {
     }
 
     fn pop_excess_result(&mut self) -> Option<Entry> {
-        let classes = [Class::Result, Class::WriteRejection];
+        let classes = [Class::Result, Class::Rejection];
         let backlog: usize = classes.iter().map(|class| self.queues[*class as usize].len()).sum();
         if backlog > MAX_BACKLOG { self.pop(&classes) } else { None }
     }
@@ -105,30 +105,30 @@ impl Outbox {
     }
 
     /// Sends the oldest `count`, or as many of them as may be in flight.
-    pub fn send(&mut self, count: usize, link: &mut Link, topics: &Topics) {
+    pub fn send(&mut self, count: usize, connection: &mut Connection, topics: &Topics) {
         for _ in 0..count.min(MAX_IN_FLIGHT - self.in_flight.len()) {
-            let Some(entry) = self.waiting.lock().pop(&[Class::Event, Class::Result, Class::WriteRejection]) else {
+            let Some(entry) = self.waiting.lock().pop(&[Class::Event, Class::Result, Class::Rejection]) else {
                 return;
             };
             if let Some((topic, payload)) = message(&entry.notice, topics) {
-                self.in_flight.push_back((link.publish_acked(topic, &payload, Retain::No), entry));
+                self.in_flight.push_back((connection.publish_acked(topic, &payload, Retain::No), entry));
             }
         }
     }
 
-    /// Sends the results beyond the backlog at QoS 0. The broker's acknowledgements are stuck behind its burst.
-    pub fn send_excess(&mut self, link: &mut Link, topics: &Topics) {
+    /// Sends the results beyond the backlog at QoS 0. Acknowledgements would arrive only after the burst of `set` messages.
+    pub fn send_excess(&mut self, connection: &mut Connection, topics: &Topics) {
         loop {
             let Some(entry) = self.waiting.lock().pop_excess_result() else { return };
             if let Some((topic, payload)) = message(&entry.notice, topics) {
-                link.publish(topic, &payload, Retain::No);
+                connection.publish(topic, &payload, Retain::No);
             }
         }
     }
 
     pub fn acked(&mut self, id: PacketId) {
-        if let Some(place) = self.in_flight.iter().position(|(sent, _)| *sent == id) {
-            self.in_flight.remove(place);
+        if let Some(index) = self.in_flight.iter().position(|(sent, _)| *sent == id) {
+            self.in_flight.remove(index);
         }
     }
 
@@ -179,15 +179,14 @@ mod tests {
     }
 
     #[test]
-    fn in_an_outage_refusals_displace_only_refusals() {
+    fn in_an_outage_rejections_displace_only_rejections() {
         let outbox = Outbox::default();
         outbox.listener().notify(&result(0, WriteState::Confirmed));
         (1..=20_000).for_each(|id| outbox.listener().notify(&result(id, WriteState::Rejected)));
-        let ids =
-            std::iter::from_fn(|| match outbox.waiting.lock().pop(&[Class::Result, Class::WriteRejection])?.notice {
-                Notice::Write(record) => Some(record.id),
-                _ => None,
-            });
+        let ids = std::iter::from_fn(|| match outbox.waiting.lock().pop(&[Class::Result, Class::Rejection])?.notice {
+            Notice::Write(record) => Some(record.id),
+            _ => None,
+        });
         assert!(ids.eq([0].into_iter().chain(19_001..=20_000)));
     }
 }

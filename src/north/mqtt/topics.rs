@@ -1,6 +1,7 @@
 //! Every name that the gateway uses on a broker.
 
 use crate::model::Kind;
+use crate::model::text::is_forbidden_in_topic;
 
 pub const ONLINE: &[u8] = b"online";
 pub const OFFLINE: &[u8] = b"offline";
@@ -9,7 +10,7 @@ pub const OFFLINE: &[u8] = b"offline";
 pub const HOME_ASSISTANT_STATUS: &str = "homeassistant/status";
 
 /// Longer than any device id or tag name.
-const MAX_LEVEL: usize = 256;
+const MAX_LEVEL_LENGTH: usize = 256;
 
 pub struct Topics {
     prefix: String,
@@ -53,11 +54,10 @@ impl Topics {
     }
 }
 
-/// Whether text from outside can stand as one level of a topic. A broker hangs up on a client that gets this wrong.
+/// Whether text from outside can stand as one level of a topic. A broker disconnects a client that gets this wrong.
 pub fn is_level(text: &str) -> bool {
-    let noncharacter = |c: char| matches!(c, '\u{FDD0}'..='\u{FDEF}') || u32::from(c) & 0xFFFE == 0xFFFE;
-    (1..=MAX_LEVEL).contains(&text.len())
-        && !text.contains(|c: char| matches!(c, '/' | '+' | '#') || c.is_control() || noncharacter(c))
+    (1..=MAX_LEVEL_LENGTH).contains(&text.len())
+        && !text.contains(|c: char| matches!(c, '/' | '+' | '#') || is_forbidden_in_topic(c))
 }
 
 #[cfg(test)]

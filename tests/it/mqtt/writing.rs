@@ -113,5 +113,16 @@ fn every_message_of_a_large_burst_gets_a_result() {
     const COUNT: usize = 6000;
     let site = Site::start("writes = true");
     site.broker.publish_lines("t/m/r0/set", &"1\nnonsense\n".repeat(COUNT / 2));
-    wait_until("every result", || site.seen.on("t/m/r0/result").len() == COUNT);
+    // Each write is synced to disk, so the time for all of them depends on the machine. Only a standstill is a failure.
+    let mut count = 0;
+    while count < COUNT {
+        let before = count;
+        wait_until(&format!("result {} of {COUNT}", before + 1), || {
+            count = site.seen.on("t/m/r0/result").len();
+            count > before
+        });
+        // Counting reads the whole log, and without a pause would take a processor away from the gateway.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+    }
+    assert_eq!(count, COUNT);
 }

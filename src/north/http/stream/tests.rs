@@ -5,19 +5,18 @@ use super::*;
 use crate::api::Snapshot;
 use crate::config::DeviceConfig;
 use crate::model::{Moment, TagReading, TagReport, Value};
-use crate::north::http::hub::BACKLOG;
 use crate::profile::{self, Profile, Site};
 use crate::south::instruments::DRIVERS;
 
-/// One oven, and a client whose feed has subscribed but not yet run.
-struct Scene {
+/// One oven, and a client whose stream has subscribed but not yet run.
+struct Fixture {
     plant: Arc<Plant>,
     oven: Arc<Device>,
     chunks: mpsc::Receiver<Bytes>,
     unread: Vec<u8>,
 }
 
-impl Scene {
+impl Fixture {
     fn new() -> Self {
         let profile = Profile::from_toml(&profile::built_in("mpt91").unwrap(), &Site::default(), DRIVERS).unwrap();
         let second = Duration::from_secs(1);
@@ -34,18 +33,18 @@ impl Scene {
             extra_gap: Duration::ZERO,
             writable: Default::default(),
         })));
-        let (plant, hub) = (Arc::new(Plant::default()), Arc::new(Hub::default()));
+        let plant = Arc::new(Plant::default());
         plant.set_layout(&[], std::slice::from_ref(&oven));
-        plant.listen(hub.clone());
+        let hub = Hub::new(plant.clone());
         let (sink, chunks) = Sink::new();
-        tokio::spawn(Feed::new(plant.clone(), hub, Selection::default()).run(Events::new(sink)));
+        tokio::spawn(TagStream::new(plant.clone(), &hub, Selection::default()).run(EventWriter::new(sink)));
         Self { plant, oven, chunks, unread: Vec::new() }
     }
 
     fn measure(&self, pv: i64) {
         let tag = self.oven.profile().find("pv").unwrap();
-        let sighting = TagReading { tag, reading: Ok(Value::Int(pv)), answered: true, ours: false };
-        self.oven.apply(&self.plant, TagReport { readings: vec![sighting], metas: Vec::new() }, Moment::now());
+        let reading = TagReading { tag, reading: Ok(Value::Int(pv)), answered: true, ours: false };
+        self.oven.apply(&self.plant, TagReport { readings: vec![reading], metas: Vec::new() }, Moment::now());
     }
 
     async fn block(&mut self) -> String {
@@ -77,31 +76,31 @@ impl Scene {
 
 #[tokio::test(start_paused = true)]
 async fn a_change_that_the_snapshot_shows_is_not_sent_after_it() {
-    let mut scene = Scene::new();
-    scene.measure(1);
-    scene.measure(2);
-    assert_eq!(scene.round().await, Some(Value::Int(2)));
-    scene.measure(3);
-    assert_eq!(scene.change().await, Some(Value::Int(3)));
+    let mut fixture = Fixture::new();
+    fixture.measure(1);
+    fixture.measure(2);
+    assert_eq!(fixture.round().await, Some(Value::Int(2)));
+    fixture.measure(3);
+    assert_eq!(fixture.change().await, Some(Value::Int(3)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_client_is_told_and_gets_a_fresh_snapshot() {
-    let mut scene = Scene::new();
-    assert_eq!(scene.round().await, None);
-    let changes = 3 * BACKLOG as i64;
-    (1..=changes).for_each(|pv| scene.measure(pv));
-    assert_eq!(scene.expect::<Lagged>("lagged").await.missed, changes as u64);
-    assert_eq!(scene.round().await, Some(Value::Int(changes)));
-    scene.measure(-1);
-    assert_eq!(scene.change().await, Some(Value::Int(-1)));
+    let mut fixture = Fixture::new();
+    assert_eq!(fixture.round().await, None);
+    let changes = 3 * MAX_BACKLOG as i64;
+    (1..=changes).for_each(|pv| fixture.measure(pv));
+    assert_eq!(fixture.expect::<Lagged>("lagged").await.missed, changes as u64);
+    assert_eq!(fixture.round().await, Some(Value::Int(changes)));
+    fixture.measure(-1);
+    assert_eq!(fixture.change().await, Some(Value::Int(-1)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_quiet_stream_has_a_heartbeat() {
-    let mut scene = Scene::new();
-    scene.round().await;
+    let mut fixture = Fixture::new();
+    fixture.round().await;
     let began = Instant::now();
-    assert_eq!([scene.block().await, scene.block().await], [":\n\n", ":\n\n"]);
-    assert_eq!(began.elapsed(), 2 * HEARTBEAT);
+    assert_eq!([fixture.block().await, fixture.block().await], [":\n\n", ":\n\n"]);
+    assert_eq!(began.elapsed(), 2 * HEARTBEAT_INTERVAL);
 }

@@ -15,7 +15,7 @@ use crate::writes::has_urgent_values;
 /// Home Assistant rejects a finer step.
 const FINEST_STEP: f64 = 0.001;
 
-/// Stands in where a tag has no limit, for which Home Assistant would assume 0 to 100.
+/// Used where a tag has no limit, for which Home Assistant would assume 0 to 100.
 const UNLIMITED: f64 = 1e12;
 
 /// A select takes an option called `none` for no value.
@@ -33,8 +33,8 @@ pub enum Description {
     NotYetKnown,
 }
 
-/// A tag as it is now.
-struct Subject<'a> {
+/// An entity's tag as it is now.
+struct EntityTag<'a> {
     device: &'a Device,
     topics: &'a Topics,
     tag: &'a Tag,
@@ -42,23 +42,23 @@ struct Subject<'a> {
     quality: Quality,
     /// Also while the quality is not good, so that an outage changes no limit.
     last_number: Option<f64>,
-    /// A write would be taken.
+    /// A write would be accepted.
     writable: bool,
     /// A write must say when it was made.
     needs_time: bool,
 }
 
 pub fn describe(device: &Device, entity: &Entity, writes: WriteRules, topics: &Topics, unique_id: &str) -> Description {
-    let subject = |index| Subject::new(device, index, writes, topics);
-    let this = subject(entity.tag);
+    let entity_tag = |index| EntityTag::new(device, index, writes, topics);
+    let this = entity_tag(entity.tag);
     if !(this.meta.settled || entity.component.is_sensor() && this.quality == Quality::Good) {
         return Description::NotYetKnown;
     }
-    let own = match entity.component {
+    let specific = match entity.component {
         Component::Sensor => Some(this.sensor()),
         Component::BinarySensor => Some(this.binary_sensor()),
         Component::Climate => Loop::of_setpoint(device, entity.tag)
-            .and_then(|found| this.climate(found.group, &subject(found.pv), found.enabled.map(subject))),
+            .and_then(|found| this.climate(found.group, &entity_tag(found.pv), found.enabled.map(entity_tag))),
         _ if !this.writable => None,
         Component::Number => Some(this.number()),
         Component::Select => Some(this.select()),
@@ -67,23 +67,23 @@ pub fn describe(device: &Device, entity: &Entity, writes: WriteRules, topics: &T
             json!({"command_topic": this.command_topic(), "payload_press": "true", "command_template": this.command_template("true")}),
         ),
     };
-    let Some(Json::Object(own)) = own else { return Description::Gone };
+    let Some(Json::Object(specific)) = specific else { return Description::Gone };
     let mut config = this.common(entity.component, unique_id);
-    own.into_iter().for_each(|(key, value)| config[key] = value);
+    specific.into_iter().for_each(|(key, value)| config[key] = value);
     Description::Config(without_nulls(config))
 }
 
-impl<'a> Subject<'a> {
+impl<'a> EntityTag<'a> {
     fn new(device: &'a Device, index: TagIndex, writes: WriteRules, topics: &'a Topics) -> Self {
-        let cell = device.state().tags[index].clone();
-        let last_number = cell.last_good.and_then(|(value, _)| value.as_f64());
-        let writable = writes.allowed && device.config.may_write(index) && !cell.meta.locked;
+        let state = device.state().tags[index].clone();
+        let last_number = state.last_good.and_then(|(value, _)| value.as_f64());
+        let writable = writes.allowed && device.config.may_write(index) && !state.meta.locked;
         Self {
             device,
             topics,
             tag: &device.tags()[index],
-            meta: cell.meta,
-            quality: cell.quality,
+            meta: state.meta,
+            quality: state.quality,
             last_number,
             writable,
             needs_time: writes.require_time && has_urgent_values(&device.tags()[index]),

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use serde_json::json;
 
 use self::config::Description;
-use super::link::{Link, Retain};
 use super::topics::Topics;
 use crate::config::MqttConfig;
 use crate::live::{Device, Notice};
 use crate::model::{Kind, TagIndex, ValueType, named_enum};
+use crate::north::broker::{Connection, Retain};
 use crate::profile::Tag;
 
 named_enum! {
@@ -46,7 +46,7 @@ impl WriteRules {
 pub struct Entities {
     device: Arc<Device>,
     writes: WriteRules,
-    /// In the order of their tags. A loop's entity stands under its set point.
+    /// In the order of their tags. A loop's entity is listed under its set point.
     all: Vec<Entity>,
     /// Positions in `all` whose configuration may have changed.
     to_review: BTreeSet<usize>,
@@ -81,7 +81,7 @@ impl Entities {
     }
 
     /// Returns whether any entity is to be looked at again.
-    pub fn take(&mut self, notice: &Notice) -> bool {
+    pub fn apply(&mut self, notice: &Notice) -> bool {
         match notice {
             Notice::Meta(_) => self.review_all(),
             Notice::Update(update) => {
@@ -98,10 +98,10 @@ impl Entities {
         !self.to_review.is_empty()
     }
 
-    /// Publishes up to `most` configurations that have changed, and returns how many.
-    pub fn announce(&mut self, most: usize, link: &mut Link, topics: &Topics) -> usize {
+    /// Publishes up to `max` configurations that have changed, and returns how many.
+    pub fn announce(&mut self, max: usize, connection: &mut Connection, topics: &Topics) -> usize {
         let mut announced = 0;
-        while announced < most
+        while announced < max
             && let Some(position) = self.to_review.pop_first()
         {
             let entity = &mut self.all[position];
@@ -114,7 +114,7 @@ impl Entities {
             let mut hasher = DefaultHasher::new();
             payload.hash(&mut hasher);
             if entity.sent.replace(hasher.finish()) != entity.sent {
-                link.publish(topic, payload.as_bytes(), Retain::Yes);
+                connection.publish(topic, payload.as_bytes(), Retain::Yes);
                 announced += 1;
             }
         }
@@ -188,8 +188,8 @@ pub fn is_config(topic: &str) -> bool {
     topic.starts_with("homeassistant/") && topic.ends_with("/config")
 }
 
-/// The least that makes Home Assistant recognise a removed entity, whatever its component.
-pub fn farewell(topic: &str) -> String {
+/// The smallest configuration that makes Home Assistant recognise a removed entity, whatever its component.
+pub fn removal_config(topic: &str) -> String {
     let unused = format!("{topic}/removed");
     let mut config = json!({"unique_id": unique_id(topic), "state_topic": unused, "command_topic": unused});
     if topic.starts_with("homeassistant/select/") {

@@ -1,4 +1,4 @@
-//! A little JSON kept in the database, without ever making the session wait for the disk.
+//! A small JSON document that a service keeps in the database. Setting it never waits for the disk.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,24 +11,24 @@ use tokio::time::timeout;
 
 use crate::store::Store;
 
-const RETRY: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Note {
+pub struct PersistedState {
     text: watch::Sender<String>,
     writer: JoinHandle<()>,
 }
 
-impl Note {
-    /// Also returns what the note holds.
+impl PersistedState {
+    /// Also returns the stored value, if there is one.
     pub async fn open<T: DeserializeOwned>(store: Arc<Store>, key: &'static str) -> (Self, Option<T>) {
         let stored = store.saved_state.get(key).await.unwrap_or_else(|error| {
-            tracing::warn!("{key} cannot be read, so MQTT starts without it: {error}");
+            tracing::warn!("{key} cannot be read, so its service starts without it: {error}");
             None
         });
-        let held = stored.as_deref().and_then(|text| serde_json::from_str(text).ok());
+        let value = stored.as_deref().and_then(|text| serde_json::from_str(text).ok());
         let (text, changes) = watch::channel(stored.unwrap_or_default());
-        (Self { text, writer: tokio::spawn(write(store, key, changes)) }, held)
+        (Self { text, writer: tokio::spawn(write(store, key, changes)) }, value)
     }
 
     pub fn set(&self, value: &impl Serialize) {
@@ -51,7 +51,7 @@ async fn write(store: Arc<Store>, key: &str, mut changes: watch::Receiver<String
             if store.saved_state.set(key, &text).await.is_ok() {
                 break;
             }
-            if let Ok(Err(_closed)) = timeout(RETRY, changes.changed()).await {
+            if let Ok(Err(_closed)) = timeout(RETRY_INTERVAL, changes.changed()).await {
                 return;
             }
         }

@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 use crate::config::MqttConfig;
 use crate::config::pem;
 
-/// Reads the certificates from disk. The error says what to mend.
+/// Reads the certificates from disk. The error says what to fix.
 #[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]
 pub fn client_config(config: &MqttConfig) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))

@@ -1,48 +1,44 @@
-//! One connection to the broker, speaking MQTT 3.1.1. No other file knows rumqttc.
+//! One connection to an MQTT 3.1.1 broker. It knows no topic or payload, and only this module uses rumqttc.
 //!
-//! rumqttc encodes and decodes the packets. Its event loop is left out: that makes a system call for each message,
-//! and hangs up on a message that is too large, which a retained one would repeat for ever.
+//! rumqttc encodes and decodes the packets. Its event loop is not used, because that makes a system call for each
+//! message, and disconnects when a message is too large. If that message is retained, it would do so forever.
+
+mod reconnect;
+mod tls;
+mod transport;
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use rumqttc::tokio_rustls::TlsConnector;
 use rumqttc::{Connect, ConnectReturnCode, LastWill, Packet, PubAck, Publish, QoS, Subscribe, SubscribeReasonCode};
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::timeout;
 
-use super::topics::{OFFLINE, Topics};
-use super::{MqttHealth, tls};
+pub use reconnect::Reconnect;
+
+use self::transport::Stream;
 use crate::config::MqttConfig;
 
-/// A broker that says nothing for this long is given up. It waits half as long again before it publishes the will.
+/// A broker that sends nothing for this long counts as lost. The broker itself publishes the will after 1.5 times this.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(15);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// So that a dead address leaves time for the host's next one.
-const ADDRESS_TIMEOUT: Duration = Duration::from_secs(4);
+/// With this many bytes unwritten, the connection is full.
+const FULL_SIZE: usize = 64 * 1024;
 
-/// With this much unwritten, the link is full.
-const HIGH_WATER: usize = 64 * 1024;
-
-/// With this much unwritten, nothing more is read: each `set` message adds a result.
-const MAX_UNWRITTEN: usize = 8 << 20;
-
-/// The kernel's default grows to megabytes, in which values would go stale on a slow network.
-const SEND_BUFFER: u32 = 128 * 1024;
+/// With this many bytes unwritten, nothing more is read, since each incoming message may add an answer.
+const MAX_UNWRITTEN_SIZE: usize = 8 << 20;
 
 /// A larger packet is not kept in memory. The longest topic fits.
-const MAX_INCOMING: usize = 128 * 1024;
-const MAX_OUTGOING: usize = 268_435_455;
+const MAX_INCOMING_SIZE: usize = 128 * 1024;
+const MAX_OUTGOING_SIZE: usize = 268_435_455;
 
 pub type PacketId = u16;
 
@@ -52,17 +48,39 @@ pub enum Retain {
     No,
 }
 
+/// What the broker publishes, at QoS 1, if the connection breaks.
+pub struct Will {
+    pub topic: String,
+    pub payload: Vec<u8>,
+    pub retain: Retain,
+}
+
+pub struct ConnectOptions {
+    pub client_id: String,
+    pub will: Will,
+    /// Counts the messages that are published.
+    pub published: Arc<AtomicU64>,
+}
+
+/// Fails if TLS is on and its files cannot be used. The error says what to fix.
+pub fn check_certificates(config: &MqttConfig) -> Result<(), String> {
+    if config.tls {
+        tls::client_config(config)?;
+    }
+    Ok(())
+}
+
 #[derive(Debug, thiserror::Error)]
-pub enum LinkError {
+pub enum ConnectionError {
     #[error("the broker closed the connection")]
     Closed,
     #[error("the broker does not answer")]
-    Silent,
+    Timeout,
     #[error("{0}")]
     Other(String),
 }
 
-impl From<io::Error> for LinkError {
+impl From<io::Error> for ConnectionError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
         match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
@@ -96,48 +114,46 @@ pub struct Message {
     pub retained: bool,
 }
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-/// Packets are queued without waiting, and leave together while [`Link::next`] is awaited.
-pub struct Link {
+/// Packets are queued without waiting, and leave together while [`Connection::next`] is awaited.
+pub struct Connection {
     stream: Box<dyn Stream>,
     incoming: BytesMut,
-    /// What is still to come of a packet that is too large.
+    /// How many more bytes of a packet that is too large are to be discarded.
     skip: usize,
     outgoing: BytesMut,
     unflushed: bool,
     last_id: PacketId,
-    health: Arc<MqttHealth>,
+    published: Arc<AtomicU64>,
 }
 
-impl Link {
+impl Connection {
     /// Starts a clean session, so that the broker has kept no message for us.
-    pub async fn connect(config: &MqttConfig, topics: &Topics, health: Arc<MqttHealth>) -> Result<Self, LinkError> {
-        let mut hello = Connect::new(topics.client_id());
-        hello.clean_session = true;
-        hello.keep_alive = KEEP_ALIVE.as_secs() as u16;
-        hello.last_will = Some(LastWill::new(topics.status(), OFFLINE, QoS::AtLeastOnce, true));
+    pub async fn open(config: &MqttConfig, options: &ConnectOptions) -> Result<Self, ConnectionError> {
+        let mut connect = Connect::new(&options.client_id);
+        connect.clean_session = true;
+        connect.keep_alive = KEEP_ALIVE.as_secs() as u16;
+        let Will { topic, payload, retain } = &options.will;
+        connect.last_will = Some(LastWill::new(topic, payload.clone(), QoS::AtLeastOnce, *retain == Retain::Yes));
         if let Some(username) = &config.username {
-            hello.set_login(username, config.password.as_ref().map_or("", |password| &password.0));
+            connect.set_login(username, config.password.as_ref().map_or("", |password| &password.0));
         }
         let handshake = async {
-            let mut link = Self::over(open(config).await?, health);
-            link.queue(&Packet::Connect(hello));
-            while link.next().await? != Activity::Accepted {}
-            Ok(link)
+            let mut connection = Self::over(transport::open(config).await?, options.published.clone());
+            connection.queue(&Packet::Connect(connect));
+            while connection.next().await? != Activity::Accepted {}
+            Ok(connection)
         };
-        timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or(Err(LinkError::Silent))
+        timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or(Err(ConnectionError::Timeout))
     }
 
-    fn over(stream: Box<dyn Stream>, health: Arc<MqttHealth>) -> Self {
+    fn over(stream: Box<dyn Stream>, published: Arc<AtomicU64>) -> Self {
         let (incoming, outgoing) = (BytesMut::new(), BytesMut::new());
-        Self { stream, incoming, skip: 0, outgoing, unflushed: false, last_id: 0, health }
+        Self { stream, incoming, skip: 0, outgoing, unflushed: false, last_id: 0, published }
     }
 
-    /// Whatever can wait should.
+    /// Whether so much is unwritten that messages which can wait should not be queued yet.
     pub fn is_full(&self) -> bool {
-        self.outgoing.len() >= HIGH_WATER
+        self.outgoing.len() >= FULL_SIZE
     }
 
     /// At QoS 0.
@@ -164,14 +180,14 @@ impl Link {
         self.queue(&Packet::PingReq);
     }
 
-    /// Leaves in good order, so that the broker drops the will.
-    pub async fn disconnect(&mut self) -> Result<(), LinkError> {
+    /// Disconnects cleanly, so that the broker does not publish the will.
+    pub async fn disconnect(&mut self) -> Result<(), ConnectionError> {
         self.queue(&Packet::Disconnect);
         Ok(poll_fn(|context| self.poll_write(context)).await?)
     }
 
     /// Writes and reads until something happens. Safe to cancel.
-    pub async fn next(&mut self) -> Result<Activity, LinkError> {
+    pub async fn next(&mut self) -> Result<Activity, ConnectionError> {
         poll_fn(|context| {
             if self.unflushed && self.poll_write(context)?.is_ready() {
                 return Poll::Ready(Ok(Activity::Drained));
@@ -180,12 +196,12 @@ impl Link {
                 if let Some(activity) = self.decode()? {
                     return Poll::Ready(Ok(activity));
                 }
-                if self.outgoing.len() > MAX_UNWRITTEN {
+                if self.outgoing.len() > MAX_UNWRITTEN_SIZE {
                     ready!(self.poll_write(context))?;
                 }
                 self.incoming.reserve(1024);
                 if ready!(pin!(self.stream.read_buf(&mut self.incoming)).poll(context))? == 0 {
-                    return Poll::Ready(Err(LinkError::Closed));
+                    return Poll::Ready(Err(ConnectionError::Closed));
                 }
             }
         })
@@ -204,24 +220,24 @@ impl Link {
         Poll::Ready(Ok(()))
     }
 
-    fn decode(&mut self) -> Result<Option<Activity>, LinkError> {
+    fn decode(&mut self) -> Result<Option<Activity>, ConnectionError> {
         loop {
             let skipped = self.skip.min(self.incoming.len());
             self.incoming.advance(skipped);
             self.skip -= skipped;
-            let packet = match Packet::read(&mut self.incoming, MAX_INCOMING) {
+            let packet = match Packet::read(&mut self.incoming, MAX_INCOMING_SIZE) {
                 Ok(packet) => packet,
                 Err(rumqttc::Error::InsufficientBytes(_)) => return Ok(None),
                 Err(rumqttc::Error::PayloadSizeLimitExceeded(length)) => return self.skip_message(length),
                 Err(error) => return Err(not_mqtt(error)),
             };
             return Ok(Some(match packet {
-                Packet::ConnAck(answer) => refusal(answer.code).map_or(Ok(Activity::Accepted), Err)?,
+                Packet::ConnAck(answer) => connect_error(answer.code).map_or(Ok(Activity::Accepted), Err)?,
                 Packet::Publish(Publish { dup, qos, retain, topic, pkid, payload }) => {
                     if qos == QoS::AtLeastOnce {
                         self.queue(&Packet::PubAck(PubAck::new(pkid)));
                     }
-                    // The session began with this connection, so the first copy has come by already.
+                    // The session began with this connection, so the first copy has already arrived.
                     if dup && qos != QoS::AtMostOnce {
                         continue;
                     }
@@ -237,33 +253,30 @@ impl Link {
         }
     }
 
-    /// Takes the topic from the head of a packet that is too large, and lets the rest go by.
-    fn skip_message(&mut self, length: usize) -> Result<Option<Activity>, LinkError> {
+    /// Keeps the topic of a message that is too large, and discards the rest. `length` excludes the fixed header.
+    fn skip_message(&mut self, length: usize) -> Result<Option<Activity>, ConnectionError> {
         const PUBLISH: u8 = 3;
-        let first = self.incoming[0];
+        const RETAIN: u8 = 1;
+        let Some((&first, rest)) = self.incoming.split_first() else { return Ok(None) };
         if first >> 4 != PUBLISH {
             return Err(not_mqtt("a packet is too large"));
         }
-        if self.incoming.len() < MAX_INCOMING {
-            return Ok(None);
-        }
-        let header = 2 + self.incoming[1..].iter().take_while(|byte| **byte >= 0x80).count();
-        let mut body = &self.incoming[header..];
-        let topic_length = body.get_u16().into();
-        let topic = String::from_utf8_lossy(&body[..topic_length]).into_owned();
-        self.skip = header + length;
-        Ok(Some(Activity::Message(Message { topic, payload: None, retained: first & 1 == 1 })))
+        // In the field that holds the length, every byte but the last has its top bit set.
+        let length_bytes = 1 + rest.iter().take_while(|byte| **byte >= 0x80).count();
+        let Some(topic) = rest.get(length_bytes..).and_then(leading_string) else { return Ok(None) };
+        self.skip = 1 + length_bytes + length;
+        Ok(Some(Activity::Message(Message { topic, payload: None, retained: first & RETAIN != 0 })))
     }
 
     fn queue_message(&mut self, topic: String, payload: &[u8], retain: Retain, qos: QoS, pkid: PacketId) {
         let (payload, retain) = (Bytes::copy_from_slice(payload), retain == Retain::Yes);
         self.queue(&Packet::Publish(Publish { dup: false, qos, retain, topic, pkid, payload }));
-        self.health.published.fetch_add(1, Relaxed);
+        self.published.fetch_add(1, Relaxed);
     }
 
     fn queue(&mut self, packet: &Packet) {
         self.unflushed = true;
-        if let Err(error) = packet.write(&mut self.outgoing, MAX_OUTGOING) {
+        if let Err(error) = packet.write(&mut self.outgoing, MAX_OUTGOING_SIZE) {
             tracing::error!("an MQTT packet could not be sent: {error}");
         }
     }
@@ -274,11 +287,17 @@ impl Link {
     }
 }
 
-fn not_mqtt(cause: impl std::fmt::Display) -> LinkError {
-    LinkError::Other(format!("the answer is not MQTT 3.1.1 ({cause}); check the scheme and port in mqtt.url"))
+/// The MQTT string at the start of `bytes`, or `None` if it has not fully arrived.
+fn leading_string(bytes: &[u8]) -> Option<String> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    Some(String::from_utf8_lossy(rest.get(..u16::from_be_bytes(*length).into())?).into_owned())
 }
 
-fn refusal(code: ConnectReturnCode) -> Option<LinkError> {
+fn not_mqtt(cause: impl std::fmt::Display) -> ConnectionError {
+    ConnectionError::Other(format!("the answer is not MQTT 3.1.1 ({cause}); check the scheme and port in mqtt.url"))
+}
+
+fn connect_error(code: ConnectReturnCode) -> Option<ConnectionError> {
     let cause = match code {
         ConnectReturnCode::Success => return None,
         ConnectReturnCode::RefusedProtocolVersion => "the broker does not speak MQTT 3.1.1",
@@ -288,35 +307,7 @@ fn refusal(code: ConnectReturnCode) -> Option<LinkError> {
             "the broker refuses the login; check mqtt.username and its password"
         }
     };
-    Some(LinkError::Other(cause.to_owned()))
-}
-
-/// Looks the host up and reads the certificates anew each time, since both change over the years.
-async fn open(config: &MqttConfig) -> Result<Box<dyn Stream>, LinkError> {
-    let host = config.host.trim_matches(['[', ']']);
-    let mut stream = Err(LinkError::Other(format!("{host} has no address")));
-    for address in lookup_host((host, config.port)).await? {
-        stream = timeout(ADDRESS_TIMEOUT, dial(address)).await.unwrap_or(Err(LinkError::Silent));
-        if stream.is_ok() {
-            break;
-        }
-    }
-    let stream = stream?;
-    if !config.tls {
-        return Ok(Box::new(stream));
-    }
-    let name = ServerName::try_from(host.to_owned()).map_err(|error| LinkError::Other(format!("{host}: {error}")))?;
-    let config = config.clone();
-    let trust = tokio::task::spawn_blocking(move || tls::client_config(&config)).await.map_err(io::Error::from)?;
-    let connector = TlsConnector::from(Arc::new(trust.map_err(LinkError::Other)?));
-    Ok(Box::new(connector.connect(name, stream).await?))
-}
-
-async fn dial(address: SocketAddr) -> Result<TcpStream, LinkError> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_nodelay(true)?;
-    socket.set_send_buffer_size(SEND_BUFFER)?;
-    Ok(socket.connect(address).await?)
+    Some(ConnectionError::Other(cause.to_owned()))
 }
 
 #[cfg(test)]
@@ -325,8 +316,8 @@ mod tests {
 
     use super::*;
 
-    /// What the link makes of these packets, arriving in small pieces, before the broker hangs up.
-    async fn heard(packets: &[Publish]) -> Vec<Message> {
+    /// What the connection makes of these packets, arriving in small pieces, before the broker hangs up.
+    async fn received(packets: &[Publish]) -> Vec<Message> {
         let mut bytes = BytesMut::new();
         packets.iter().for_each(|packet| _ = packet.write(&mut bytes).unwrap());
         let (near, mut far) = duplex(61);
@@ -335,10 +326,10 @@ mod tests {
             far.shutdown().await.unwrap();
             far
         });
-        let mut link = Link::over(Box::new(near), Arc::default());
+        let mut connection = Connection::over(Box::new(near), Arc::default());
         let mut messages = Vec::new();
-        while let Ok(activity) = link.next().await {
-            assert!(link.incoming.len() < 2 * MAX_INCOMING);
+        while let Ok(activity) = connection.next().await {
+            assert!(connection.incoming.len() < 2 * MAX_INCOMING_SIZE);
             if let Activity::Message(message) = activity {
                 messages.push(message);
             }
@@ -355,13 +346,13 @@ mod tests {
     async fn a_redelivery_is_not_passed_on() {
         let first = Publish { pkid: 7, ..Publish::new("a/set", QoS::AtLeastOnce, "true") };
         let again = Publish { dup: true, ..first.clone() };
-        assert_eq!(heard(&[first, again]).await, [message("a/set", Some("true"), false)]);
+        assert_eq!(received(&[first, again]).await, [message("a/set", Some("true"), false)]);
     }
 
     #[tokio::test]
     async fn a_huge_message_is_skipped_and_the_next_one_read() {
         let huge = Publish { retain: true, ..Publish::new("a/set", QoS::AtMostOnce, vec![0xFF; 300_000]) };
         let next = Publish::new("b/set", QoS::AtMostOnce, "1");
-        assert_eq!(heard(&[huge, next]).await, [message("a/set", None, true), message("b/set", Some("1"), false)]);
+        assert_eq!(received(&[huge, next]).await, [message("a/set", None, true), message("b/set", Some("1"), false)]);
     }
 }
