@@ -1,4 +1,4 @@
-//! `tagwire check`: every mistake in a configuration, or what it will do on each line.
+//! `tagwire check`: lists every error in a configuration, or shows what it will do on each bus.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -14,7 +14,7 @@ use crate::profile::Poll;
 use crate::south::instruments::DRIVERS;
 use crate::south::polled::{Forecast, PlannedRead, forecast};
 
-/// A device with more reads of one kind has them summed up in one row.
+/// If a device has more reads of one kind than this, they are summed up in one row.
 const MAX_ROWS: usize = 12;
 
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub struct Args {
     /// List every read, however many a device has
     #[arg(long)]
     all: bool,
-    /// Print only mistakes and warnings
+    /// Print only errors and warnings
     #[arg(long, short, conflicts_with = "all")]
     quiet: bool,
 }
@@ -40,7 +40,7 @@ pub struct ConfigArg {
 
 impl ConfigArg {
     pub fn load(&self) -> Result<Config, Failure> {
-        config::load(&self.path, DRIVERS).map_err(|mistakes| Failure::mistakes(&mistakes))
+        config::load(&self.path, DRIVERS).map_err(|errors| Failure::from_errors(&errors))
     }
 }
 
@@ -118,11 +118,12 @@ fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]
     vec![row(format!("{} reads", reads.len()), reads.iter().map(|read| read.tags).sum(), oldest)]
 }
 
-/// A value that is read far more often than its fault flag can look good for a while after its sensor has broken.
+/// Warns of fault flags that are read far less often than their values. Such a value can look good for a while after
+/// its sensor has broken.
 fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
     let ages = device.profile.late_flags().filter_map(|flag| {
-        let place = flag.wire()?.place;
-        let read = reads.iter().find(|read| read.span.module == place.module && read.span.covers(place))?;
+        let span = flag.wire()?.place;
+        let read = reads.iter().find(|read| read.span.module == span.module && read.span.covers(span))?;
         Some((read.age, &flag.name))
     });
     let (age, flag) = ages.max()?;
@@ -152,7 +153,7 @@ fn no_fence(device: &str) -> String {
     )
 }
 
-/// Upwards, to no more digits than a forecast can vouch for.
+/// Rounds up, to no more digits than the forecast is accurate to.
 fn rounded(age: Duration) -> String {
     match age.as_millis() {
         millis @ ..=990 => format!("{}ms", millis.next_multiple_of(10)),

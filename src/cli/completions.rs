@@ -1,4 +1,4 @@
-//! `tagwire completions`: a script that teaches a shell the command line.
+//! `tagwire completions`: prints a completion script for a shell.
 
 use std::process::ExitCode;
 
@@ -14,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
-    // Not straight to standard output: the generator panics on a closed pipe.
+    // Generate into a buffer, because the generator panics if it writes to a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Cli::command(), "tagwire", &mut script);
     print(&String::from_utf8_lossy(&script))

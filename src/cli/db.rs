@@ -20,7 +20,7 @@ enum Action {
     Backup {
         /// The copy to make
         file: PathBuf,
-        /// The database to copy, in place of the configuration's
+        /// The database to copy, instead of the one in the configuration
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
         #[command(flatten)]
@@ -28,7 +28,7 @@ enum Action {
     },
     /// Read all of the database, and say what it holds or how it is damaged
     Check {
-        /// A backup or other database to check, in place of the configuration's
+        /// A backup or other database to check, instead of the one in the configuration
         file: Option<PathBuf>,
         #[command(flatten)]
         config: ConfigArg,
@@ -54,7 +54,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
                 (found.events, "event"),
             ];
             let counts = counts.map(|(number, noun)| count(number as usize, noun)).join(", ");
-            print(&format!("{} is sound: {counts} ({})\n", database.display(), megabytes(found.bytes)))
+            print(&format!("{} is valid: {counts} ({})\n", database.display(), megabytes(found.bytes)))
         }
     }
 }

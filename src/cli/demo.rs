@@ -17,7 +17,7 @@ pub struct Args {
     /// The embedded broker's loopback port; 0 picks a free one [default: 1883 if it is free]
     #[arg(long, value_name = "PORT", conflicts_with = "mqtt")]
     broker_port: Option<u16>,
-    /// Publish to this broker, such as mqtt://127.0.0.1:1883, in place of the embedded one
+    /// Publish to this broker, such as mqtt://127.0.0.1:1883, instead of the embedded one
     #[arg(long, value_name = "URL")]
     mqtt: Option<String>,
 }
@@ -32,7 +32,7 @@ fn loopback(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
-    // Held back until the daemon catches them, so that an early Ctrl-C cannot leave the folder behind.
+    // Block the signals until the daemon handles them, so that an early Ctrl-C cannot leave the folder behind.
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     signals.thread_block()?;
 
@@ -44,7 +44,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         let _ = signals.thread_unblock();
         let _ = output::print(&welcome(&demo, http, mqtt.as_deref()));
     })?;
-    // The terminal may be gone.
+    // An error is ignored, because the terminal may have been closed.
     let _ = output::print(&demo.summary());
     Ok(ExitCode::SUCCESS)
 }

@@ -1,7 +1,7 @@
 //! `tagwire get`: devices, buses, alarms and tags, as the gateway knows them now.
 
-use super::output::{amount, date_and_time, print, print_json, print_rows, table};
-use super::remote::{Connection, Exit, Stop};
+use super::output::{date_and_time, print, print_json, print_rows, table, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure};
 use crate::api::{Alarm, BusInfo, DeviceInfo, LastError, TagInfo};
 use crate::cli::client::{Call, Client};
 use crate::model::{Kind, Quality, ValueType, text};
@@ -28,16 +28,16 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     match (&args.device, &args.tag) {
         (Some(device), Some(tag)) if !tag.contains('*') => return one_tag(&client, device, tag, &args),
-        _ if args.value => return Err(Stop(Exit::Error, "--value takes one tag, not a pattern".to_owned())),
+        _ if args.value => return Err(RemoteFailure::new(Exit::Error, "--value takes one tag, not a pattern")),
         (Some(device), pattern) => {
             let call = Call::get(&["tags", device]).query("match", pattern.as_ref());
             let found = print_rows(&client.send(call)?, args.json, tag_table)?;
             if let Some(pattern) = pattern.as_ref().filter(|_| found == 0) {
-                return Err(Stop(Exit::NotFound, format!("no tag of {device} matches {pattern}")));
+                return Err(RemoteFailure::new(Exit::NotFound, format!("no tag of {device} matches {pattern}")));
             }
         }
         _ if args.buses => _ = print_rows(&client.send(Call::get(&["buses"]))?, args.json, bus_table)?,
@@ -47,14 +47,16 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
     Ok(Exit::Done)
 }
 
-fn one_tag(client: &Client, device: &str, name: &str, args: &Args) -> Result<Exit, Stop> {
+fn one_tag(client: &Client, device: &str, name: &str, args: &Args) -> Result<Exit, RemoteFailure> {
     let reply = client.send(Call::get(&["tags", device, name]))?;
     let tag: TagInfo = reply.parse()?;
     match &tag.value {
         Some(value) if args.value => print(&format!("{}\n", text::plain(&value.to_string())))?,
-        None if args.value => return Err(Stop(Exit::NotGood, format!("{device} {name} is {}", tag.quality))),
+        None if args.value => {
+            return Err(RemoteFailure::new(Exit::NotGood, format!("{device} {name} is {}", tag.quality)));
+        }
         _ if args.json => print_json(&reply.body)?,
-        _ => print(&(tag_table(std::slice::from_ref(&tag)) + &particulars(&tag)))?,
+        _ => print(&(tag_table(std::slice::from_ref(&tag)) + &details(&tag)))?,
     };
     Ok(if tag.quality == Quality::Good || tag.kind == Kind::Command { Exit::Done } else { Exit::NotGood })
 }
@@ -69,7 +71,7 @@ fn tag_table(tags: &[TagInfo]) -> String {
         };
         [
             tag.tag.clone(),
-            amount(tag.value.as_ref(), tag.unit.as_deref()),
+            value_with_unit(tag.value.as_ref(), tag.unit.as_deref()),
             tag.quality.to_string(),
             tag.time.map_or("-".to_owned(), date_and_time),
             access.to_owned(),
@@ -79,23 +81,27 @@ fn tag_table(tags: &[TagInfo]) -> String {
     table(["Tag", "Value", "Quality", "Read", "Access", "Description"], tags.iter().map(row))
 }
 
-/// What the table has no room for.
-fn particulars(tag: &TagInfo) -> String {
+/// The details of one tag that do not fit into the table.
+fn details(tag: &TagInfo) -> String {
     let unit = tag.unit.as_deref();
     let last_good = tag
         .last_good
         .as_ref()
-        .map(|last| format!("Last good: {} at {}", amount(Some(&last.value), unit), date_and_time(last.time)));
+        .map(|last| format!("Last good: {} at {}", value_with_unit(Some(&last.value), unit), date_and_time(last.time)));
     let takes = match (tag.value_type, &tag.min, &tag.max) {
         (ValueType::Choice, ..) => Some(format!("Choices: {}", text::list(&tag.choices))),
         (ValueType::Number, Some(min), Some(max)) => {
             let step = tag.step.iter().map(|step| format!(" in steps of {step}"));
             let special = tag.special.iter().map(|(meaning, value)| format!(", or {meaning} ({value})"));
-            Some(format!("Range: {min} to {}{}", amount(Some(max), unit), step.chain(special).collect::<String>()))
+            Some(format!(
+                "Range: {min} to {}{}",
+                value_with_unit(Some(max), unit),
+                step.chain(special).collect::<String>()
+            ))
         }
         _ => None,
     };
-    let hazard = tag.hazardous.then(|| "Hazardous: it takes its exact name in writable".to_owned());
+    let hazard = tag.hazardous.then(|| "Hazardous: to write it, put its exact name in writable".to_owned());
     let hazardous_values =
         (!tag.hazardous_values.is_empty()).then(|| format!("Hazardous values: {}", text::list(&tag.hazardous_values)));
     [last_good, takes, hazard, hazardous_values].into_iter().flatten().map(|line| text::plain(&line) + "\n").collect()

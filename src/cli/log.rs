@@ -1,7 +1,7 @@
 //! `tagwire log`: the samples that an instrument has recorded by itself.
 
-use super::output::{amount, date_and_time, print, print_rows, table};
-use super::remote::{Connection, Exit, Stop};
+use super::output::{date_and_time, print, print_rows, table, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure};
 use crate::api::LogRow;
 use crate::cli::client::Call;
 use crate::model::text;
@@ -20,8 +20,9 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
-    let call = Call::get(&["devices", &args.device, "log"]).query("format", args.csv.then_some("csv")).patient();
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
+    let call =
+        Call::get(&["devices", &args.device, "log"]).query("format", args.csv.then_some("csv")).with_long_timeout();
     let reply = args.connection.client()?.send(call)?;
     if args.csv {
         print(&reply.text()?.lines().map(|line| text::plain(line) + "\r\n").collect::<String>())?;
@@ -34,7 +35,7 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
 fn log_table(rows: &[LogRow]) -> String {
     let row = |row: &LogRow| {
         let time = row.time.map_or("before a restart".to_owned(), date_and_time);
-        [time, amount(row.value.as_ref(), None), row.quality.to_string()]
+        [time, value_with_unit(row.value.as_ref(), None), row.quality.to_string()]
     };
     table(["Time", "Value", "Quality"], rows.iter().map(row))
 }

@@ -9,7 +9,7 @@ use super::{Cli, Failure};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder for tagwire.1 and the other pages; it is made if need be
+    /// The folder for tagwire.1 and the other pages; it is created if it does not exist
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 }

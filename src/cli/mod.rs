@@ -1,4 +1,6 @@
-//! The command line: a file for each subcommand.
+//! The command line. Each subcommand has a module of its own. These modules serve the subcommands: `client` calls a
+//! running gateway's HTTP API, `backup` saves and restores instruments' settings, `demo_plant` is the demo's simulated
+//! factory, and `remote` and `output` hold what several subcommands share.
 
 pub(crate) mod backup;
 mod check;
@@ -42,7 +44,7 @@ struct Cli {
 enum Command {
     /// Run the gateway
     Run(run::Args),
-    /// Name every mistake in a configuration, or show each device's reads and each line's load
+    /// List every error in a configuration, or show each device's reads and each bus's load
     Check(check::Args),
     /// Find the instruments on a port or an endpoint, and print a configuration for them
     Scan(scan::Args),
@@ -70,7 +72,7 @@ enum Command {
     Log(log::Args),
     /// Back up or verify the database
     Db(db::Args),
-    /// Make a secret, and print the lines that put it into a configuration
+    /// Create a secret, and print the lines that put it into a configuration
     Token(token::Args),
     /// Print a shell's completion script
     Completions(completions::Args),
@@ -78,7 +80,7 @@ enum Command {
     Man(man::Args),
 }
 
-/// Why a subcommand gave up: a message for standard error, which ends the program with exit code 1.
+/// Why a subcommand failed. The message goes to standard error, and the program exits with code 1.
 #[derive(Debug)]
 pub struct Failure(pub String);
 
@@ -87,9 +89,9 @@ impl Failure {
         Self(message.into())
     }
 
-    /// One line for each mistake.
-    pub fn mistakes(mistakes: &[ConfigError]) -> Self {
-        Self(mistakes.iter().map(ConfigError::to_string).collect::<Vec<_>>().join("\n"))
+    /// One line for each error.
+    pub fn from_errors(errors: &[ConfigError]) -> Self {
+        Self(errors.iter().map(ConfigError::to_string).collect::<Vec<_>>().join("\n"))
     }
 }
 
@@ -121,7 +123,7 @@ pub fn main() -> ExitCode {
         Command::Man(args) => man::run(args),
     };
     outcome.unwrap_or_else(|Failure(message)| {
-        output::complain(&message);
+        output::print_error(&message);
         ExitCode::FAILURE
     })
 }

@@ -1,4 +1,5 @@
-//! Text for people at a terminal, and JSON for scripts. Neither lets text from a device or a user steer the terminal.
+//! Text for people at a terminal, and JSON for scripts. In both, control characters from a device or a user are made
+//! harmless.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -10,17 +11,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Failure;
-use super::remote::Stop;
+use super::remote::RemoteFailure;
 use crate::cli::client::{Message, Reply};
 use crate::model::{Time, Value, WriteRecord, WriteState, text};
 
-/// Writes to standard output. A reader that has left, as `head` does, is no error.
+/// Writes to standard output. It is no error if the reader has closed the pipe, as `head` does.
 pub fn print(text: &str) -> Result<ExitCode, Failure> {
-    offer(text).map(|_| ExitCode::SUCCESS)
+    try_print(text).map(|_| ExitCode::SUCCESS)
 }
 
-/// Writes to standard output, and tells whether anybody still reads it.
-pub fn offer(text: &str) -> Result<bool, Failure> {
+/// Writes to standard output. Returns `false` if the reader has closed the pipe.
+pub fn try_print(text: &str) -> Result<bool, Failure> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
@@ -28,26 +29,26 @@ pub fn offer(text: &str) -> Result<bool, Failure> {
     }
 }
 
-/// Writes to standard error. If that is closed, there is nobody left to tell.
-pub fn aside(text: &str) {
+/// Writes to standard error. A failure is ignored, because there is nowhere to report it.
+pub fn print_stderr(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
 pub fn note(message: &str) {
-    aside(&format!("note: {}\n", text::plain(message)));
+    print_stderr(&format!("note: {}\n", text::plain(message)));
 }
 
 pub fn warn(message: &str) {
-    aside(&format!("warning: {}\n", text::plain(message)));
+    print_stderr(&format!("warning: {}\n", text::plain(message)));
 }
 
-pub fn complain(message: &str) {
+pub fn print_error(message: &str) {
     for line in message.lines() {
-        aside(&format!("error: {}\n", text::plain(line)));
+        print_stderr(&format!("error: {}\n", text::plain(line)));
     }
 }
 
-/// Prints a JSON text, with the escapes that JSON allows but does not demand.
+/// Prints a JSON text. Characters that could control a terminal are escaped, even where JSON does not require it.
 pub fn print_json(json: &str) -> Result<ExitCode, Failure> {
     print(&(escaped(json.trim_end()) + "\n"))
 }
@@ -56,8 +57,12 @@ pub fn print_as_json(document: &impl Serialize) -> Result<ExitCode, Failure> {
     print_json(&serde_json::to_string(document)?)
 }
 
-/// Prints a reply that is an array, as it came or through `render`. Returns its length.
-pub fn print_rows<T: DeserializeOwned>(reply: &Reply, json: bool, render: fn(&[T]) -> String) -> Result<usize, Stop> {
+/// Prints a reply that is an array, as JSON or through `render`. Returns the array's length.
+pub fn print_rows<T: DeserializeOwned>(
+    reply: &Reply,
+    json: bool,
+    render: fn(&[T]) -> String,
+) -> Result<usize, RemoteFailure> {
     let rows: Vec<T> = reply.parse()?;
     if json { print_json(&reply.body) } else { print(&render(&rows)) }?;
     Ok(rows.len())
@@ -71,7 +76,7 @@ fn escaped(json: &str) -> String {
     let mut safe = String::with_capacity(json.len());
     for c in json.chars() {
         match c {
-            // Within a string these are escaped already, so here they only lay the text out.
+            // Inside a string these are escaped already, so here they are only white space.
             '\n' => safe.push(c),
             '\r' | '\t' => safe.push(' '),
             _ if text::steers(c) => safe += &format!("\\u{:04x}", u32::from(c)),
@@ -81,7 +86,7 @@ fn escaped(json: &str) -> String {
     safe
 }
 
-/// On standard error, and only if that is a terminal. It clears itself when dropped.
+/// A progress bar on standard error, shown only if that is a terminal. It is cleared when it is dropped.
 pub fn progress_bar(doing: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {elapsed} {wide_msg}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
@@ -91,7 +96,7 @@ pub fn progress_bar(doing: &'static str) -> ProgressBar {
 }
 
 /// `23.4 °C`, or `-` for no value.
-pub fn amount(value: Option<&Value>, unit: Option<&str>) -> String {
+pub fn value_with_unit(value: Option<&Value>, unit: Option<&str>) -> String {
     match (value, unit) {
         (Some(value), Some(unit)) => format!("{value} {unit}"),
         (Some(value), None) => value.to_string(),
@@ -117,7 +122,7 @@ pub fn time_of_day(time: Time) -> String {
 /// `write 17 confirmed: oven setpoint = 180 (was 175)`.
 pub fn outcome(record: &WriteRecord) -> String {
     let WriteRecord { id, state, device, tag, .. } = record;
-    let value = amount(record.value.as_ref(), None);
+    let value = value_with_unit(record.value.as_ref(), None);
     let previous = record.previous.as_ref().filter(|_| *state == WriteState::Confirmed);
     let was = previous.map(|previous| format!(" (was {previous})")).unwrap_or_default();
     let detail = record.detail.as_ref().map(|detail| format!("; {detail}")).unwrap_or_default();
@@ -127,11 +132,15 @@ pub fn outcome(record: &WriteRecord) -> String {
 /// Aligned columns. Control characters in a cell cannot reach the terminal.
 pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     // One long cell should not push every other row's columns apart.
-    const WIDEST: usize = 48;
+    const MAX_ALIGNED_WIDTH: usize = 48;
     let rows = [heading.map(str::to_uppercase)].into_iter().chain(rows);
     let rows: Vec<_> = rows.map(|row| row.map(|cell| text::plain(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).filter(|width| *width <= WIDEST).max().unwrap_or(0)
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .filter(|width| *width <= MAX_ALIGNED_WIDTH)
+            .max()
+            .unwrap_or(0)
     });
     let line = |row: &[String; N]| {
         let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();

@@ -35,8 +35,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let source = match profile::built_in(&name.to_ascii_lowercase()) {
         Some(source) => source,
         None if name.contains(['.', '/']) => {
-            let code_page = register_map::code_page(&site).map_err(|flaw| failure(vec![flaw]))?;
-            read_source(Path::new(name), code_page, &mut warnings).map_err(|mistake| Failure::mistakes(&[mistake]))?
+            let code_page = register_map::code_page(&site).map_err(|error| failure(vec![error]))?;
+            read_source(Path::new(name), code_page, &mut warnings).map_err(|error| Failure::from_errors(&[error]))?
         }
         None => {
             let known = text::list(profile::built_in_names());
@@ -57,12 +57,12 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     print(&if args.markdown { markdown(heading, rows) } else { table(heading, rows) })
 }
 
-fn failure(flaws: Vec<ProfileError>) -> Failure {
-    let line = |flaw| match flaw {
-        ProfileError::InProfile(mistake) => mistake.to_string(),
+fn failure(errors: Vec<ProfileError>) -> Failure {
+    let line = |error| match error {
+        ProfileError::InProfile(error) => error.to_string(),
         ProfileError::InDevice { cause, .. } => cause,
     };
-    Failure(flaws.into_iter().map(line).collect::<Vec<_>>().join("\n"))
+    Failure(errors.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
 
 fn list() -> Result<ExitCode, Failure> {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use ureq::http::Method;
 
-use super::output::{amount, print, print_json, table};
-use super::remote::{Connection, Exit, Stop};
+use super::output::{print, print_json, table, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure};
 use crate::api::{Program, ProgramOutcome, ProgramStep, StepOutcome};
 use crate::cli::client::{Call, Client};
 use crate::config::read_argument;
@@ -15,7 +15,7 @@ use crate::model::source::{ConfigError, abridge};
 pub struct Args {
     #[command(subcommand)]
     action: Action,
-    /// Print JSON. That of get is the file that put takes
+    /// Print JSON. The JSON from get is the file that put takes
     #[arg(long, global = true)]
     json: bool,
     #[command(flatten)]
@@ -25,44 +25,44 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Show a program
-    Get(Place),
+    Get(ProgramId),
     /// Check a whole program, and then write it step by step
     Put {
         #[command(flatten)]
-        place: Place,
+        id: ProgramId,
         /// The program as JSON: {"steps": [{"duration": 30, "temperature": 120}]}
         file: PathBuf,
     },
 }
 
 #[derive(clap::Args)]
-struct Place {
+struct ProgramId {
     /// The device's id
     device: String,
     /// The program's number on the instrument
     number: u8,
 }
 
-impl Place {
+impl ProgramId {
     fn call(&self, method: Method) -> Call {
         Call::new(method, &["devices", &self.device, "programs", &self.number.to_string()])
     }
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     match &args.action {
-        Action::Get(place) => get(&client, place, args.json),
-        Action::Put { place, file } => put(&client, place, &read(file)?, args.json),
+        Action::Get(id) => get(&client, id, args.json),
+        Action::Put { id, file } => put(&client, id, &read(file)?, args.json),
     }
 }
 
-fn get(client: &Client, place: &Place, json: bool) -> Result<Exit, Stop> {
-    let reply = client.send(place.call(Method::GET))?;
+fn get(client: &Client, id: &ProgramId, json: bool) -> Result<Exit, RemoteFailure> {
+    let reply = client.send(id.call(Method::GET))?;
     let program: Program = reply.parse()?;
     let row = |(number, step): (usize, &ProgramStep)| {
-        let temperature = amount(Some(&step.temperature), program.unit.as_deref());
-        [number.to_string(), amount(Some(&step.duration), Some("min")), temperature]
+        let temperature = value_with_unit(Some(&step.temperature), program.unit.as_deref());
+        [number.to_string(), value_with_unit(Some(&step.duration), Some("min")), temperature]
     };
     if json {
         print_json(&file_text(&program))?;
@@ -92,12 +92,12 @@ fn read(path: &Path) -> Result<Program, ConfigError> {
     })
 }
 
-fn put(client: &Client, place: &Place, program: &Program, json: bool) -> Result<Exit, Stop> {
-    let call = place.call(Method::PUT).body(serde_json::json!(program).to_string()).patient();
-    let unsure =
-        |error| Stop::of_write(error, &format!("tagwire writes --device {} shows how far it got", place.device));
-    let reply = client.send(call).map_err(unsure)?;
-    let outcome: ProgramOutcome = reply.parse().map_err(unsure)?;
+fn put(client: &Client, id: &ProgramId, program: &Program, json: bool) -> Result<Exit, RemoteFailure> {
+    let call = id.call(Method::PUT).body(serde_json::json!(program).to_string()).with_long_timeout();
+    let unknown_outcome =
+        |error| RemoteFailure::of_write(error, &format!("tagwire writes --device {} shows how far it got", id.device));
+    let reply = client.send(call).map_err(unknown_outcome)?;
+    let outcome: ProgramOutcome = reply.parse().map_err(unknown_outcome)?;
     let row = |step: &StepOutcome| {
         let state = match step.writes.last() {
             _ if step.confirmed => "confirmed".to_owned(),
@@ -113,5 +113,5 @@ fn put(client: &Client, place: &Place, program: &Program, json: bool) -> Result<
     }
     let mut exits = outcome.steps.iter().flat_map(|step| &step.writes).map(|write| Exit::from(write.state));
     let exit = exits.find(|exit| *exit != Exit::Done).unwrap_or(Exit::Failed);
-    Err(Stop(exit, outcome.detail.unwrap_or_else(|| "the program was not written in full".to_owned())))
+    Err(RemoteFailure::new(exit, outcome.detail.unwrap_or_else(|| "the program was not written in full".to_owned())))
 }

@@ -1,17 +1,17 @@
-//! What the subcommands that talk to a running gateway have in common: the way there, and the exit codes.
+//! What the subcommands that talk to a running gateway share: the connection options and the exit codes.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use super::Failure;
-use super::output::{complain, note};
+use super::output::{note, print_error};
 use crate::cli::client::{self, Call, Client, Message};
 use crate::config::read_argument;
 use crate::model::WriteState;
 use crate::model::source::ConfigError;
 
-const BETWEEN_RECONNECTIONS: Duration = Duration::from_secs(1);
+const RECONNECT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Gateway")]
@@ -19,19 +19,19 @@ pub struct Connection {
     /// Where the gateway listens
     #[arg(long, global = true, env = "TAGWIRE_URL", default_value = "http://127.0.0.1:8470")]
     url: String,
-    /// A token's secret. Other users of this machine can see a flag, so prefer the variable or a file
+    /// A token's secret. Other users of this machine can see a command line, so prefer the variable or a file
     #[arg(long, global = true, env = "TAGWIRE_TOKEN", hide_env_values = true, value_name = "SECRET")]
     token: Option<String>,
-    /// A file that holds a token's secret; it outranks --token
+    /// A file that holds a token's secret; it overrides --token
     #[arg(long, global = true, env = "TAGWIRE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// For HTTPS: trust the certificates in this PEM file, in place of the system's
+    /// For HTTPS: trust the certificates in this PEM file, instead of the system's
     #[arg(long, global = true, env = "TAGWIRE_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
 }
 
 impl Connection {
-    pub fn client(&self) -> Result<Client, Stop> {
+    pub fn client(&self) -> Result<Client, RemoteFailure> {
         let token = match &self.token_file {
             Some(path) => Some(read_argument(path)?.text),
             None => self.token.clone(),
@@ -41,7 +41,8 @@ impl Connection {
     }
 }
 
-/// Scripts rely on these numbers, which `docs/command-line.md` lists. 2 is clap's, for a wrong command line.
+/// The exit codes. Scripts rely on these numbers, which `docs/command-line.md` lists. Clap uses 2 for a wrong command
+/// line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Done = 0,
@@ -73,25 +74,33 @@ impl From<WriteState> for Exit {
 }
 
 /// A [`Failure`] with an exit code of its own.
-pub struct Stop(pub Exit, pub String);
+pub struct RemoteFailure {
+    pub exit: Exit,
+    pub message: String,
+}
 
-impl Stop {
-    /// For an error during a request that writes. Unless the gateway refused it or never heard it, it may take effect.
-    pub fn of_write(error: client::Error, way_to_learn: &str) -> Self {
+impl RemoteFailure {
+    pub fn new(exit: Exit, message: impl Into<String>) -> Self {
+        Self { exit, message: message.into() }
+    }
+
+    /// An error during a write request. The write may still take effect, unless the gateway rejected it or was never
+    /// reached. `how_to_check` tells the user how to find out.
+    pub fn of_write(error: client::Error, how_to_check: &str) -> Self {
         match error {
-            client::Error::Lost { .. } | client::Error::Foreign { .. } => {
-                Self(Exit::Unknown, format!("{error}\nthe outcome is unknown; {way_to_learn}"))
+            client::Error::Lost { .. } | client::Error::NotTagwire { .. } => {
+                Self::new(Exit::Unknown, format!("{error}\nthe outcome is unknown; {how_to_check}"))
             }
             _ => error.into(),
         }
     }
 }
 
-impl From<client::Error> for Stop {
+impl From<client::Error> for RemoteFailure {
     fn from(error: client::Error) -> Self {
         let exit = match error {
             client::Error::Setup(_) => Exit::Error,
-            client::Error::Unreachable { .. } | client::Error::Lost { .. } | client::Error::Foreign { .. } => {
+            client::Error::Unreachable { .. } | client::Error::Lost { .. } | client::Error::NotTagwire { .. } => {
                 Exit::Unreachable
             }
             client::Error::Problem { status, .. } => match status {
@@ -103,37 +112,37 @@ impl From<client::Error> for Stop {
                 _ => Exit::Error,
             },
         };
-        Self(exit, error.to_string())
+        Self::new(exit, error.to_string())
     }
 }
 
-impl From<Failure> for Stop {
+impl From<Failure> for RemoteFailure {
     fn from(Failure(message): Failure) -> Self {
-        Self(Exit::Error, message)
+        Self::new(Exit::Error, message)
     }
 }
 
-impl From<ConfigError> for Stop {
-    fn from(mistake: ConfigError) -> Self {
-        Self(Exit::Error, mistake.to_string())
+impl From<ConfigError> for RemoteFailure {
+    fn from(error: ConfigError) -> Self {
+        Self::new(Exit::Error, error.to_string())
     }
 }
 
-pub fn finish(outcome: Result<Exit, Stop>) -> Result<ExitCode, Failure> {
-    let exit = outcome.unwrap_or_else(|Stop(exit, message)| {
-        complain(&message);
+pub fn finish(outcome: Result<Exit, RemoteFailure>) -> Result<ExitCode, Failure> {
+    let exit = outcome.unwrap_or_else(|RemoteFailure { exit, message }| {
+        print_error(&message);
         exit
     });
     Ok(ExitCode::from(exit as u8))
 }
 
-/// Hands each event to `show` until that returns false. A stream that once worked is opened again when it breaks,
-/// since restarting the gateway is part of commissioning.
+/// Passes each event to `show` until that returns `false`. A stream that has worked once is opened again when it
+/// breaks, because the gateway is often restarted during commissioning.
 pub fn follow(
     client: &Client,
     call: impl Fn() -> Call,
-    mut show: impl FnMut(&Message) -> Result<bool, Stop>,
-) -> Result<Exit, Stop> {
+    mut show: impl FnMut(&Message) -> Result<bool, RemoteFailure>,
+) -> Result<Exit, RemoteFailure> {
     let mut events = client.events(call())?;
     loop {
         for message in events {
@@ -147,7 +156,7 @@ pub fn follow(
             }
         }
         events = loop {
-            std::thread::sleep(BETWEEN_RECONNECTIONS);
+            std::thread::sleep(RECONNECT_INTERVAL);
             match client.events(call()) {
                 Err(error @ client::Error::Problem { status: 400..429, .. }) => return Err(error.into()),
                 Err(_) => {}
@@ -159,7 +168,7 @@ pub fn follow(
 }
 
 /// The document that an event carries.
-pub fn data<T: serde::de::DeserializeOwned>(Message { name, data }: &Message) -> Result<T, Stop> {
+pub fn data<T: serde::de::DeserializeOwned>(Message { name, data }: &Message) -> Result<T, RemoteFailure> {
     serde_json::from_str(data)
-        .map_err(|error| Stop(Exit::Error, format!("the gateway's {name} event cannot be read: {error}")))
+        .map_err(|error| RemoteFailure::new(Exit::Error, format!("the gateway's {name} event cannot be read: {error}")))
 }

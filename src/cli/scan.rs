@@ -9,13 +9,13 @@ use clap::ArgGroup;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
-use super::output::{aside, note, print, progress_bar};
+use super::output::{note, print, print_stderr, progress_bar};
 use crate::config::{Endpoint, HostPort, LineSettings};
 use crate::model::parse_duration;
 use crate::profile::file::ProtocolName;
 use crate::south::scan::{BAUDS, FORMATS, PROTOCOLS, Plan, Progress, Scan};
 
-/// As a shell reports a program that Ctrl-C ended.
+/// The exit code by which shells report a program that Ctrl-C has ended.
 const INTERRUPTED: u8 = 130;
 
 #[derive(clap::Args)]
@@ -51,7 +51,7 @@ pub struct Args {
     /// How long to wait for an address's first reply [default: 100ms, or 500ms over a network]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
     timeout: Option<Duration>,
-    /// Have the kernel switch the transceiver's direction
+    /// Let the kernel switch the transceiver's direction
     #[arg(long)]
     rs485: bool,
 }
@@ -93,7 +93,7 @@ fn plan(args: Args) -> Result<Plan, Failure> {
         (_, _, Some(address)) => Endpoint::SerialServer(address),
         (port, ..) => Endpoint::Serial(std::path::absolute(port.unwrap_or_default())?),
     };
-    let (most_lines, timeout, usual_addresses) = match endpoint {
+    let (max_lines, timeout, usual_addresses) = match endpoint {
         Endpoint::Serial(_) => (usize::MAX, 100, &[0..=247][..]),
         Endpoint::SerialServer(_) if args.bauds.len() > 1 || args.formats.len() > 1 => {
             return Err(Failure::new(
@@ -109,7 +109,7 @@ fn plan(args: Args) -> Result<Plan, Failure> {
     Ok(Plan {
         endpoint,
         rs485: args.rs485,
-        lines: or_default(args.bauds, &BAUDS).into_iter().flat_map(at_baud).take(most_lines).collect(),
+        lines: or_default(args.bauds, &BAUDS).into_iter().flat_map(at_baud).take(max_lines).collect(),
         every_baud,
         protocols: or_default(args.protocols, &PROTOCOLS),
         addresses: or_default(args.addresses, usual_addresses).into_iter().flatten().collect(),
@@ -120,44 +120,44 @@ fn plan(args: Args) -> Result<Plan, Failure> {
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let mut scan = Scan::new(plan(args)?).map_err(Failure)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let ending = runtime.block_on(run_until_stopped(&mut scan));
+    let end = runtime.block_on(run_until_stopped(&mut scan));
     scan.remarks().into_iter().for_each(note);
-    // What was found is worth having however the scan ended.
+    // Print what was found, even if the scan failed or was stopped.
     let configuration = scan.configuration();
     print(configuration.as_deref().unwrap_or(""))?;
-    match (ending?, configuration) {
-        (Ending::Stopped, _) => {
+    match (end?, configuration) {
+        (ScanEnd::Stopped, _) => {
             note("the scan was stopped before its end");
             Ok(INTERRUPTED.into())
         }
-        (Ending::Complete, Some(_)) => Ok(ExitCode::SUCCESS),
-        (Ending::Complete, None) => Err(Failure::new(
+        (ScanEnd::Complete, Some(_)) => Ok(ExitCode::SUCCESS),
+        (ScanEnd::Complete, None) => Err(Failure::new(
             "nothing answered; check each device's power, that its port is switched on and that A and B are not \
              swapped, or try a longer --timeout",
         )),
     }
 }
 
-enum Ending {
+enum ScanEnd {
     Complete,
     Stopped,
 }
 
-async fn run_until_stopped(scan: &mut Scan) -> Result<Ending, Failure> {
+async fn run_until_stopped(scan: &mut Scan) -> Result<ScanEnd, Failure> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let bar = progress_bar("scanning");
     bar.set_length(scan.length() as u64);
-    let tell = |progress: Progress| match progress {
-        Progress::Begun(pass) => bar.suspend(|| aside(&format!("trying {pass}\n"))),
-        Progress::Found(finding) => bar.suspend(|| aside(&format!("  {finding}\n"))),
+    let report = |progress: Progress| match progress {
+        Progress::Begun(pass) => bar.suspend(|| print_stderr(&format!("trying {pass}\n"))),
+        Progress::Found(finding) => bar.suspend(|| print_stderr(&format!("  {finding}\n"))),
         Progress::Asked(address) => {
             bar.set_message(format!("address {address}"));
             bar.inc(1);
         }
     };
     tokio::select! {
-        outcome = scan.run(&tell) => outcome.map(|()| Ending::Complete).map_err(Failure),
-        _ = interrupt.recv() => Ok(Ending::Stopped),
-        _ = terminate.recv() => Ok(Ending::Stopped),
+        outcome = scan.run(&report) => outcome.map(|()| ScanEnd::Complete).map_err(Failure),
+        _ = interrupt.recv() => Ok(ScanEnd::Stopped),
+        _ = terminate.recv() => Ok(ScanEnd::Stopped),
     }
 }

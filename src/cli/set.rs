@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::output::{note, outcome, print, print_as_json};
-use super::remote::{Connection, Exit, Stop};
+use super::remote::{Connection, Exit, RemoteFailure};
 use crate::cli::client::{self, Write};
 use crate::model::parse_duration;
 
-/// A write that takes longer than this is worth a word on how to withdraw it.
-const SOON: Duration = Duration::from_secs(8);
+/// If a write takes longer than this, the user is told how to withdraw it.
+const HINT_AFTER: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,23 +35,29 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     let key = args.idempotency_key.map_or_else(client::random_hex::<16>, Ok)?;
     let deadline = args.wait.map(|wait| Instant::now() + wait);
     let write = Write { device: &args.device, tag: &args.tag, body: args.value, ttl: args.ttl, idempotency_key: &key };
-    let record = client.submit(write, args.wait.unwrap_or(SOON).min(SOON)).map_err(|error| {
-        Stop::of_write(error, &format!("see tagwire writes, or repeat the command with --idempotency-key {key}"))
+    let record = client.submit(write, args.wait.unwrap_or(HINT_AFTER).min(HINT_AFTER)).map_err(|error| {
+        RemoteFailure::of_write(
+            error,
+            &format!("see tagwire writes, or repeat the command with --idempotency-key {key}"),
+        )
     })?;
     let id = record.id;
-    if !record.state.is_final() && args.wait.is_none_or(|wait| wait > SOON) {
+    if !record.state.is_final() && args.wait.is_none_or(|wait| wait > HINT_AFTER) {
         note(&format!(
             "write {id} is {}; Ctrl-C leaves it so, and tagwire writes cancel {id} withdraws it",
             record.state
         ));
     }
     let record = client.follow(record, deadline).map_err(|error| {
-        Stop(Exit::Unknown, format!("{error}\nthe gateway took the write; tagwire writes show {id} tells its outcome"))
+        RemoteFailure::new(
+            Exit::Unknown,
+            format!("{error}\nthe gateway took the write; tagwire writes show {id} tells its outcome"),
+        )
     })?;
     if args.json { print_as_json(&record) } else { print(&format!("{}\n", outcome(&record))) }?;
     Ok(record.state.into())

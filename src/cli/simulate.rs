@@ -126,14 +126,14 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         return Err(Failure::new(format!("--address for {name} must be from {first} to {last}, not {address}")));
     }
     if args.tcp.is_some() && matches!(model, Model::Mpt91 | Model::Mrs01) {
-        return Err(Failure::new(format!("{name} does not speak Modbus; use --serial-server in place of --tcp")));
+        return Err(Failure::new(format!("{name} does not speak Modbus; use --serial-server instead of --tcp")));
     }
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(&args, address))?;
     Ok(ExitCode::SUCCESS)
 }
 
 async fn serve(args: &Args, address: u8) -> Result<(), Failure> {
-    // Caught before the link is made, so that none of them can leave it behind.
+    // Handle the signals before the link is made, so that none of them can leave it behind.
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hang_up = signal(SignalKind::hangup())?;
@@ -185,8 +185,8 @@ fn open_line(args: &Args, bus: Bus) -> Result<(Line, String), Failure> {
     let line = match &args.link {
         None => Line::pty(bus).map_err(|error| Failure::new(format!("cannot make a pty: {error}")))?,
         Some(link) => Line::pty_at(bus, &std::path::absolute(link)?).map_err(|error| {
-            let mend = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
-            Failure::new(format!("cannot make the link {}: {error}; {mend} another path", link.display()))
+            let fix = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
+            Failure::new(format!("cannot make the link {}: {error}; {fix} another path", link.display()))
         })?,
     };
     let keys = format!("serial = {}\n{speed}", toml::Value::from(line.path().to_string_lossy().as_ref()));

@@ -19,7 +19,7 @@ pub struct Args {
     /// What it may do
     #[arg(long, value_parser = ["read", "write"], default_value = "read")]
     role: String,
-    /// Put the secret in this new file, for its owner's eyes only, and not in the printed lines
+    /// Put the secret in this new file, which only its owner can read, and not in the printed lines
     #[arg(long, value_name = "FILE")]
     secret_file: Option<PathBuf>,
     /// Print the same keys as JSON
@@ -28,8 +28,8 @@ pub struct Args {
 }
 
 fn name(text: &str) -> Result<String, &'static str> {
-    let is_sound = (1..=64).contains(&text.chars().count()) && !text.contains(text::steers);
-    is_sound.then(|| text.to_owned()).ok_or("a name takes 1 to 64 characters, on one line")
+    let is_valid = (1..=64).contains(&text.chars().count()) && !text.contains(text::steers);
+    is_valid.then(|| text.to_owned()).ok_or("a name takes 1 to 64 characters, on one line")
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
@@ -38,8 +38,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         None => ("secret", secret),
         Some(path) => {
             store(&secret, path).map_err(|error| {
-                let mend = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
-                Failure(format!("cannot write {}: {error}; {mend} another path", path.display()))
+                let fix = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
+                Failure(format!("cannot write {}: {error}; {fix} another path", path.display()))
             })?;
             ("secret_file", std::path::absolute(path)?.display().to_string())
         }

@@ -1,7 +1,7 @@
 //! `tagwire trace`: the frames on a running bus, in bytes and in words.
 
-use super::output::{event_as_json, note, offer, time_of_day};
-use super::remote::{Connection, Exit, Stop, data, follow};
+use super::output::{event_as_json, note, time_of_day, try_print};
+use super::remote::{Connection, Exit, RemoteFailure, data, follow};
 use crate::api::{BusInfo, DeviceInfo, Lagged};
 use crate::cli::client::Call;
 use crate::live::{BusStatus, Direction, TraceFrame};
@@ -14,10 +14,10 @@ pub struct Args {
     /// Only the frames to and from this device
     #[arg(long)]
     device: Option<String>,
-    /// Only what went wrong
+    /// Only the frames with an error
     #[arg(long)]
     errors: bool,
-    /// Stop after so many frames
+    /// Stop after this many frames
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
     /// Print each event of the stream as one line of JSON
@@ -27,12 +27,15 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     if let Some(device) = &args.device {
         let DeviceInfo { bus, .. } = client.fetch(Call::get(&["devices", device]))?;
         if bus != args.bus {
-            return Err(Stop(Exit::NotFound, format!("{device} is on the bus {bus}, not on {}", args.bus)));
+            return Err(RemoteFailure::new(
+                Exit::NotFound,
+                format!("{device} is on the bus {bus}, not on {}", args.bus),
+            ));
         }
     }
     let bus: BusInfo = client.fetch(Call::get(&["buses", &args.bus]))?;
@@ -51,10 +54,10 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
                     return Ok(true);
                 }
                 shown += 1;
-                let is_read = offer(&if args.json { event_as_json(message) } else { lines(&frame) })?;
+                let is_read = try_print(&if args.json { event_as_json(message) } else { lines(&frame) })?;
                 Ok(is_read && args.count != Some(shown))
             }
-            "lagged" if args.json => Ok(offer(&event_as_json(message))?),
+            "lagged" if args.json => Ok(try_print(&event_as_json(message))?),
             "lagged" => {
                 note(&format!("missed {} frames by reading too slowly", data::<Lagged>(message)?.missed));
                 Ok(true)
@@ -64,7 +67,7 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
     )
 }
 
-/// The meaning, and under it the bytes.
+/// The frame's meaning, with its bytes on the lines below.
 fn lines(frame: &TraceFrame) -> String {
     let arrow = match frame.direction {
         Direction::Tx => "->",

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::output::{amount, event_as_json, offer, outcome, time_of_day};
-use super::remote::{Connection, Exit, Stop, data, follow};
+use super::output::{event_as_json, outcome, time_of_day, try_print, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure, data, follow};
 use crate::api::{DeviceInfo, Lagged, Snapshot, TagChange};
 use crate::cli::client::{Call, Message};
 use crate::live::DeviceStatus;
@@ -13,7 +13,7 @@ use crate::model::{Event, Kind, Quality, Time, Value, WriteRecord, text};
 pub struct Args {
     /// Only this device
     device: Option<String>,
-    /// Only this tag, or those that fit a pattern such as 'ch*.temperature'
+    /// Only this tag, or those that match a pattern such as 'ch*.temperature'
     tag: Option<String>,
     /// Print each event of the stream as one line of JSON
     #[arg(long)]
@@ -22,12 +22,12 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let call = || Call::get(&["stream"]).query("device", args.device.as_ref()).query("match", args.tag.as_ref());
     let mut screen = Screen::default();
     follow(&args.connection.client()?, call, |message| {
         let lines = if args.json { event_as_json(message) } else { screen.lines(message)? };
-        Ok(offer(&lines)?)
+        Ok(try_print(&lines)?)
     })
 }
 
@@ -45,7 +45,7 @@ struct Shown {
 }
 
 impl Screen {
-    fn lines(&mut self, message: &Message) -> Result<String, Stop> {
+    fn lines(&mut self, message: &Message) -> Result<String, RemoteFailure> {
         Ok(match message.name.as_str() {
             "snapshot" => {
                 let Snapshot { device, tags } = data(message)?;
@@ -89,7 +89,7 @@ impl Screen {
         let name = format!("{}  {}", key.0, key.1);
         let shown = self.tags.entry(key).or_default();
         let reading = match &value {
-            Some(value) => amount(Some(value), shown.unit.as_deref()),
+            Some(value) => value_with_unit(Some(value), shown.unit.as_deref()),
             None => format!("({quality})"),
         };
         if reading == shown.reading {

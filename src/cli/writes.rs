@@ -2,8 +2,8 @@
 
 use ureq::http::Method;
 
-use super::output::{amount, date_and_time, outcome, print, print_json, print_rows, table};
-use super::remote::{Connection, Exit, Stop};
+use super::output::{date_and_time, outcome, print, print_json, print_rows, table, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure};
 use crate::cli::client::Call;
 use crate::model::{WriteId, WriteRecord, WriteState};
 
@@ -56,7 +56,7 @@ enum Action {
     },
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     let (method, id) = match args.action {
         Some(Action::Show { id }) => (Method::GET, id),
@@ -89,8 +89,8 @@ fn write_table(records: &[WriteRecord]) -> String {
             date_and_time(record.created),
             record.device.clone(),
             record.tag.clone(),
-            amount(record.previous.as_ref(), None),
-            amount(record.value.as_ref(), None),
+            value_with_unit(record.previous.as_ref(), None),
+            value_with_unit(record.value.as_ref(), None),
             record.state.to_string(),
             record.source.clone(),
             record.detail.clone().unwrap_or_default(),

@@ -1,6 +1,6 @@
 //! What the database holds: journal rows, chunks and last values.
 //!
-//! An input is a blob's body. It is given a right checksum, or nothing behind that check would ever run.
+//! An input is a blob's body. It is given a correct checksum, because otherwise no code behind that check would run.
 
 use crate::model::{Quality, Reading, Value};
 use crate::store::format::chunk::{Chunk, Encoder};

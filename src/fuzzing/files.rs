@@ -13,23 +13,23 @@ use crate::model::{Kind, Quality, Reading, TagIndex, Value};
 use crate::profile::{self, Profile, ProfileError, Site, register_map};
 use crate::south::instruments::DRIVERS;
 
-/// No file is found beside this one.
+/// The path that an input is loaded as. No other file exists in its folder.
 const PATH: &str = "/nonexistent/input";
 const MAPS: [(&str, &str); 2] = [
     ("heat-meter.csv", include_str!("../../config/heat-meter.csv")),
     ("cooling.csv", include_str!("../cli/demo_plant/cooling.csv")),
 ];
-/// Of a large profile, only so many tags are written to.
+/// In a large profile, only this many tags are written to.
 const MAX_TAGS_WRITTEN: usize = 200;
 
 fn text_of(input: &[u8]) -> Option<Source> {
     Source::decode(PATH.to_owned(), input, None, &mut Vec::new()).ok()
 }
 
-/// It can be shown in a terminal, and points into the file.
-fn check_mistake(source: &Source, mistake: &ConfigError) {
-    assert!(!mistake.cause.is_empty() && !mistake.to_string().contains(char::is_control));
-    assert!(mistake.file != source.name || mistake.line <= Some(source.line(usize::MAX)));
+/// Asserts that the error is safe to show in a terminal, and that its line is in the file.
+fn check_error(source: &Source, error: &ConfigError) {
+    assert!(!error.cause.is_empty() && !error.to_string().contains(char::is_control));
+    assert!(error.file != source.name || error.line <= Some(source.line(usize::MAX)));
 }
 
 /// Whether loading could open a file outside the folder of [`PATH`].
@@ -46,16 +46,16 @@ pub fn check_configuration(input: &[u8]) {
     let Some(source) = text_of(input) else { return };
     match Backup::parse(source.clone()) {
         Ok(backup) => assert!(backup.len() > 0),
-        Err(mistake) => check_mistake(&source, &mistake),
+        Err(error) => check_error(&source, &error),
     }
     if source.toml_document().is_ok_and(|document| names_a_path("", &DeValue::Table(document.into_inner()))) {
         return;
     }
     let config = match config::parse(&source, &MAPS.map(|(name, text)| Source::new(name, text)), DRIVERS) {
         Ok(config) => config,
-        Err(mistakes) => {
-            assert!(!mistakes.is_empty());
-            return mistakes.iter().for_each(|mistake| check_mistake(&source, mistake));
+        Err(errors) => {
+            assert!(!errors.is_empty());
+            return errors.iter().for_each(|error| check_error(&source, error));
         }
     };
     assert!(config.http.listen.ip().is_loopback() || !config.http.tokens.is_empty());
@@ -87,18 +87,18 @@ pub fn check_map(input: &[u8]) {
 fn check_outcome(source: &Source, outcome: Result<Profile, Vec<ProfileError>>, input: &[u8]) {
     match outcome {
         Ok(profile) => check_tags(&profile, input),
-        Err(flaws) => {
-            assert!(!flaws.is_empty());
-            for flaw in &flaws {
-                if let ProfileError::InProfile(mistake) = flaw {
-                    check_mistake(source, mistake);
+        Err(errors) => {
+            assert!(!errors.is_empty());
+            for error in &errors {
+                if let ProfileError::InProfile(error) = error {
+                    check_error(source, error);
                 }
             }
         }
     }
 }
 
-/// Small numbers, which choices and conditions know, as often as any others.
+/// Gives small numbers as often as all others, because choices and conditions use small ones.
 fn raw_for(input: u64, tag: TagIndex) -> u64 {
     let mut hasher = DefaultHasher::new();
     (input, tag).hash(&mut hasher);
@@ -130,7 +130,8 @@ fn check_tags(profile: &Profile, input: &[u8]) {
     }
 }
 
-/// What is accepted lies within the limits that users are shown, and reads back as what they are told.
+/// Asserts that an accepted value is within the limits that users are shown, and reads back as the value that they are
+/// told.
 fn check_writes(profile: &Profile, index: TagIndex, values: &Vec<Reading>) {
     let (tag, meta) = (profile.tag(index), profile.meta(index, values));
     let others = [Value::Int(1), Value::Float(-0.5), Value::Uint(u64::MAX), Value::Float(1e30), Value::Bool(true)];

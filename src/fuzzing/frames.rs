@@ -12,7 +12,7 @@ const MODBUS: Protocol = Protocol::Modbus { function_6: true };
 const MECT: Protocol = Protocol::Mect { page_code: None };
 const FDL: Protocol = Protocol::Apoelmos { master: MASTER };
 
-/// Each with the most addresses that a request can cover, and whether it can be written.
+/// The address spaces, each with the largest count of one request, and whether it can be written.
 const PLACES: [(Protocol, Space, u16, bool); 11] = [
     (MODBUS, Space::Holding, 123, true),
     (Protocol::Modbus { function_6: false }, Space::Holding, 123, true),

@@ -26,7 +26,7 @@ impl Target {
         (self.check)(input);
     }
 
-    /// Into the folder that `TAGWIRE_FUZZ_CORPUS` names, if it is set.
+    /// Writes the seeds into the folder that `TAGWIRE_FUZZ_CORPUS` names, if it is set.
     pub fn write_seeds(&self) {
         let Some(corpus) = std::env::var_os("TAGWIRE_FUZZ_CORPUS") else { return };
         for (number, seed) in (self.seeds)().iter().enumerate() {

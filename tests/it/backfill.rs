@@ -24,7 +24,7 @@ fn an_outage_is_replayed_with_its_own_times_and_never_as_state() {
     let site = Site::start("");
     site.cut();
     (1..=5).for_each(|value| site.step(value));
-    site.mend();
+    site.restore_network();
     replayed(&site, 1..=5);
     assert!(site.r0_on("state").iter().all(|value| [0, 5].contains(value)), "{:?}", site.r0_on("state"));
 
@@ -56,7 +56,7 @@ fn it_survives_a_restart_and_a_kill_without_ever_having_seen_the_broker() {
     site.gateway.kill();
     site.gateway.run();
     (5..=6).for_each(|value| site.step(value));
-    site.mend();
+    site.restore_network();
     replayed(&site, 1..=6);
 }
 
@@ -93,7 +93,7 @@ fn what_was_delivered_before_a_clean_stop_is_not_replayed() {
     site.relay.set(Flow::Cut);
     site.gateway.run();
     site.step(4);
-    site.mend();
+    site.restore_network();
     replayed(&site, [4]);
     assert!(!site.r0_on("backfill").iter().any(|value| [1, 2].contains(value)), "{:?}", site.r0_on("backfill"));
 }
@@ -103,7 +103,7 @@ fn it_can_be_switched_off() {
     let site = Site::start("backfill = false");
     site.cut();
     (1..=3).for_each(|value| site.step(value));
-    site.mend();
+    site.restore_network();
     for value in 4..=8 {
         site.step(value);
         site.published(value);

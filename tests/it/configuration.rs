@@ -24,7 +24,7 @@ fn the_example_is_valid_without_a_warning() {
 }
 
 #[test]
-fn mistakes_come_with_file_line_cause_and_mend() {
+fn errors_come_with_file_line_cause_and_fix() {
     let outcome = check(format!("{LINE}{}intervall = \"2s\"\n", device("pump", "line", "mps3000", 248)));
     assert_eq!(outcome.stdout, "");
     assert_eq!(

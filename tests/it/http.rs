@@ -10,7 +10,7 @@ use std::net::TcpStream;
 
 use serde_json::Value;
 
-use crate::harness::{Gateway, PATIENCE, Reply, device, tcp_bus};
+use crate::harness::{Gateway, Reply, TIMEOUT, device, tcp_bus};
 use crate::sim::{Bus, Line, PlainModbus, Shared, shared};
 
 const MAP: &str = "name,address,unit,access,min,max\nlevel,0,\"in\"\"H2O\",r,,\nlimit,1,%,rw,0,100\nlocked,2,,rw,,\n";
@@ -83,7 +83,7 @@ pub fn column(rows: &Value, field: &str) -> Value {
 /// A connection on which `text` has been sent.
 pub fn connect(gateway: &Gateway, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(gateway.url.split_once("://").unwrap().1).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(text.as_bytes()).unwrap();
     stream
 }

@@ -74,7 +74,7 @@ impl Site {
         self.seen.wait_for("t/status", "offline");
     }
 
-    pub fn mend(&self) {
+    pub fn restore_network(&self) {
         self.relay.set(Flow::Open);
         self.seen.wait_for("t/status", "online");
     }

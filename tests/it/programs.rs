@@ -44,7 +44,7 @@ fn an_mpt91_program_is_replaced_whole() {
 }
 
 #[test]
-fn a_program_with_one_flaw_writes_nothing() {
+fn a_program_with_one_error_writes_nothing() {
     let oven = shared(Mpt91::mect(1));
     let (gateway, _line) = start(&oven, "mpt91", "writable = ['program2.*', 'program3.step1.*']");
     let before = durations(&oven);

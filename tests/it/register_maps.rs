@@ -80,7 +80,7 @@ fn what_is_not_text_is_refused() {
 }
 
 #[test]
-fn a_mistake_in_a_shared_map_is_reported_once_with_its_row() {
+fn an_error_in_a_shared_map_is_reported_once_with_its_row() {
     let folder = Folder::new();
     folder.write("maps/m.csv", "Meter\r\n\r\nname,address\r\na,0\r\n\r\nb,40001\r\n");
     let devices = device("d", "eth", "maps/m.csv", 1) + &device("e", "eth", "maps/m.csv", 2);

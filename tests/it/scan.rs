@@ -11,7 +11,7 @@ use crate::sim::mm453::Card;
 use crate::sim::mrs01::Variant;
 use crate::sim::{Bus, Instrument, Line, Mlc9000, Mm453, Mps3000, Mpt91, Mrs01, PlainModbus, Rule, Shared, shared};
 
-/// `flags` are split at blanks. The time-out is long enough for a simulator on a loaded machine.
+/// `flags` are split at blanks. The timeout is long enough for a simulator on a loaded machine.
 fn scan(endpoint: &[&str], flags: &str) -> Outcome {
     let timeout: &[&str] = if flags.contains("--timeout") { &[] } else { &["--timeout", "400ms"] };
     Outcome::of(tagwire(&["scan"]).args(endpoint).args(timeout).args(flags.split_whitespace()))
@@ -292,8 +292,8 @@ fn a_scan_that_is_stopped_or_unplugged_prints_what_it_found() {
 }
 
 #[test]
-fn a_mistaken_command_line_says_what_would_do() {
-    for (flags, mend) in [
+fn a_wrong_command_line_says_what_would_do() {
+    for (flags, fix) in [
         ("", "required"),
         ("no-such-port", "there is no such port"),
         ("port --address 9-1", "like 1-32,96"),
@@ -307,6 +307,6 @@ fn a_mistaken_command_line_says_what_would_do() {
         ("--serial-server 127.0.0.1:1 --baud 9600,19200", "one --baud"),
     ] {
         let message = scan(&[], flags).failure();
-        assert!(message.contains(mend), "{flags}: {message}");
+        assert!(message.contains(fix), "{flags}: {message}");
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Gateway, PATIENCE, wait_until};
+use crate::harness::{Gateway, TIMEOUT, wait_until};
 
 fn run_as_service(gateway: &mut Gateway, socket: &str) {
     let mut command = gateway.command(&["run"]);
@@ -14,7 +14,7 @@ fn run_as_service(gateway: &mut Gateway, socket: &str) {
 
 /// The next message that is not the watchdog's, or that is.
 fn next(socket: &UnixDatagram, watchdog: bool) -> String {
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     loop {
         let mut bytes = [0; 256];
         let length = socket.recv(&mut bytes).unwrap();

@@ -197,7 +197,7 @@ fn a_backup_of_a_running_gateway_replaces_a_damaged_database() {
     site.gateway.tagwire(&["db", "backup", "copy?.db"]).success();
     assert!(site.gateway.tagwire(&["db", "backup", "copy?.db"]).failure().contains("already exists"));
     assert!(
-        site.gateway.tagwire(&["db", "check", "copy?.db"]).success().contains("sound: 1 device, 2 tags, 3 samples")
+        site.gateway.tagwire(&["db", "check", "copy?.db"]).success().contains("valid: 1 device, 2 tags, 3 samples")
     );
     assert!(site.gateway.tagwire(&["db", "check", "none.db"]).failure().contains("no database at none.db"));
     site.gateway.stop();

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Gateway, PATIENCE, device, wait_until};
+use crate::harness::{Gateway, TIMEOUT, device, wait_until};
 use crate::http::{Site, assert_problem, column, connect};
 
 pub struct Stream(Lines<BufReader<TcpStream>>);
@@ -28,7 +28,7 @@ impl Stream {
     fn next(&mut self) -> Option<(String, Value)> {
         let began = Instant::now();
         let name = self.0.find_map(|line| {
-            assert!(began.elapsed() < PATIENCE, "only heartbeats came");
+            assert!(began.elapsed() < TIMEOUT, "only heartbeats came");
             line.unwrap().strip_prefix("event: ").map(str::to_owned)
         })?;
         let line = self.0.next()?.unwrap();

@@ -145,7 +145,7 @@ fn a_value_that_was_under_way_at_a_kill_is_read_back_and_not_sent_again() {
     assert_eq!(site.received(), json!(["Register(1) 1"]));
 }
 
-/// The relay `pump`, online. Its long time-out keeps the line busy when a reply is withheld.
+/// The relay `pump`, online. Its long timeout keeps the line busy when a reply is withheld.
 fn relay(writable: &str) -> (Gateway, Shared<Mps3000>, Line) {
     let relay = shared(Mps3000::new(5));
     let line = Line::pty(Bus::new().serial(9600, "8E1").with(&relay)).unwrap();

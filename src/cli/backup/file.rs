@@ -7,7 +7,7 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::Tags;
+use super::{SettingError, Tags};
 use crate::api::{DeviceInfo, TagInfo};
 use crate::model::source::{ConfigError, MAX_ERRORS, Source};
 use crate::model::{Time, Value, ValueType, text};
@@ -19,13 +19,20 @@ const MAX_NAME_LENGTH: usize = 200;
 pub struct Backup {
     source: Source,
     profile: Spanned<String>,
-    /// Each value with the offset of its line.
-    settings: BTreeMap<String, (Value, usize)>,
+    /// By the name of the tag.
+    settings: BTreeMap<String, Setting>,
+}
+
+#[derive(Debug)]
+struct Setting {
+    value: Value,
+    /// Where it stands in the file, in bytes.
+    offset: usize,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Outline {
+struct Header {
     profile: Spanned<String>,
     #[serde(rename = "device")]
     _device: Option<IgnoredAny>,
@@ -37,8 +44,8 @@ struct Outline {
 
 impl Backup {
     pub fn parse(source: Source) -> Result<Self, ConfigError> {
-        let Outline { profile, .. } = source.parse_toml()?;
-        let document = source.toml_document().map_err(|mut mistakes| mistakes.swap_remove(0))?;
+        let Header { profile, .. } = source.parse_toml()?;
+        let document = source.toml_document().map_err(|mut errors| errors.swap_remove(0))?;
         let mut settings = BTreeMap::new();
         if let Some(table) = document.get_ref().get("settings").and_then(|value| value.get_ref().as_table()) {
             flatten(&source, "", table, &mut settings)?;
@@ -51,7 +58,7 @@ impl Backup {
     }
 
     pub fn value(&self, tag: &str) -> Option<&Value> {
-        self.settings.get(tag).map(|(value, _)| value)
+        self.settings.get(tag).map(|setting| &setting.value)
     }
 
     pub fn len(&self) -> usize {
@@ -62,9 +69,9 @@ impl Backup {
         self.settings.retain(|tag, _| keep(tag));
     }
 
-    /// Checks the file against a device, and spells its values as the device does. Returns the tags that it drops
-    /// because no backup may hold them.
-    pub fn fit(&mut self, device: &DeviceInfo, tags: &Tags) -> Result<Vec<String>, Vec<ConfigError>> {
+    /// Checks the file against a device, and spells its values as the device does. Removes the tags that a backup must
+    /// not hold, and returns their names.
+    pub fn check_against(&mut self, device: &DeviceInfo, tags: &Tags) -> Result<Vec<String>, Vec<ConfigError>> {
         let (id, profile) = (&device.id, self.profile.get_ref());
         if !profile.trim().eq_ignore_ascii_case(&device.profile) {
             let cause = format!(
@@ -76,51 +83,57 @@ impl Backup {
         }
         let is_hazardous =
             |tag: &TagInfo, value: &Value| spelled(tag, value).is_ok_and(|value| tag.hazardous_values.contains(&value));
-        let dropped = self.settings.extract_if(.., |name, (value, _)| {
+        let dropped = self.settings.extract_if(.., |name, Setting { value, .. }| {
             tags.get(name).is_some_and(|tag| !tag.backup || is_hazardous(tag, value))
         });
         let dropped = dropped.map(|(name, _)| name).collect();
-        let mut faults = Vec::new();
-        for (name, (value, _)) in &mut self.settings {
+        let mut problems = Vec::new();
+        for (name, Setting { value, .. }) in &mut self.settings {
             match tags.get(name).map(|tag| spelled(tag, value)) {
                 Some(Ok(proper)) => *value = proper,
                 Some(Err(wanted)) => {
-                    faults.push((name.clone(), format!("{name} takes {wanted}, not {}", literal(value))));
+                    problems.push(SettingError {
+                        tag: name.clone(),
+                        cause: format!("{name} takes {wanted}, not {}", literal(value)),
+                    });
                 }
-                None if faults.len() > MAX_ERRORS => faults.push((name.clone(), String::new())),
+                None if problems.len() > MAX_ERRORS => {
+                    problems.push(SettingError { tag: name.clone(), cause: String::new() })
+                }
                 None => {
-                    let mend = match text::did_you_mean(name, tags.iter().map(|tag| tag.tag.as_str())) {
+                    let fix = match text::did_you_mean(name, tags.iter().map(|tag| tag.tag.as_str())) {
                         suggestion if suggestion.is_empty() => "; check its options, or use --exclude".to_owned(),
                         suggestion => suggestion,
                     };
-                    faults.push((name.clone(), format!("{id} has no tag {name}{mend}")));
+                    problems.push(SettingError { tag: name.clone(), cause: format!("{id} has no tag {name}{fix}") });
                 }
             }
         }
-        if faults.is_empty() { Ok(dropped) } else { Err(self.mistakes(faults)) }
+        if problems.is_empty() { Ok(dropped) } else { Err(self.errors(problems)) }
     }
 
-    /// Puts each cause at the line of its tag.
-    pub fn mistakes(&self, faults: Vec<(String, String)>) -> Vec<ConfigError> {
+    /// Turns each problem into an error at the line of its tag.
+    pub fn errors(&self, problems: Vec<SettingError>) -> Vec<ConfigError> {
         let unplaced = |cause| ConfigError { file: self.source.name.clone(), line: None, cause };
-        let more = faults.len().saturating_sub(MAX_ERRORS);
-        let placed = faults.into_iter().take(MAX_ERRORS).map(|(tag, cause)| match self.settings.get(&tag) {
-            Some((_, offset)) => self.source.error_at(*offset, cause),
-            None => unplaced(cause),
-        });
-        let mut mistakes: Vec<_> = placed.collect();
-        mistakes.sort_by_key(|mistake| mistake.line);
-        mistakes.extend((more > 0).then(|| unplaced(format!("and {more} more"))));
-        mistakes
+        let more = problems.len().saturating_sub(MAX_ERRORS);
+        let placed =
+            problems.into_iter().take(MAX_ERRORS).map(|SettingError { tag, cause }| match self.settings.get(&tag) {
+                Some(Setting { offset, .. }) => self.source.error_at(*offset, cause),
+                None => unplaced(cause),
+            });
+        let mut errors: Vec<_> = placed.collect();
+        errors.sort_by_key(|error| error.line);
+        errors.extend((more > 0).then(|| unplaced(format!("and {more} more"))));
+        errors
     }
 }
 
-/// A name whose quotes were left off arrives as nested tables, and means the same.
+/// Collects the settings of a table. A dotted name without quotes is parsed as nested tables, and means the same.
 fn flatten(
     source: &Source,
     group: &str,
     table: &DeTable,
-    settings: &mut BTreeMap<String, (Value, usize)>,
+    settings: &mut BTreeMap<String, Setting>,
 ) -> Result<(), ConfigError> {
     for (key, value) in table {
         let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
@@ -140,14 +153,14 @@ fn flatten(
         };
         let unfit =
             || source.error_at(offset, format!("{name} must be a finite number, true, false or a name in quotes"));
-        if settings.insert(name.clone(), (value.ok_or_else(unfit)?, offset)).is_some() {
+        if settings.insert(name.clone(), Setting { value: value.ok_or_else(unfit)?, offset }).is_some() {
             return Err(source.error_at(offset, format!("{name} is given twice; remove one of the lines")));
         }
     }
     Ok(())
 }
 
-/// `value` as the tag would show it, or what the tag takes instead.
+/// `value` as the tag would show it. The error says what the tag takes instead.
 fn spelled(tag: &TagInfo, value: &Value) -> Result<Value, String> {
     let given = value.to_string();
     match tag.value_type {
@@ -181,7 +194,7 @@ pub fn render(device: &DeviceInfo, settings: &[&TagInfo], now: Time) -> String {
     };
     for group in settings.chunk_by(|a, b| group_of(a) == group_of(b)) {
         let assignments: Vec<_> = group.iter().map(assignment).collect();
-        // To a tab stop, so that a changed value seldom moves its neighbours' comments.
+        // Round up to a tab stop, so that a changed value seldom moves the comments on the lines around it.
         let width = assignments.iter().map(String::len).max().unwrap_or(0).next_multiple_of(8);
         if !file.ends_with("[settings]\n") {
             file.push('\n');

@@ -1,4 +1,4 @@
-//! Values that the instrument gave just now, not those that the gateway remembers.
+//! Reads settings from the instrument itself, instead of taking the values that the gateway has cached.
 
 use std::time::{Duration, Instant};
 
@@ -11,13 +11,13 @@ use crate::cli::client::{self, Call, Client};
 use crate::live::DeviceStatus;
 use crate::model::{Quality, Time};
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(400);
+const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
-pub struct Reader<'a> {
+pub struct SettingsReader<'a> {
     pub client: &'a Client,
     pub device: &'a str,
     /// How long to go on waiting while no further setting arrives.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -28,24 +28,25 @@ pub enum ReadError {
     Offline { device: String, cause: String },
 }
 
-impl Reader<'_> {
+impl SettingsReader<'_> {
     pub fn device(&self) -> Result<DeviceInfo, client::Error> {
         self.client.fetch(Call::get(&["devices", self.device]))
     }
 
-    /// The tags as the gateway remembers them.
-    pub fn remembered(&self) -> Result<Tags, client::Error> {
+    /// The tags with the values that the gateway has cached.
+    pub fn cached(&self) -> Result<Tags, client::Error> {
         self.client.fetch(Call::get(&["tags", self.device])).map(Tags::new)
     }
 
-    /// Has the device read again, and waits for the `needed` tags. One that does not arrive is `unread`.
+    /// Asks the gateway to read the device again, and waits for the `needed` tags. One that does not arrive is
+    /// `unread`.
     pub fn fresh(&self, needed: impl Fn(&TagInfo) -> bool, progress: &ProgressBar) -> Result<Tags, ReadError> {
         self.require_online()?;
         let Refresh { requested, .. } =
             self.client.fetch(Call::new(Method::POST, &["devices", self.device, "refresh"]))?;
-        let (mut fewest, mut advanced) = (usize::MAX, Instant::now());
+        let (mut fewest_missing, mut last_progress) = (usize::MAX, Instant::now());
         loop {
-            let mut tags = self.remembered()?;
+            let mut tags = self.cached()?;
             if tags.iter().any(|tag| tag.quality == Quality::CommLost) {
                 self.require_online()?;
             }
@@ -53,17 +54,19 @@ impl Reader<'_> {
             let (all, missing) = (expected().count(), expected().filter(|tag| is_due(tag, requested)).count());
             progress.set_length(all as u64);
             progress.set_position((all - missing) as u64);
-            if missing < fewest {
-                (fewest, advanced) = (missing, Instant::now());
+            if missing < fewest_missing {
+                fewest_missing = missing;
+                last_progress = Instant::now();
             }
-            if missing == 0 || advanced.elapsed() > self.patience {
+            if missing == 0 || last_progress.elapsed() > self.timeout {
                 let old = |tag: &&mut TagInfo| needed(tag) && tag.value.is_some() && is_due(tag, requested);
                 for tag in tags.list.iter_mut().filter(old) {
-                    (tag.value, tag.quality) = (None, Quality::Unread);
+                    tag.value = None;
+                    tag.quality = Quality::Unread;
                 }
                 return Ok(tags);
             }
-            std::thread::sleep(BETWEEN_LOOKS);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 

@@ -14,10 +14,10 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-pub use apply::{Outcome, Setback, apply};
+pub use apply::{RestoreOutcome, apply};
 pub use file::{Backup, render};
-pub use fresh::{ReadError, Reader};
-pub use plan::{Plan, Step};
+pub use fresh::{ReadError, SettingsReader};
+pub use plan::{RestorePlan, Step};
 
 use crate::api::TagInfo;
 use crate::model::{Quality, Value};
@@ -40,6 +40,13 @@ impl Tags {
     pub fn iter(&self) -> impl Iterator<Item = &TagInfo> {
         self.list.iter()
     }
+}
+
+/// A setting that cannot be restored, and why.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct SettingError {
+    pub tag: String,
+    pub cause: String,
 }
 
 /// A setting that the device does not hold as the file has it, or that cannot be read.
@@ -67,7 +74,7 @@ fn holds(tag: &TagInfo, wanted: &Value) -> bool {
     tag.value.as_ref().is_some_and(|held| held == wanted || tag.step.is_none() && narrowed().as_ref() == Some(held))
 }
 
-/// Whether the instrument, as it is fitted and set up, has no such setting: a backup without it lacks nothing.
-pub fn is_moot(quality: Quality) -> bool {
+/// Whether the instrument does not have this setting in its present setup. A backup is complete without it.
+pub fn is_not_present(quality: Quality) -> bool {
     matches!(quality, Quality::NotApplicable | Quality::Absent | Quality::Disabled)
 }

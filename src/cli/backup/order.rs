@@ -1,4 +1,4 @@
-//! An order of writes that the scales and the rules between tags allow.
+//! Sorts writes into an order that the scales and the rules between tags allow.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -19,7 +19,7 @@ pub(super) fn sorted(steps: Vec<Step>, tags: &Tags) -> Vec<Step> {
 struct Sorter<'a> {
     tags: &'a Tags,
     steps: Vec<Step>,
-    /// For each step, the others that it has to do with.
+    /// For each step, the steps that it depends on or affects, in either direction.
     related: Vec<BTreeSet<usize>>,
 }
 
@@ -42,15 +42,15 @@ impl<'a> Sorter<'a> {
     }
 
     fn relate(&mut self) {
-        let mut places: HashMap<_, Vec<_>> = HashMap::new();
+        let mut steps_by_tag: HashMap<_, Vec<_>> = HashMap::new();
         for (at, step) in self.steps.iter().enumerate() {
-            places.entry(&step.tag).or_default().push(at);
+            steps_by_tag.entry(&step.tag).or_default().push(at);
         }
         self.related = vec![BTreeSet::new(); self.steps.len()];
         for (at, step) in self.steps.iter().enumerate() {
             let inputs = self.tags.get(&step.tag).into_iter().flat_map(|tag| &tag.depends_on);
             let names = step.affects.iter().chain(inputs).chain([&step.tag]);
-            for &other in names.filter_map(|name| places.get(name)).flatten().filter(|other| **other != at) {
+            for &other in names.filter_map(|name| steps_by_tag.get(name)).flatten().filter(|other| **other != at) {
                 self.related[at].insert(other);
                 self.related[other].insert(at);
             }
@@ -83,7 +83,7 @@ impl<'a> Sorter<'a> {
         }
     }
 
-    /// Two tags that limit each other trade values, as the ends of a scale that is turned round do.
+    /// Whether two tags that limit each other exchange their values, as the two ends of a reversed scale do.
     fn is_swap(&self, a: usize, b: usize) -> bool {
         let (a, b) = (&self.steps[a], &self.steps[b]);
         self.depends(a, b) && self.depends(b, a) && takes_place_of(a, b) && takes_place_of(b, a)
@@ -94,8 +94,8 @@ fn takes_place_of(step: &Step, other: &Step) -> bool {
     other.from.as_ref() == Some(&step.to)
 }
 
-/// Whether `a` goes first, of two that limit each other. Falling values go lowest first, then rising ones highest first:
-/// whatever order holds between them both before and after then holds all the way.
+/// Whether `a` goes before `b`, for two tags that limit each other. Falling values are written first, lowest first.
+/// Rising values follow, highest first. So a rule such as `a < b` that holds before and after also holds at every step.
 fn makes_room(a: &Step, b: &Step) -> bool {
     if takes_place_of(a, b) != takes_place_of(b, a) {
         return takes_place_of(b, a);

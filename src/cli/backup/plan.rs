@@ -1,15 +1,15 @@
-//! What to write, and what stands in its way. No I/O.
+//! The plan of a restore: what to write, and what would make it fail. No I/O.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap};
 
 use serde::Serialize;
 
-use super::{Backup, Tags, compare, order};
+use super::{Backup, SettingError, Tags, compare, order};
 use crate::api::{Requirement, TagInfo};
 use crate::model::{Quality, Value};
 
-pub struct Plan {
+pub struct RestorePlan {
     pub steps: Vec<Step>,
 }
 
@@ -18,13 +18,13 @@ pub struct Step {
     pub tag: String,
     pub from: Option<Value>,
     pub to: Value,
-    /// It only makes room, and the same register is written again later.
+    /// A temporary value, which allows another write. The same register is written again later.
     pub interim: bool,
     /// The settings that this write may reset, rescale or give other limits.
     pub affects: BTreeSet<String>,
 }
 
-impl Plan {
+impl RestorePlan {
     pub fn new(backup: &Backup, tags: &Tags) -> Self {
         let mut affected = affected_by_each(tags);
         let steps = compare(backup, tags).into_iter().map(|difference| Step {
@@ -45,13 +45,13 @@ impl Plan {
         Self { steps: order::sorted(steps, tags).into_iter().flat_map(with_preparations).collect() }
     }
 
-    /// The settings that some step may change in passing.
+    /// The settings that some step may change as a side effect.
     pub fn affected(&self) -> BTreeSet<&str> {
         self.steps.iter().flat_map(|step| &step.affects).map(String::as_str).collect()
     }
 
-    /// What is sure to keep the plan from succeeding, as pairs of tag and cause.
-    pub fn obstacles(&self, backup: &Backup, tags: &Tags) -> Vec<(String, String)> {
+    /// The problems that would certainly make the plan fail.
+    pub fn obstacles(&self, backup: &Backup, tags: &Tags) -> Vec<SettingError> {
         let written: BTreeSet<_> = self.steps.iter().map(|step| step.tag.as_str()).collect();
         let affected = self.affected();
         let obstacle = |tag: &TagInfo| {
@@ -71,19 +71,20 @@ impl Plan {
                 Quality::Good | Quality::Invalid if limits_stay && !is_in_range(tag, wanted) => {
                     let [min, max] =
                         [&tag.min, &tag.max].map(|end| end.as_ref().map_or("any".into(), Value::to_string));
-                    format!("{wanted} is out of range for {name}, which takes {min} to {max}; mend this line")
+                    format!("{wanted} is out of range for {name}, which takes {min} to {max}; fix this line")
                 }
                 Quality::Good | Quality::Invalid => return None,
                 _ if may_change => return None,
                 quality => format!("{name} is {quality} on this device; check the instrument, or use --exclude"),
             })
         };
-        let obstacles = tags.iter().filter_map(|tag| Some((tag.tag.clone(), obstacle(tag)?)));
+        let obstacles =
+            tags.iter().filter_map(|tag| Some(SettingError { tag: tag.tag.clone(), cause: obstacle(tag)? }));
         obstacles.chain(self.steps.iter().filter_map(|step| cannot_prepare(step, backup, tags))).collect()
     }
 }
 
-/// What the step requires of other tags and they do not hold now, each with its tag.
+/// The step's requirements that other tags do not meet at present, each with that tag.
 fn unmet_requirements<'a>(step: &'a Step, tags: &'a Tags) -> impl Iterator<Item = (&'a Requirement, &'a TagInfo)> {
     let requirements = tags.get(&step.tag).into_iter().flat_map(|tag| &tag.requires);
     requirements.filter(|requirement| requirement.values.contains(&step.to)).filter_map(|requirement| {
@@ -101,8 +102,9 @@ fn preparation(requirement: &Requirement, tag: &TagInfo) -> Step {
     Step { tag: tag.tag.clone(), from: tag.value.clone(), to, interim: true, affects: BTreeSet::new() }
 }
 
-/// A preparation writes a value that nobody asked for, so the file must have the one that replaces it.
-fn cannot_prepare(step: &Step, backup: &Backup, tags: &Tags) -> Option<(String, String)> {
+/// Why a step's requirements cannot be met, if so. A preparation writes a temporary value, so the file must hold the
+/// final one.
+fn cannot_prepare(step: &Step, backup: &Backup, tags: &Tags) -> Option<SettingError> {
     unmet_requirements(step, tags).find_map(|(Requirement { tag, min, max, becomes, .. }, info)| {
         let fix = match backup.value(becomes) {
             None => format!("add {becomes} to the file"),
@@ -110,7 +112,7 @@ fn cannot_prepare(step: &Step, backup: &Backup, tags: &Tags) -> Option<(String, 
             Some(_) => return None,
         };
         let cause = format!("{} cannot be {} until {tag} is between {min} and {max}; {fix}", step.tag, step.to);
-        Some((step.tag.clone(), cause))
+        Some(SettingError { tag: step.tag.clone(), cause })
     })
 }
 

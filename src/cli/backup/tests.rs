@@ -28,8 +28,8 @@ fn device() -> DeviceInfo {
 
 fn parse(text: &str, tags: &Tags) -> Result<Backup, String> {
     let source = Source::new("oven.toml", text);
-    let mut backup = Backup::parse(source).map_err(|mistake| mistake.to_string())?;
-    backup.fit(&device(), tags).map_err(crate::model::text::list)?;
+    let mut backup = Backup::parse(source).map_err(|error| error.to_string())?;
+    backup.check_against(&device(), tags).map_err(crate::model::text::list)?;
     Ok(backup)
 }
 
@@ -39,7 +39,7 @@ fn backup(settings: &str, tags: &Tags) -> Result<Backup, String> {
 
 fn writes(settings: &str, tags: Vec<TagInfo>) -> Vec<String> {
     let tags = Tags::new(tags);
-    let plan = Plan::new(&backup(settings, &tags).unwrap(), &tags);
+    let plan = RestorePlan::new(&backup(settings, &tags).unwrap(), &tags);
     plan.steps.iter().map(|step| format!("{}={}", step.tag, step.to)).collect()
 }
 
@@ -81,7 +81,7 @@ fn values_may_be_spelled_as_people_do() {
 }
 
 #[test]
-fn a_mistake_names_its_line_and_mend() {
+fn an_error_names_its_line_and_fix() {
     let tags = one_of_each();
     for (settings, message) in [
         ("limmit = 1", "oven.toml:3: oven has no tag limmit; did you mean limit?"),
@@ -140,11 +140,11 @@ fn what_a_value_requires_is_set_first() {
     let tags = Tags::new(tags());
     let obstacles = |settings| {
         let backup = backup(settings, &tags).unwrap();
-        Plan::new(&backup, &tags).obstacles(&backup, &tags)
+        RestorePlan::new(&backup, &tags).obstacles(&backup, &tags)
     };
     assert_eq!(obstacles("method = \"star\"\nseconds = 10"), []);
     let cause = "method cannot be star until amps is between 1 and 60; add seconds to the file";
-    assert_eq!(obstacles("method = \"star\""), [("method".to_owned(), cause.to_owned())]);
+    assert_eq!(obstacles("method = \"star\""), [SettingError { tag: "method".to_owned(), cause: cause.to_owned() }]);
 }
 
 #[test]
@@ -166,8 +166,8 @@ fn what_cannot_succeed_is_known_beforehand() {
         tag("card", (), json!({ "quality": "absent" })),
     ]);
     let backup = backup("type = 1\nguarded = 1\nscaled = 9\nuntouched = 1\nnarrow = 9\ncard = 1", &tags).unwrap();
-    let obstacles = Plan::new(&backup, &tags).obstacles(&backup, &tags);
-    assert_eq!(obstacles.iter().map(|(tag, _)| tag).collect::<Vec<_>>(), ["guarded", "narrow", "card"]);
+    let obstacles = RestorePlan::new(&backup, &tags).obstacles(&backup, &tags);
+    assert_eq!(obstacles.iter().map(|obstacle| &obstacle.tag).collect::<Vec<_>>(), ["guarded", "narrow", "card"]);
 }
 
 proptest! {
@@ -191,7 +191,7 @@ proptest! {
         };
         let tags = Tags::new([2, 0, 3, 1].map(link).to_vec());
         let settings: String = wanted.iter().enumerate().map(|(n, value)| format!("t{n} = {value}\n")).collect();
-        for step in Plan::new(&backup(&settings, &tags).unwrap(), &tags).steps {
+        for step in RestorePlan::new(&backup(&settings, &tags).unwrap(), &tags).steps {
             held[step.tag[1..].parse::<usize>().unwrap()] = step.to.as_f64().unwrap() as i64;
             prop_assert!(held.windows(2).all(|pair| pair[1] - pair[0] >= least_gap), "{held:?}");
         }

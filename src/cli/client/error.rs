@@ -1,4 +1,4 @@
-//! Why a request came to nothing, in words that name the mend.
+//! Why a request failed, in words that say how to fix it.
 
 use std::io::ErrorKind;
 
@@ -18,12 +18,12 @@ pub enum Error {
     /// The request may have arrived.
     #[error("lost the gateway at {url}: {cause}")]
     Lost { url: String, cause: String },
-    /// The gateway's own refusal.
+    /// The gateway answered with an error.
     #[error("{detail}")]
     Problem { status: u16, detail: String },
     /// The answer of some other server, or of a proxy.
     #[error("{url} did not answer as a tagwire gateway does ({cause}); check --url")]
-    Foreign { url: String, cause: String },
+    NotTagwire { url: String, cause: String },
 }
 
 impl Error {
@@ -34,7 +34,7 @@ impl Error {
             (None, ureq::Error::Timeout(_)) => Self::Lost { url, cause: "it did not answer in time".to_owned() },
             (None, ureq::Error::Io(error)) => Self::Lost { url, cause: error.to_string() },
             (None, ureq::Error::Protocol(_)) => {
-                Self::Foreign { url, cause: "not HTTP; a gateway with a certificate takes https://".to_owned() }
+                Self::NotTagwire { url, cause: "not HTTP; a gateway with a certificate takes https://".to_owned() }
             }
             (None, error) => Self::Lost { url, cause: error.to_string() },
         }
@@ -47,21 +47,21 @@ impl Error {
                 Self::Problem { status, detail: detail.to_owned() }
             }
             Ok(Problem { detail, .. }) => Self::Problem { status, detail },
-            Err(_) => Self::Foreign { url: url.to_owned(), cause: format!("HTTP status {status}") },
+            Err(_) => Self::NotTagwire { url: url.to_owned(), cause: format!("HTTP status {status}") },
         }
     }
 }
 
-/// The cause, if it is one that can only arise before a request leaves.
+/// The cause of the error, if it proves that the request was never sent.
 fn why_unsent(error: &ureq::Error) -> Option<String> {
-    const NOBODY: &str = "nothing listens there; start it, or give its address in --url or TAGWIRE_URL";
+    const NOT_LISTENING: &str = "nothing listens there; start it, or give its address in --url or TAGWIRE_URL";
     Some(match error {
         ureq::Error::HostNotFound => "its host name is unknown".to_owned(),
-        ureq::Error::ConnectionFailed => NOBODY.to_owned(),
-        ureq::Error::Timeout(Timeout::Resolve | Timeout::Connect) => "no connection came about in time".to_owned(),
+        ureq::Error::ConnectionFailed => NOT_LISTENING.to_owned(),
+        ureq::Error::Timeout(Timeout::Resolve | Timeout::Connect) => "the connection timed out".to_owned(),
         ureq::Error::Rustls(error) => return why_no_handshake(error),
         ureq::Error::Io(error) => match error.kind() {
-            ErrorKind::ConnectionRefused => NOBODY.to_owned(),
+            ErrorKind::ConnectionRefused => NOT_LISTENING.to_owned(),
             ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => error.to_string(),
             // The standard library gives a failed look-up no kind of its own.
             _ if error.to_string().starts_with("failed to lookup address") => error.to_string(),
@@ -81,7 +81,7 @@ fn why_no_handshake(error: &rustls::Error) -> Option<String> {
         }
         rustls::Error::InvalidCertificate(cause) => format!("its certificate is not valid: {cause}"),
         rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
-            "it does not speak TLS; write http:// in place of https://".to_owned()
+            "it does not speak TLS; write http:// instead of https://".to_owned()
         }
         _ => return None,
     })

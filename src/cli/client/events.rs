@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use super::MAX_REPLY;
+use super::MAX_REPLY_BYTES;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Message {
@@ -12,7 +12,7 @@ pub struct Message {
 
 /// The next whole event, or `None` at the end of the stream.
 pub(super) fn next_message(stream: &mut impl BufRead) -> io::Result<Option<Message>> {
-    let mut stream = stream.take(MAX_REPLY);
+    let mut stream = stream.take(MAX_REPLY_BYTES);
     let (mut name, mut data, mut line) = (None, String::new(), String::new());
     loop {
         line.clear();
@@ -28,7 +28,7 @@ pub(super) fn next_message(stream: &mut impl BufRead) -> io::Result<Option<Messa
                 if data.pop().is_some() {
                     return Ok(Some(Message { name: name.unwrap_or_else(|| "message".to_owned()), data }));
                 }
-                stream.set_limit(MAX_REPLY);
+                stream.set_limit(MAX_REPLY_BYTES);
             }
             _ => {}
         }

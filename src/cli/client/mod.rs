@@ -19,13 +19,13 @@ pub use error::Error;
 pub use events::Message;
 pub use write::{Write, random_hex};
 
-/// Many times the tags of the largest plant.
-const MAX_REPLY: u64 = 256 << 20;
-const CONNECT: Duration = Duration::from_secs(10);
+/// This is many times the size of the largest plant's tag list.
+const MAX_REPLY_BYTES: u64 = 256 << 20;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For an answer from memory, and between the keep-alive comments of a stream.
-const PROMPT: Duration = Duration::from_secs(45);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(45);
 /// For an answer that takes many exchanges with an instrument.
-const PATIENT: Duration = Duration::from_secs(900);
+const LONG_REPLY_TIMEOUT: Duration = Duration::from_secs(900);
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
 
 pub struct Client {
@@ -41,7 +41,7 @@ pub struct Call {
     target: String,
     body: String,
     idempotency_key: Option<String>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 pub struct Reply {
@@ -53,7 +53,7 @@ pub struct Reply {
 impl Call {
     pub fn new(method: Method, path: &[&str]) -> Self {
         let target = path.iter().map(|part| format!("/{}", utf8_percent_encode(part, RESERVED))).collect();
-        Self { method, target, body: String::new(), idempotency_key: None, patience: PROMPT }
+        Self { method, target, body: String::new(), idempotency_key: None, timeout: REPLY_TIMEOUT }
     }
 
     pub fn get(path: &[&str]) -> Self {
@@ -63,8 +63,8 @@ impl Call {
     /// Adds a parameter, if it has a value.
     pub fn query(mut self, name: &str, value: Option<impl ToString>) -> Self {
         if let Some(value) = value {
-            let joint = if self.target.contains('?') { '&' } else { '?' };
-            self.target += &format!("{joint}{name}={}", utf8_percent_encode(&value.to_string(), RESERVED));
+            let separator = if self.target.contains('?') { '&' } else { '?' };
+            self.target += &format!("{separator}{name}={}", utf8_percent_encode(&value.to_string(), RESERVED));
         }
         self
     }
@@ -73,8 +73,8 @@ impl Call {
         Self { body, ..self }
     }
 
-    pub fn patient(self) -> Self {
-        Self { patience: PATIENT, ..self }
+    pub fn with_long_timeout(self) -> Self {
+        Self { timeout: LONG_REPLY_TIMEOUT, ..self }
     }
 }
 
@@ -87,7 +87,7 @@ impl Reply {
     /// The document, whatever the status: a write that failed answers 502 with its record.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_json::from_str(&self.body).map_err(|error| match self.status {
-            200..300 => Error::Foreign { url: self.url.clone(), cause: error.to_string() },
+            200..300 => Error::NotTagwire { url: self.url.clone(), cause: error.to_string() },
             status => Error::of_reply(&self.url, status, &self.body),
         })
     }
@@ -101,9 +101,9 @@ impl Client {
             // A redirected write would be a second write.
             .max_redirects(0)
             .user_agent(concat!("tagwire/", env!("CARGO_PKG_VERSION")))
-            .timeout_resolve(Some(CONNECT))
-            .timeout_connect(Some(CONNECT))
-            .timeout_per_write(Some(PROMPT));
+            .timeout_resolve(Some(CONNECT_TIMEOUT))
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .timeout_per_write(Some(REPLY_TIMEOUT));
         if uri.host().is_some_and(is_loopback) {
             config = config.proxy(None);
         }
@@ -126,7 +126,8 @@ impl Client {
         self.send(call)?.parse()
     }
 
-    /// Server-sent events. They never just end: the last item is the error that says why.
+    /// A stream of server-sent events. The iterator has no end: when the stream closes, it returns an error that says
+    /// why.
     pub fn events(&self, call: Call) -> Result<impl Iterator<Item = Result<Message, Error>>, Error> {
         let response = self.open(call)?;
         if response.body().mime_type() != Some("text/event-stream") {
@@ -149,25 +150,25 @@ impl Client {
             request = request.header("idempotency-key", key);
         }
         if matches!(call.method, Method::PUT | Method::POST) {
-            self.run(request.header(header::CONTENT_TYPE, "application/json").body(call.body), call.patience)
+            self.run(request.header(header::CONTENT_TYPE, "application/json").body(call.body), call.timeout)
         } else {
-            self.run(request.body(()), call.patience)
+            self.run(request.body(()), call.timeout)
         }
     }
 
     fn run(
         &self,
         request: ureq::http::Result<Request<impl ureq::AsSendBody>>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Response<Body>, Error> {
         let request = request.map_err(|error| Error::Setup(format!("the request cannot be made: {error}")))?;
-        let request = self.agent.configure_request(request).timeout_per_read(Some(patience)).build();
+        let request = self.agent.configure_request(request).timeout_per_read(Some(timeout)).build();
         self.agent.run(request).map_err(|error| self.failure(error))
     }
 
     fn read(&self, response: Response<Body>) -> Result<Reply, Error> {
         let status = response.status().as_u16();
-        let body = response.into_body().into_with_config().limit(MAX_REPLY).lossy_utf8(true).read_to_string();
+        let body = response.into_body().into_with_config().limit(MAX_REPLY_BYTES).lossy_utf8(true).read_to_string();
         Ok(Reply { url: self.url.clone(), status, body: body.map_err(|error| self.failure(error))? })
     }
 
@@ -180,15 +181,15 @@ impl Client {
 fn base_url(given: &str) -> Result<(String, Uri), Error> {
     let given = given.trim();
     if given.contains(['@', '?', '#']) {
-        // Not quoted, since it may hold a secret.
+        // The message does not quote the URL, because it may hold a secret.
         return Err(Error::Setup("the gateway's URL takes no user, password or query; use a token".to_owned()));
     }
     let url = if given.contains("://") { given.to_owned() } else { format!("http://{given}") };
     let url = url.trim_end_matches('/').to_owned();
     let usable = |uri: &Uri| {
         let Some(authority) = uri.authority() else { return false };
-        let has_sound_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
-        matches!(uri.scheme_str(), Some("http" | "https")) && !authority.host().is_empty() && has_sound_port
+        let has_valid_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
+        matches!(uri.scheme_str(), Some("http" | "https")) && !authority.host().is_empty() && has_valid_port
     };
     match url.parse().ok().filter(usable) {
         Some(uri) => Ok((url, uri)),

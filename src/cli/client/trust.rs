@@ -1,4 +1,4 @@
-//! Whose certificates the client believes.
+//! Which certificates the client trusts.
 
 use crate::config::read_argument;
 use std::path::Path;
@@ -14,7 +14,7 @@ pub(super) fn tls_config(ca_file: Option<&Path>) -> Result<TlsConfig, Error> {
         let system = rustls_native_certs::load_native_certs().certs;
         return Ok(tls_config_with(system.iter().map(|der| Certificate::from_der(der).to_owned()).collect()));
     };
-    let source = read_argument(path).map_err(|mistake| Error::Setup(mistake.to_string()))?;
+    let source = read_argument(path).map_err(|error| Error::Setup(error.to_string()))?;
     let roots: Vec<_> = ureq::tls::parse_pem(source.text.as_bytes())
         .map_while(Result::ok)
         .filter_map(|item| if let PemItem::Certificate(root) = item { Some(root) } else { None })

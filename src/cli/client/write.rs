@@ -7,7 +7,7 @@ use ureq::http::Method;
 use super::{Call, Client, Error};
 use crate::model::{WriteRecord, format_duration};
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Write<'a> {
     pub device: &'a str,
@@ -32,14 +32,14 @@ impl Client {
     /// The record once it is final, or as it stands at `deadline`.
     pub fn follow(&self, mut record: WriteRecord, deadline: Option<Instant>) -> Result<WriteRecord, Error> {
         while !record.state.is_final() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            std::thread::sleep(BETWEEN_LOOKS);
+            std::thread::sleep(POLL_INTERVAL);
             record = self.fetch(Call::get(&["writes", &record.id.to_string()]))?;
         }
         Ok(record)
     }
 }
 
-/// So many bytes from the system's random source, in hexadecimal.
+/// `BYTES` bytes from the system's random source, in hexadecimal.
 pub fn random_hex<const BYTES: usize>() -> Result<String, Error> {
     let mut bytes = [0; BYTES];
     getrandom::fill(&mut bytes).map_err(|error| Error::Setup(format!("the system gives no random bytes: {error}")))?;

@@ -20,7 +20,7 @@ pub struct Broker {
 }
 
 impl Broker {
-    /// Without a port it takes MQTT's usual one, or any if another broker has that.
+    /// Without a port, it uses MQTT's usual one, or any free port if that is taken.
     pub fn start(port: Option<u16>) -> Result<Option<Self>, Failure> {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let address = runtime.block_on(serve(port)).map_err(|error| {

@@ -64,7 +64,7 @@ impl Demo {
         self.folder.path().join("tagwire.toml")
     }
 
-    /// What the instruments made of the gateway's behaviour.
+    /// How many requests the instruments received, and which of their rules the gateway broke.
     pub fn summary(&self) -> String {
         let (mut requests, mut broken, mut details) = (0, 0, String::new());
         for instrument in self.factory.instruments() {
@@ -82,7 +82,7 @@ fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
-/// Moves the incidents on once a second, until the sender is dropped.
+/// Advances the incidents once a second, until the sender is dropped.
 fn start_clock(factory: Factory) -> io::Result<mpsc::Sender<()>> {
     let (sender, stop) = mpsc::channel();
     let had_terminal = io::stdout().is_terminal();
@@ -91,7 +91,7 @@ fn start_clock(factory: Factory) -> io::Result<mpsc::Sender<()>> {
         for second in (1..).take_while(|_| stop.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout))
         {
             incidents::play(&factory, second);
-            // The daemon takes a closed terminal's SIGHUP for a reload, and would run on unseen.
+            // Stop when the terminal closes. The daemon treats that SIGHUP as a reload, and would keep running unseen.
             if had_terminal && !io::stdout().is_terminal() {
                 let _ = kill(Pid::this(), Signal::SIGTERM);
                 break;

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Failure;
-use super::output::{amount, count, note, print, print_as_json, progress_bar, table};
-use super::remote::{Connection, Exit, Stop};
-use crate::cli::backup::{self, Backup, Difference, ReadError, Reader, Tags};
+use super::output::{count, note, print, print_as_json, progress_bar, table, value_with_unit};
+use super::remote::{Connection, Exit, RemoteFailure};
+use crate::cli::backup::{self, Backup, Difference, ReadError, SettingsReader, Tags};
 use crate::cli::client::Client;
 use crate::config::read_argument;
 use crate::model::{parse_duration, text};
@@ -24,7 +24,7 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Read a device's settings afresh, and print them as a TOML file
+    /// Read a device's settings from the instrument, and print them as a TOML file
     Export(export::Args),
     /// Compare a file with what a device holds now
     Diff(DiffArgs),
@@ -37,10 +37,10 @@ enum Action {
 struct Scope {
     /// The device's id
     device: String,
-    /// Leave out the settings that fit this pattern, such as 'program*'; may be repeated
+    /// Leave out the settings that match this pattern, such as 'program*'; may be repeated
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
-    /// Give up on the unread settings once none has arrived for this long
+    /// Stop waiting for unread settings when none has arrived for this long
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "1m")]
     timeout: Duration,
 }
@@ -61,32 +61,33 @@ impl Scope {
         !self.exclude.iter().any(|pattern| text::matches(pattern, tag))
     }
 
-    fn reader<'a>(&'a self, client: &'a Client) -> Reader<'a> {
-        Reader { client, device: &self.device, patience: self.timeout }
+    fn reader<'a>(&'a self, client: &'a Client) -> SettingsReader<'a> {
+        SettingsReader { client, device: &self.device, timeout: self.timeout }
     }
 
     /// The file, checked against the device's profile and tags.
-    fn backup(&self, reader: &Reader, path: &Path) -> Result<Backup, Stop> {
+    fn backup(&self, reader: &SettingsReader, path: &Path) -> Result<Backup, RemoteFailure> {
         let mut backup = Backup::parse(read_argument(path)?)?;
         backup.retain(|tag| self.includes(tag));
-        let dropped = backup.fit(&reader.device()?, &reader.remembered()?).map_err(|all| Failure::mistakes(&all))?;
+        let dropped =
+            backup.check_against(&reader.device()?, &reader.cached()?).map_err(|all| Failure::from_errors(&all))?;
         if !dropped.is_empty() {
-            note(&format!("left out, as hazardous, read-only or changing by itself: {}", some_of(&dropped)));
+            note(&format!("left out, as hazardous, read-only or changing by itself: {}", short_list(&dropped)));
         }
         Ok(backup)
     }
 }
 
-impl From<ReadError> for Stop {
+impl From<ReadError> for RemoteFailure {
     fn from(error: ReadError) -> Self {
         match error {
             ReadError::Client(error) => error.into(),
-            ReadError::Offline { .. } => Self(Exit::NotNow, error.to_string()),
+            ReadError::Offline { .. } => Self::new(Exit::NotNow, error.to_string()),
         }
     }
 }
 
-pub fn run(args: Args) -> Result<Exit, Stop> {
+pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     match args.action {
         Action::Export(args) => export::run(&client, args),
@@ -95,7 +96,7 @@ pub fn run(args: Args) -> Result<Exit, Stop> {
     }
 }
 
-fn diff(client: &Client, args: DiffArgs) -> Result<Exit, Stop> {
+fn diff(client: &Client, args: DiffArgs) -> Result<Exit, RemoteFailure> {
     let reader = args.scope.reader(client);
     let backup = args.scope.backup(&reader, &args.file)?;
     let differences = backup::compare(&backup, &read(&reader, &backup)?);
@@ -103,8 +104,8 @@ fn diff(client: &Client, args: DiffArgs) -> Result<Exit, Stop> {
     Ok(if differences.is_empty() { Exit::Done } else { Exit::Differs })
 }
 
-/// The device's tags, with those of the file read afresh.
-fn read(reader: &Reader, backup: &Backup) -> Result<Tags, ReadError> {
+/// The device's tags. Those that are in the file are first read again from the instrument.
+fn read(reader: &SettingsReader, backup: &Backup) -> Result<Tags, ReadError> {
     reader.fresh(|tag| backup.value(&tag.tag).is_some(), &progress_bar("reading"))
 }
 
@@ -114,7 +115,8 @@ fn comparison(backup: &Backup, differences: &[Difference]) -> String {
         return format!("The device matches the file in its {all}.\n");
     }
     let row = |Difference { tag, device, quality, unit, file }: &Difference| {
-        let held = device.as_ref().map_or(format!("({quality})"), |value| amount(Some(value), unit.as_deref()));
+        let held =
+            device.as_ref().map_or(format!("({quality})"), |value| value_with_unit(Some(value), unit.as_deref()));
         [tag.clone(), held, file.to_string()]
     };
     let rows = table(["Setting", "Device", "File"], differences.iter().map(row));
@@ -122,7 +124,7 @@ fn comparison(backup: &Backup, differences: &[Difference]) -> String {
 }
 
 /// The first few names, and how many follow.
-fn some_of(names: &[impl ToString]) -> String {
+fn short_list(names: &[impl ToString]) -> String {
     const FEW: usize = 6;
     let first = text::list(names.iter().take(FEW).map(ToString::to_string));
     if names.len() > FEW { format!("{first} and {} more", names.len() - FEW) } else { first }

@@ -7,7 +7,7 @@ async fn rejection(folder: &Path) -> String {
 }
 
 /// The store refuses the folder, and leaves every file in it as it was.
-async fn refusal_untouched(folder: &Path) -> String {
+async fn open_error_leaving_files_untouched(folder: &Path) -> String {
     let files =
         || fs::read_dir(folder).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap()).collect::<Vec<_>>();
     let before = files();
@@ -31,7 +31,7 @@ async fn a_newer_or_foreign_database_is_refused_untouched() {
         let site = Site::new("").await;
         site.sql(change).await;
         site.store.database.close().await;
-        assert!(refusal_untouched(site.folder.path()).await.contains(expected), "{change}");
+        assert!(open_error_leaving_files_untouched(site.folder.path()).await.contains(expected), "{change}");
     }
 }
 
@@ -40,27 +40,27 @@ async fn a_damaged_database_is_refused_untouched() {
     let site = Site::new("").await;
     (0..900).for_each(|_| site.poll_channels());
     site.store.close().await;
-    let sound = fs::read(site.file()).unwrap();
+    let intact = fs::read(site.file()).unwrap();
     let overwritten = |range: std::ops::Range<usize>| {
-        let mut bytes = sound.clone();
+        let mut bytes = intact.clone();
         bytes[range].fill(0xa5);
         bytes
     };
-    let end = sound.len();
-    let cut = |length: usize| sound[..length].to_vec();
+    let end = intact.len();
+    let cut = |length: usize| intact[..length].to_vec();
     for bytes in [overwritten(0..100), overwritten(end - 8192..end), cut(end / 2), cut(1), b"some text".to_vec()] {
         fs::write(site.file(), bytes).unwrap();
-        let rejection = refusal_untouched(site.folder.path()).await;
+        let rejection = open_error_leaving_files_untouched(site.folder.path()).await;
         assert!(rejection.contains("is damaged") && rejection.contains("restore a backup"), "{rejection}");
     }
     fs::write(site.file(), "").unwrap();
     fs::write(site.folder.path().join("tagwire.db-wal"), "all that is left").unwrap();
     assert!(crate::store::check(&site.file()).await.unwrap_err().0.contains("is damaged"));
-    assert!(refusal_untouched(site.folder.path()).await.contains("is damaged"));
+    assert!(open_error_leaving_files_untouched(site.folder.path()).await.contains("is damaged"));
 }
 
 #[tokio::test]
-async fn damage_found_while_running_is_never_served_and_stops_all_writing() {
+async fn corruption_found_while_running_is_never_served_and_stops_all_writing() {
     let site = Site::new("").await;
     site.read("pv", int(1));
     site.flush().await;

@@ -148,7 +148,7 @@ async fn a_final_state_is_never_overwritten() {
 }
 
 #[tokio::test]
-async fn refusals_displace_only_older_refusals() {
+async fn rejections_displace_only_older_rejections() {
     let site = Site::new("[history]\nmax_size = '1MB'").await;
     site.store.audit.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
     assert_eq!(site.store.audit.room_for_rejections().await.unwrap(), 15 * 2048);

@@ -3,7 +3,7 @@
 use ureq::Agent;
 use ureq::http::{HeaderMap, Request};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 #[derive(Debug)]
 pub struct Reply {
@@ -26,7 +26,7 @@ impl Reply {
 
 /// Any status is a reply; only a failed connection is an error.
 pub fn request(method: &str, url: &str, headers: &[(&str, &str)], body: Option<&str>) -> Result<Reply, ureq::Error> {
-    let config = Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
+    let config = Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(TIMEOUT));
     let agent = config.max_redirects(0).build().new_agent();
     let request = Request::builder().method(method).uri(url);
     let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));

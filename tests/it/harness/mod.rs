@@ -25,7 +25,7 @@ pub use self::http::{Reply, request};
 use crate::sim::Line;
 
 /// Only a failing test waits this long, so it can be generous to a loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Waits until `probe` succeeds. Its last error is shown if it never does.
 #[track_caller]
@@ -34,7 +34,7 @@ pub fn wait_for<T, E: Debug>(what: &str, mut probe: impl FnMut() -> Result<T, E>
     loop {
         match probe() {
             Ok(found) => return found,
-            Err(last) => assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}; last seen: {last:?}"),
+            Err(last) => assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}; last seen: {last:?}"),
         }
         std::thread::sleep(Duration::from_millis(25));
     }

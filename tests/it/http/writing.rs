@@ -45,7 +45,7 @@ fn a_repeated_key_returns_the_first_record() {
 }
 
 #[test]
-fn every_refusal_is_recorded_and_nothing_written() {
+fn every_rejection_is_recorded_and_nothing_written() {
     let site = Site::start();
     let large = "1".repeat(65 * 1024);
     let refusals = [

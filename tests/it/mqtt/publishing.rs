@@ -97,7 +97,7 @@ fn online_comes_only_after_the_old_state_has_been_replaced() {
     let site = Site::start("");
     site.cut();
     site.step(5);
-    site.mend();
+    site.restore_network();
     let messages = site.seen.messages();
     let online = messages.iter().rposition(|message| message.topic == "t/status").unwrap();
     let state = messages[..online].iter().rfind(|message| message.topic == "t/m/state").unwrap();
@@ -114,7 +114,7 @@ fn an_event_that_a_dying_connection_swallowed_is_sent_again() {
     site.gateway.wait_for_api("events", |events| events[0]["kind"] == "alarm_raised");
     site.cut();
     site.step(0);
-    site.mend();
+    site.restore_network();
     site.seen.wait_for_json("t/m/event", |event| event["kind"] == "alarm_cleared");
     let kinds: Vec<_> = site.seen.json("t/m/event").iter().map(|event| event["kind"].clone()).collect();
     assert_eq!(kinds, ["alarm_raised", "alarm_cleared"]);

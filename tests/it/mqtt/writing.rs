@@ -41,7 +41,7 @@ fn a_write_is_confirmed_after_the_state_that_shows_it() {
 }
 
 #[test]
-fn every_refusal_has_a_result_and_costs_no_connection() {
+fn every_rejection_has_a_result_and_costs_no_connection() {
     let site = Site::start("writes = true");
     let huge = "1".repeat(1_000_000);
     for (tag, body) in [("m/r0", "70000"), ("m/r1", &huge), ("m/größe", "1"), ("nobody/r0", "1")] {
@@ -66,7 +66,7 @@ fn retained_and_empty_messages_and_those_sent_while_away_are_never_executed() {
     settle(&site, 1);
     site.cut();
     site.broker.publish("t/m/r1/set", "667");
-    site.mend();
+    site.restore_network();
     settle(&site, 2);
     assert_eq!(written(&site), [1.0, 2.0]);
     assert_eq!(site.seen.on("t/m/r0/result").len() + site.seen.on("t/m/r1/result").len(), 0);

@@ -71,7 +71,7 @@ fn it_serves_loopback_ports() {
 }
 
 #[test]
-fn mistakes_name_their_cause_and_harm_nothing() {
+fn errors_name_their_cause_and_harm_nothing() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port().to_string();

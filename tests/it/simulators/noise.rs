@@ -34,7 +34,7 @@ proptest! {
     #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn every_reply_is_a_sound_frame(requests in vec(request(), 300)) {
+    fn every_reply_is_a_valid_frame(requests in vec(request(), 300)) {
         let mut bus = Bus::new()
             .with(&running(PlainModbus::filled(1, 20)))
             .with(&running(Mps3000::new(2)))

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::ledger::Submission;
 use super::plant::Point;
-use super::truth::Sighting;
+use super::truth::Observation;
 use super::{seconds, seconds_at};
 use crate::harness::{Reply, request, wait_for};
 
@@ -23,7 +23,7 @@ pub struct Clients {
     pub is_writing: AtomicBool,
     pub is_watching: AtomicBool,
     pub submissions: Mutex<Vec<Submission>>,
-    pub sightings: Mutex<Vec<Sighting>>,
+    pub observations: Mutex<Vec<Observation>>,
 }
 
 impl Clients {
@@ -87,7 +87,7 @@ impl Clients {
                 let data: Value = serde_json::from_str(data).unwrap();
                 // A `tags` event is an array, and a `snapshot` holds one.
                 let tags = data.as_array().or(data["tags"].as_array()).into_iter().flatten();
-                self.sightings.lock().extend(tags.filter(|tag| tag["quality"] == "good").map(|tag| Sighting {
+                self.observations.lock().extend(tags.filter(|tag| tag["quality"] == "good").map(|tag| Observation {
                     tag: format!("{}/{}", tag["device"].as_str().unwrap(), tag["tag"].as_str().unwrap()),
                     value: tag["value"].clone(),
                     time: seconds_at(&tag["time"]),

@@ -99,7 +99,7 @@ impl Faults {
     }
 }
 
-/// Past the time-out of 500 ms, but within the second one for which the gateway leaves a device alone.
+/// Past the timeout of 500 ms, but within the second one for which the gateway leaves a device alone.
 fn late(rng: &mut Rng) -> Duration {
     Duration::from_millis(rng.u64(550..750))
 }
@@ -128,7 +128,7 @@ fn spoil_serial(exchange: &mut Exchange, rng: &mut Rng) {
     }
 }
 
-/// Modbus TCP has no check sum, so nothing here flips a bit.
+/// Modbus TCP has no checksum, so nothing here flips a bit.
 fn spoil_tcp(exchange: &mut Exchange, rng: &mut Rng) {
     const TARGET_SILENT: u8 = 11;
     let reply = exchange.reply.as_mut().unwrap();

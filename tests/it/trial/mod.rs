@@ -192,18 +192,18 @@ impl Trial {
         self.gateway.stop();
         self.watcher.take().unwrap().join().unwrap();
 
-        let (submissions, sightings) = (self.clients.submissions.lock(), self.clients.sightings.lock());
+        let (submissions, observations) = (self.clients.submissions.lock(), self.clients.observations.lock());
         let mut states = BTreeMap::<_, usize>::new();
         trail.values().for_each(|record| *states.entry(record["state"].as_str().unwrap()).or_default() += 1);
         println!("{} kills, {}", self.kills, trouble.as_deref().unwrap_or("no other faults"));
         println!("{} writes asked for, {} arrived; records: {states:?}", submissions.len(), self.deliveries.len());
-        println!("{} good values checked", sightings.len());
+        println!("{} good values checked", observations.len());
 
         let mut faults = ledger::audit(&submissions, &self.deliveries, &trail);
         let failures = last_writes.iter().map(|id| &trail[id]).filter(|record| record["state"] != "confirmed");
-        faults.extend(failures.map(|record| format!("with everything mended, a write ended as {record}")));
-        faults.extend(self.truth.lies(&sightings));
-        let unseen = self.plant.sensors.iter().filter(|sensor| !sightings.iter().any(|seen| seen.tag == sensor.tag));
+        faults.extend(failures.map(|record| format!("with every fault removed, a write ended as {record}")));
+        faults.extend(self.truth.lies(&observations));
+        let unseen = self.plant.sensors.iter().filter(|sensor| !observations.iter().any(|seen| seen.tag == sensor.tag));
         faults.extend(unseen.map(|sensor| format!("{} never came on the stream", sensor.tag)));
         for (device, instrument) in &self.plant.instruments {
             faults.extend(instrument.lock().common().violations.iter().map(|rule| format!("{device}: {rule}")));

@@ -12,7 +12,7 @@ const SKEW: f64 = 0.25;
 
 /// A value shown as good, with the time that the gateway gave it.
 #[derive(Debug)]
-pub struct Sighting {
+pub struct Observation {
     pub tag: String,
     pub value: Value,
     pub time: f64,
@@ -31,10 +31,10 @@ impl Truth {
         self.0[tag].last()?.1
     }
 
-    pub fn lies(&self, sightings: &[Sighting]) -> Vec<String> {
+    pub fn lies(&self, observations: &[Observation]) -> Vec<String> {
         let mut constants = HashMap::new();
         let mut lies = Vec::new();
-        for seen in sightings.iter().filter(|seen| !FOLLOWERS.contains(&seen.tag.as_str())) {
+        for seen in observations.iter().filter(|seen| !FOLLOWERS.contains(&seen.tag.as_str())) {
             let original = COPIES.iter().find(|(copy, _)| *copy == seen.tag).map_or(&*seen.tag, |(_, tag)| tag);
             if let Some(changes) = self.0.get(original) {
                 let until = |time| changes.partition_point(|&(since, _)| since <= time);
@@ -56,7 +56,7 @@ fn a_value_is_true_only_while_the_instrument_holds_it() {
     for (time, value) in [(0.0, Some(1.0)), (10.0, Some(2.0)), (20.0, None)] {
         truth.note("a/moving", time, value);
     }
-    let seen = |tag: &str, value: i32, time| Sighting { tag: tag.into(), value: value.into(), time };
+    let seen = |tag: &str, value: i32, time| Observation { tag: tag.into(), value: value.into(), time };
     assert!(truth.lies(&[seen("a/moving", 1, 10.5), seen("a/moving", 2, 10.5)]).is_empty());
     assert_eq!(truth.lies(&[seen("a/moving", 2, 5.0), seen("a/moving", 1, 19.0), seen("a/moving", 2, 30.0)]).len(), 3);
     assert_eq!(truth.lies(&[seen("a/still", 1, 1.0), seen("a/still", 1, 2.0), seen("a/still", 2, 3.0)]).len(), 1);
