@@ -12,7 +12,7 @@ use crate::config::{self, BusConfig, Config, DeviceConfig, Endpoint};
 use crate::model::{format_duration, text};
 use crate::profile::Poll;
 use crate::south::instruments::DRIVERS;
-use crate::south::polled::{Forecast, PlannedRead, forecast};
+use crate::south::{Forecast, PlannedRead, forecast};
 
 /// If a device has more reads of one kind than this, they are summed up in one row.
 const MAX_ROWS: usize = 12;

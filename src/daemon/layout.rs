@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::live::{Bus, Device, Plant};
-use crate::south::polled::Buses;
+use crate::south::Buses;
 use crate::store::Store;
 
 /// Keeps the history of the devices that are polled. The simulator has one that needs no database.

@@ -33,8 +33,7 @@ use crate::model::source::ConfigError;
 use crate::north::{BusRequests, Gateway, Hub, ProgramLocks, keep_until_restart};
 use crate::profile::LogSample;
 use crate::south::instruments::DRIVERS;
-use crate::south::link::SystemConnector;
-use crate::south::polled::Buses;
+use crate::south::{Buses, SystemConnector};
 use crate::store::{Store, StoreError};
 use crate::writes::Writes;
 
@@ -107,7 +106,7 @@ impl Daemon {
         let clock = Arc::new(SystemClock::new());
         let (buses, progress) = Buses::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
         layout::apply(&config, &plant, &*store, &buses).await;
-        let writes = Writes::start(plant.clone(), store.clone(), buses.clone(), clock, progress).await?;
+        let writes = Writes::start(plant.clone(), store.clone(), Arc::new(buses.clone()), clock, progress).await?;
 
         let config = watch::Sender::new(Arc::new(config));
         let stopping = watch::Sender::new(false);

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use sd_notify::NotifyState;
 
-use crate::south::polled::Buses;
+use crate::south::Buses;
 
 pub fn ready() {
     notify(&[NotifyState::Ready]);

@@ -5,7 +5,7 @@ use crc::{CRC_16_MODBUS, Crc};
 use crate::model::{Protocol, Service, Space, Span};
 use crate::profile::ascii;
 use crate::south::protocol::modbus::{self, TcpFrame};
-use crate::south::protocol::{self, Reply, Request, Scan};
+use crate::south::protocol::{self, Reply, ReplySearch, Request};
 
 const MASTER: u8 = 126;
 const MODBUS: Protocol = Protocol::Modbus { function_6: true };
@@ -79,33 +79,36 @@ pub fn check(input: &[u8]) {
     if request.write.is_none() {
         let data = data(request.span, received);
         let frame = reply_with(&request, &data);
-        assert_eq!(request.scan(&frame), Scan::Found(0..frame.len(), Reply::Data(data)));
+        assert_eq!(request.find_reply(&frame), ReplySearch::Found(0..frame.len(), Reply::Data(data)));
     }
     if matches!(request.protocol, Protocol::Modbus { .. }) {
         check_tcp(&request, received);
     }
     for request in [None, Some(&request)] {
-        assert_eq!(protocol::show(received, request).split_whitespace().count(), received.len());
+        assert_eq!(protocol::to_hex(received, request).split_whitespace().count(), received.len());
     }
     check_mect_text(&received[..received.len().min(6)]);
 }
 
 fn check_scan(request: &Request, received: &[u8]) {
-    match request.scan(received) {
-        Scan::Found(range, reply) => {
+    match request.find_reply(received) {
+        ReplySearch::Found(range, reply) => {
             check_fit(request, &reply);
             let mut frame = received[range].to_vec();
             assert!(protocol::holds_a_frame(received));
-            assert_eq!(request.scan(&frame), Scan::Found(0..frame.len(), reply));
+            assert_eq!(request.find_reply(&frame), ReplySearch::Found(0..frame.len(), reply));
             let whole = 0..frame.len();
             frame[usize::from(request.span.start) % whole.end] ^= 1 << (request.address % 8);
-            assert!(!matches!(request.scan(&frame), Scan::Found(range, _) if range == whole), "damage went unnoticed");
+            assert!(
+                !matches!(request.find_reply(&frame), ReplySearch::Found(range, _) if range == whole),
+                "damage went unnoticed"
+            );
         }
-        Scan::Tentative(range, reply) => {
+        ReplySearch::Tentative(range, reply) => {
             assert_eq!(received[range].len(), 1);
             check_fit(request, &reply);
         }
-        Scan::Partial | Scan::Corrupt | Scan::Nothing => {}
+        ReplySearch::Partial | ReplySearch::Corrupt | ReplySearch::Nothing => {}
     }
 }
 
@@ -114,7 +117,7 @@ fn check_fit(request: &Request, reply: &Reply) {
         Reply::Data(data) => {
             assert!(request.write.is_none());
             assert!(matches!(request.span.space, Space::Service(_)) || data.len() == request.span.bytes());
-            assert!(!request.spell(data).contains(char::is_control));
+            assert!(!request.describe_data(data).contains(char::is_control));
         }
         Reply::Done => assert!(request.write.is_some()),
         Reply::Refused(exception) => assert!(!exception.to_string().is_empty()),

@@ -10,12 +10,12 @@ use crate::profile::{Origin, Profile};
 pub struct Alarms {
     /// Each active alarm, and since when. It stays here while its tag cannot be read, and across restarts.
     pub active: BTreeMap<TagIndex, Time>,
-    /// Limits that are passed, but not yet for their whole delay.
+    /// Limits that the value has been beyond since then, but not yet for their whole delay.
     passed_since: BTreeMap<TagIndex, Instant>,
 }
 
 impl Alarms {
-    /// The event to make, if this is news.
+    /// Returns the event to make, if the alarm has changed.
     pub(super) fn set(&mut self, alarm: TagIndex, active: bool, time: Time) -> Option<EventKind> {
         match (active, self.active.contains_key(&alarm)) {
             (true, false) => {
@@ -31,7 +31,13 @@ impl Alarms {
     }
 
     /// The state of a limit's alarm tag, given a reading of the tag that it watches.
-    pub(super) fn judge(&mut self, profile: &Profile, alarm: TagIndex, watched: &Reading, now: Instant) -> Reading {
+    pub(super) fn check_limit(
+        &mut self,
+        profile: &Profile,
+        alarm: TagIndex,
+        watched: &Reading,
+        now: Instant,
+    ) -> Reading {
         let number = match watched {
             Ok(value) => value.as_f64(),
             // Beyond what the input can measure is beyond any limit on that side.

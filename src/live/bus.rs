@@ -1,4 +1,4 @@
-//! A line as the north side sees it.
+//! A bus's health and its trace of frames, as the north side sees them.
 
 use std::sync::{Arc, OnceLock};
 
@@ -31,9 +31,9 @@ named_enum! {
 #[derive(Clone, Debug)]
 pub struct BusState {
     pub status: BusStatus,
-    /// The share of recent time in which an exchange held the line, from 0 to 1.
+    /// The share of recent time in which an exchange occupied the bus, from 0 to 1.
     pub load: f64,
-    /// The line has too much to do, so its devices are polled less often than configured.
+    /// The bus has too much to do, so its devices are polled less often than configured.
     pub overloaded: bool,
     pub requests: u64,
     pub replies: u64,
@@ -77,9 +77,32 @@ impl Bus {
         Self { config, state: Mutex::new(state), trace: OnceLock::new() }
     }
 
-    /// The line waits for this lock: copy, and let go.
+    /// Polling waits for this lock, so copy what you need and release it.
     pub fn state(&self) -> MutexGuard<'_, BusState> {
         self.state.lock()
+    }
+
+    /// Returns the status that it had before.
+    pub fn set_status(&self, status: BusStatus) -> BusStatus {
+        std::mem::replace(&mut self.state().status, status)
+    }
+
+    pub fn count_request(&self, was_answered: bool) {
+        let mut state = self.state();
+        state.requests += 1;
+        state.replies += u64::from(was_answered);
+    }
+
+    pub fn record_fault(&self, kind: FaultKind, message: &str, time: Time) {
+        let mut state = self.state();
+        state.faults.add(kind);
+        state.last_error = Some((time, message.to_owned()));
+    }
+
+    pub fn set_load(&self, load: f64, overloaded: bool) {
+        let mut state = self.state();
+        state.load = load;
+        state.overloaded = overloaded;
     }
 
     pub fn watch_frames(&self) -> broadcast::Receiver<Arc<TraceFrame>> {

@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::alarms::Alarms;
-use super::{Notice, Plant, Update};
+use super::deadband::Deadbands;
+use super::tag::TagState;
+use super::update::Changes;
+use super::{Notice, Plant};
 use crate::config::DeviceConfig;
 use crate::model::{
-    Event, EventKind, FaultCounts, Kind, Moment, Quality, Reading, TagIndex, TagMeta, TagReading, TagReport, Time,
-    Value, instant_now, named_enum,
+    Event, EventKind, FaultCounts, FaultKind, Moment, Quality, TagIndex, TagReport, Time, instant_now, named_enum,
 };
 use crate::profile::{Profile, Tag};
 
@@ -46,16 +48,15 @@ pub struct DeviceState {
     pub achieved_interval: Option<Duration>,
     /// What the instrument says of itself: `model`, `firmware`.
     pub identity: BTreeMap<&'static str, String>,
-    /// For tags with a deadband, the last value that was announced.
-    announced: BTreeMap<TagIndex, f64>,
-    /// The line keeps extending this. Once it has passed, the line is not running, and no value is shown as good.
+    pub(super) deadbands: Deadbands,
+    /// The bus keeps extending this. Once it has passed, the bus is not running, and no value is shown as good.
     good_until: Option<Instant>,
-    /// The tags that are shown as stale for that reason, which the line has yet to announce.
+    /// The tags that are shown as stale for that reason, which the bus has yet to announce.
     lapsed: Vec<TagIndex>,
 }
 
 impl DeviceState {
-    /// Puts back the qualities that the line last reported, so that its next report is announced as a change.
+    /// Puts back the qualities that the bus last reported, so that its next report is announced as a change.
     fn undo_lapse(&mut self) {
         for index in self.lapsed.drain(..) {
             self.tags[index].quality = Quality::Good;
@@ -63,47 +64,12 @@ impl DeviceState {
     }
 }
 
-#[derive(Clone, Debug)]
-pub struct TagState {
-    pub quality: Quality,
-    /// The current value while the quality is good, and afterwards the last one that was.
-    pub last_good: Option<(Value, Time)>,
-    /// When the instrument last answered for it.
-    pub time: Option<Time>,
-    pub meta: Arc<TagMeta>,
-    /// `last_good` was read by this run, not restored.
-    seen: bool,
-}
-
-impl TagState {
-    /// `None` unless the quality is good.
-    pub fn value(&self) -> Option<&Value> {
-        self.last_good.as_ref().filter(|_| self.quality == Quality::Good).map(|(value, _)| value)
-    }
-
-    pub fn reading(&self) -> Result<&Value, Quality> {
-        self.value().ok_or(self.quality)
-    }
-
-    /// The last good value, unless that is from before a restart.
-    pub fn last_read(&self) -> Option<&Value> {
-        self.last_good.as_ref().filter(|_| self.seen).map(|(value, _)| value)
-    }
-}
-
 impl Device {
     pub fn new(config: Arc<DeviceConfig>) -> Self {
         let profile = &config.profile;
-        let cell = |index| TagState {
-            quality: if profile.tag(index).kind == Kind::Command { Quality::NotApplicable } else { Quality::Unread },
-            last_good: None,
-            time: None,
-            meta: profile.first_meta(index).clone(),
-            seen: false,
-        };
         let state = DeviceState {
             status: DeviceStatus::Connecting,
-            tags: (0..profile.all_tags().len()).map(cell).collect(),
+            tags: (0..profile.all_tags().len()).map(|index| TagState::new(profile, index)).collect(),
             alarms: Alarms::default(),
             offline_since: None,
             last_seen: None,
@@ -113,7 +79,7 @@ impl Device {
             last_error: None,
             achieved_interval: None,
             identity: BTreeMap::new(),
-            announced: BTreeMap::new(),
+            deadbands: Deadbands::default(),
             good_until: None,
             lapsed: Vec::new(),
         };
@@ -133,67 +99,61 @@ impl Device {
         self.profile().tags()
     }
 
-    /// The line waits for this lock: copy or serialise, and let go. Never hold it across an `await`.
+    /// Polling waits for this lock, so copy what you need and release it. Never hold it across an `await`.
     pub fn state(&self) -> MutexGuard<'_, DeviceState> {
         let mut state = self.state.lock();
         if state.good_until.is_some_and(|until| until < instant_now()) && state.lapsed.is_empty() {
             let DeviceState { tags, lapsed, .. } = &mut *state;
-            for (index, cell) in tags.iter_mut().enumerate().filter(|(_, cell)| cell.quality == Quality::Good) {
-                cell.quality = Quality::Stale;
+            for (index, tag) in tags.iter_mut().enumerate().filter(|(_, tag)| tag.quality == Quality::Good) {
+                tag.quality = Quality::Stale;
                 lapsed.push(index);
             }
         }
         state
     }
 
-    /// The line vouches for the good values until then, unless it reports otherwise.
+    /// Good values may be shown until then, unless the bus reports otherwise.
     pub fn extend_lease(&self, until: Instant) {
         let mut state = self.state.lock();
         state.good_until = Some(until);
         state.undo_lapse();
     }
 
-    /// Takes in what a line has read, and announces what changed.
+    /// Puts what a bus has read into the live table, and announces what has changed.
     pub fn apply(self: &Arc<Self>, plant: &Plant, report: TagReport, now: Moment) {
-        let mut changes = Vec::with_capacity(report.readings.len());
-        let mut events = Vec::new();
-        let mut reshaped = false;
         let mut state = self.state.lock();
         state.undo_lapse();
-        for (tag, meta) in report.metas {
-            let known = &mut state.tags[tag].meta;
-            // Limits that are being read again stand until the new ones are known.
-            if *known != meta && (meta.settled || !known.settled || meta.unit != known.unit) {
-                (*known, reshaped) = (meta, true);
-            }
-        }
-        let mut alarms = Vec::new();
-        for sighting in report.readings {
-            for &limit in self.profile().alarm_limits(sighting.tag) {
-                let reading = state.alarms.judge(self.profile(), limit, &sighting.reading, now.instant);
-                alarms.push(TagReading { tag: limit, reading, ..sighting });
-            }
-            if self.profile().tag(sighting.tag).alarm {
-                alarms.push(sighting);
-            } else {
-                self.take(&mut state, sighting, now.time, &mut changes, &mut events);
-            }
-        }
-        // Alarms come last, so that their messages can name a cause from the same reply.
-        for sighting in alarms {
-            self.take(&mut state, sighting, now.time, &mut changes, &mut events);
-        }
+        let changes = Changes::apply(self, &mut state, report, now);
         drop(state);
+        changes.announce(self, plant);
+    }
 
-        if reshaped {
-            plant.announce(&Notice::Meta(self.clone()));
-        }
-        if !changes.is_empty() {
-            plant.announce(&Notice::Update(Arc::new(Update { device: self.clone(), time: now.time, changes })));
-        }
-        for event in events {
-            plant.announce(&Notice::Event(Arc::new(event)));
-        }
+    /// Counts a request, and its reply if there was one.
+    pub fn count_request(&self, answered_at: Option<Time>) {
+        let mut state = self.state();
+        state.requests += 1;
+        state.replies += u64::from(answered_at.is_some());
+        state.last_seen = answered_at.or(state.last_seen);
+    }
+
+    pub fn count_fault(&self, kind: FaultKind) {
+        self.state().faults.add(kind);
+    }
+
+    pub fn set_last_error(&self, message: &str, time: Time) {
+        self.state().last_error = Some((time, message.to_owned()));
+    }
+
+    /// Takes in the time between two polls of the same live tags.
+    pub fn measure_interval(&self, interval: Duration) {
+        let achieved = &mut self.state().achieved_interval;
+        *achieved = Some(achieved.map_or(interval, |mean| (mean * 3 + interval) / 4));
+    }
+
+    /// Sets one of the texts in which the instrument describes itself.
+    pub fn set_identity(self: &Arc<Self>, plant: &Plant, name: &'static str, text: String) {
+        self.state().identity.insert(name, text);
+        plant.announce(&Notice::Meta(self.clone()));
     }
 
     /// Announces a change of status. `reason` says why the device is offline.
@@ -201,6 +161,10 @@ impl Device {
         let mut state = self.state();
         if std::mem::replace(&mut state.status, status) == status {
             return;
+        }
+        if status == DeviceStatus::Offline {
+            state.achieved_interval = None;
+            state.last_error = Some((time, reason.to_owned()));
         }
         let name = &self.config.name;
         let event = match (status, state.offline_since) {
@@ -219,67 +183,6 @@ impl Device {
         if let Some((kind, message)) = event {
             let event = Event { time, device: self.config.id.clone(), tag: None, kind, message };
             plant.announce(&Notice::Event(Arc::new(event)));
-        }
-    }
-
-    fn take(
-        &self,
-        state: &mut DeviceState,
-        TagReading { tag: index, reading, answered, ours }: TagReading,
-        time: Time,
-        changes: &mut Vec<(TagIndex, Reading)>,
-        events: &mut Vec<Event>,
-    ) {
-        let tag = self.profile().tag(index);
-        let cell = &mut state.tags[index];
-        let quality = Quality::of(&reading);
-        let requalified = std::mem::replace(&mut cell.quality, quality) != quality;
-        if answered {
-            cell.time = Some(time);
-        }
-        let before = match &reading {
-            Ok(value) => {
-                let before = cell.last_good.replace((value.clone(), cell.time.unwrap_or(time)));
-                before.filter(|_| cell.seen).map(|(value, _)| value)
-            }
-            Err(_) => None,
-        };
-        cell.seen |= reading.is_ok();
-        if index >= self.tags().len() {
-            return;
-        }
-
-        let before = before.filter(|before| Ok(before) != reading.as_ref());
-        let mut happened = |kind, message| {
-            events.push(Event { time, device: self.config.id.clone(), tag: Some(tag.name.clone()), kind, message });
-        };
-        // An alarm that cannot be read stays as it was, unless it has been switched off.
-        if let (true, Ok(Value::Bool(_)) | Err(Quality::Disabled)) = (tag.alarm, &reading) {
-            let active = reading == Ok(Value::Bool(true));
-            if let Some(kind) = state.alarms.set(index, active, time) {
-                happened(kind, self.alarm_message(state, index, active));
-            }
-        } else if let (Kind::Setting, false, Some(before), Ok(now)) =
-            (tag.kind, ours || tag.volatile, &before, &reading)
-        {
-            happened(
-                EventKind::SettingChanged,
-                format!("{} changed from {before} to {now} at the instrument", tag.title()),
-            );
-        }
-
-        let mut is_news = requalified || before.is_some();
-        if let (Some(deadband), Some(number)) = (tag.deadband, reading.as_ref().ok().and_then(Value::as_f64)) {
-            let announced = state.announced.entry(index).or_insert(number);
-            let distance = (number - *announced).abs();
-            // The tolerance keeps float noise from hiding a change of exactly one deadband.
-            is_news = requalified || distance > 0.0 && (ours || distance >= deadband * (1.0 - 1e-9));
-            if is_news {
-                *announced = number;
-            }
-        }
-        if is_news {
-            changes.push((index, reading));
         }
     }
 

@@ -1,8 +1,11 @@
-//! The live table: what the plant looks like now. Lines write to it; everything north of them reads it.
+//! The live table: what the plant looks like now. The buses write to it, and everything north of them reads it.
 
 mod alarms;
 mod bus;
+mod deadband;
 mod device;
+mod tag;
+mod update;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +13,8 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use bus::{Bus, BusStatus, Direction, TraceFrame};
-pub use device::{Device, DeviceState, DeviceStatus, TagState};
+pub use device::{Device, DeviceState, DeviceStatus};
+pub use tag::TagState;
 
 use crate::model::{Event, Reading, TagIndex, Time, WriteRecord};
 
@@ -24,7 +28,7 @@ pub struct Plant {
 
 /// Hears every notice, on the thread that makes it, after the live table has changed.
 pub trait Listener: Send + Sync {
-    /// Polling waits for this: note the notice somewhere bounded, wake a task, and return.
+    /// Polling waits for this call. So put the notice into a bounded buffer, wake a task, and return.
     fn notify(&self, notice: &Notice);
 }
 

@@ -1,5 +1,6 @@
 //! The words that every layer shares.
 
+mod backoff;
 mod clock;
 mod data_type;
 mod event;
@@ -15,6 +16,7 @@ mod time;
 mod value;
 mod write;
 
+pub use backoff::Backoff;
 pub use clock::{Clock, SystemClock, instant_now};
 pub use data_type::DataType;
 pub use event::{Event, EventKind};

@@ -2,6 +2,7 @@
 
 mod admission;
 mod destination;
+mod dispatch;
 mod inbox;
 mod queue;
 mod request;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use admission::has_urgent_values;
+pub use dispatch::{Dispatcher, WriteMessage};
 pub use queue::SendPermit;
 pub use request::WriteRequest;
 #[cfg(test)]
@@ -27,7 +29,6 @@ use self::inbox::{Inbox, Submission};
 use self::queue::{Message, Queue, boot_ms, refusals};
 use crate::live::Plant;
 use crate::model::{Clock, Value, WriteId, WriteProgress, WriteRecord, WriteRejection};
-use crate::south::polled::Buses;
 use crate::store::StoreError;
 
 /// A caller that finds so many messages ahead of its own waits.
@@ -62,14 +63,14 @@ impl Writes {
     pub async fn start(
         plant: Arc<Plant>,
         store: Arc<dyn WriteStore>,
-        lines: Buses,
+        buses: Arc<dyn Dispatcher>,
         clock: Arc<dyn Clock>,
         progress: mpsc::UnboundedReceiver<WriteProgress>,
     ) -> Result<Self, StoreError> {
         let (messages, receiver) = mpsc::channel(BACKLOG);
         let inbox = Arc::<Inbox>::default();
         let watches = Watches::default();
-        let mut queue = Queue::new(plant.clone(), store.clone(), lines, clock.clone(), inbox.clone(), watches.clone());
+        let mut queue = Queue::new(plant.clone(), store.clone(), buses, clock.clone(), inbox.clone(), watches.clone());
         queue.recover().await?;
         tokio::spawn(queue.run(receiver, progress));
         Ok(Self { messages, inbox, clock, watches, plant, store })

@@ -4,7 +4,7 @@ use super::storage::Stored;
 use super::*;
 use crate::model::{RejectionKind, SystemClock, Time, WriteOutcome, WriteState};
 use crate::south::instruments::DRIVERS;
-use crate::south::link::SystemConnector;
+use crate::south::{Buses, SystemConnector};
 use crate::store::StoredWrite;
 
 /// Empty at the start, and panics at the first change.
@@ -46,8 +46,8 @@ async fn a_dead_task_is_noticed_and_leaves_no_caller_waiting() {
     let plant = Arc::new(Plant::default());
     let clock = Arc::new(SystemClock::new());
     let connector = Arc::new(SystemConnector::default());
-    let (lines, progress) = Buses::new(tokio::runtime::Handle::current(), plant.clone(), connector, clock.clone());
-    let writes = Writes::start(plant, Arc::new(FaultyStore), lines, clock, progress).await.unwrap();
+    let (buses, progress) = Buses::new(tokio::runtime::Handle::current(), plant.clone(), connector, clock.clone());
+    let writes = Writes::start(plant, Arc::new(FaultyStore), Arc::new(buses), clock, progress).await.unwrap();
     assert!(writes.is_running());
     for _ in 0..2 {
         assert_eq!(writes.submit(request("pv")).await.unwrap_err().kind, RejectionKind::Unavailable);

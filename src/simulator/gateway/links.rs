@@ -12,7 +12,7 @@ use super::host::Host;
 use crate::config::BusConfig;
 use crate::simulator::line::{ConnectionId, Unreachable};
 use crate::simulator::world::World;
-use crate::south::link::{Connector, Stream};
+use crate::south::transport::{Connector, Stream};
 
 pub struct Links(pub Arc<Host>);
 

@@ -27,7 +27,7 @@ use crate::config::Config;
 use crate::daemon::layout;
 use crate::live::{Listener, Notice, Plant};
 use crate::model::{WriteRecord, instant_now};
-use crate::south::polled::Buses;
+use crate::south::Buses;
 use crate::writes::{WriteRequest, Writes};
 
 const SOURCE: &str = "http";
@@ -46,7 +46,8 @@ pub fn run_process(world: &Arc<Mutex<World>>) {
         let daemon = tokio::spawn(async move {
             daemon.apply_configuration().await;
             let Daemon { host, plant, lines, storage } = &daemon;
-            let writes = Writes::start(plant.clone(), storage.clone(), lines.clone(), host.clone(), progress).await;
+            let writes =
+                Writes::start(plant.clone(), storage.clone(), Arc::new(lines.clone()), host.clone(), progress).await;
             daemon.serve(writes.unwrap(), inbox).await;
         });
         while let Some(order) = host.next_order().await {

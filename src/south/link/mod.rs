@@ -1,7 +1,6 @@
-//! An open port or connection: it sends one request, and finds that request's reply.
+//! Sends one request over a stream, and finds that request's reply among echoes, noise and late frames.
 
 mod copies;
-mod open;
 mod serial;
 mod tcp;
 
@@ -9,44 +8,24 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout_at;
-use tokio_modbus::ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice};
-
-pub use open::SystemConnector;
 
 use self::copies::LastReplies;
 use crate::config::{BusConfig, LineSettings};
 use crate::model::{FaultKind, instant_now};
-use crate::south::protocol::{DeviceException, Reply, Request, modbus};
+use crate::south::protocol::{ExceptionKind, Reply, Request, modbus};
+use crate::south::transport::Stream;
 use crate::writes::SendPermit;
 
-/// Room for an echo, a late reply and the right one. More than this is babble.
+/// Room for an echo, a late reply and the right one. More than this is a faulty sender.
 const MAX_RECEIVED: usize = 2048;
 /// A request fits any send buffer, so a write that waits this long will never finish.
 const SEND_TIMEOUT: Duration = Duration::from_secs(1);
 /// So many unanswered requests are kept, to recognise their late replies.
 const MAX_OVERDUE: usize = 64;
-/// No timer is this late in a process that runs.
+/// A timer that fires this late means that the process was held up.
 const STALL: Duration = Duration::from_millis(50);
-
-/// An open port or connection. Dropping it discards the bytes that it has not yet delivered.
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
-    /// Whether bytes that were written may still be on their way out of this machine.
-    fn has_undelivered_bytes(&self) -> bool;
-
-    /// Drops it, without holding up the thread that times the lines.
-    fn close(self: Box<Self>) -> BoxFuture<'static, ()> {
-        Box::pin(async {})
-    }
-}
-
-/// Opens a bus's port or connection.
-pub trait Connector: Send + Sync {
-    /// The error says what went wrong and what to check.
-    fn open<'a>(&'a self, config: &'a BusConfig) -> BoxFuture<'a, Result<Box<dyn Stream>, String>>;
-}
 
 /// It outlasts its stream, since a serial server or a gateway may hand a late reply to the next connection.
 pub struct Link {
@@ -64,11 +43,11 @@ pub struct Link {
     received: Vec<u8>,
     quiet_at: Instant,
     /// The latest requests that got no reply, oldest first.
-    overdue: VecDeque<Overdue>,
+    overdue: VecDeque<OpenRequest>,
     last_replies: LastReplies,
 }
 
-struct Overdue {
+struct OpenRequest {
     request: Request,
     transaction: u16,
     sent: Instant,
@@ -85,13 +64,13 @@ pub struct Exchange {
     /// The latest instant at which the request can have begun to reach the device.
     pub sent_by: Instant,
     /// The stream must be closed: its framing is lost, or the request could still arrive through it.
-    pub spoilt: bool,
+    pub must_close: bool,
 }
 
 impl Exchange {
     /// The link failed, and the request may or may not have left.
     pub fn broken(now: Instant) -> Self {
-        Self { outcome: Err(FaultKind::Link), bytes: Vec::new(), strays: Vec::new(), sent_by: now, spoilt: true }
+        Self { outcome: Err(FaultKind::Link), bytes: Vec::new(), strays: Vec::new(), sent_by: now, must_close: true }
     }
 }
 
@@ -115,7 +94,7 @@ pub struct LateReply {
     pub is_from_the_device: bool,
 }
 
-impl Overdue {
+impl OpenRequest {
     fn answered_by(self, reply: &Reply, is_a_copy: bool) -> LateReply {
         LateReply {
             request: self.request,
@@ -170,7 +149,7 @@ impl Link {
     }
 
     /// Waits for bytes that nobody asked for, which is for ever while it is closed. Safe to cancel.
-    pub async fn overhear(&mut self) -> io::Result<()> {
+    pub async fn listen(&mut self) -> io::Result<()> {
         if self.received.len() > MAX_RECEIVED {
             if self.line.is_none() {
                 return Err(io::Error::other("the peer sends data that nobody asked for"));
@@ -182,18 +161,20 @@ impl Link {
         Ok(())
     }
 
-    /// Drops what was overheard, and says what it was. Call it once the line is quiet, before each request.
+    /// Drops what was heard between exchanges, and says what it was. Call it once the line is quiet, before each request.
     pub fn take_strays(&mut self) -> Vec<Stray> {
         if self.line.is_none() {
             return self.take_late_tcp_frames();
         }
         let bytes = std::mem::take(&mut self.received);
-        self.name_stray(bytes).into_iter().collect()
+        self.classify_stray(bytes).into_iter().collect()
     }
 
     /// Returns the bytes sent. A request that changes the instrument uses up its permit, and cannot leave without one.
     pub async fn send(&mut self, request: &Request, permit: Option<SendPermit>) -> io::Result<&[u8]> {
-        if request.changes_the_instrument() && permit.is_none() {
+        if !request.is_valid() {
+            return Err(io::Error::other(format!("the device's protocol has no {}", request.span)));
+        } else if request.changes_the_instrument() && permit.is_none() {
             return Err(io::Error::other("a write was held back, since the queue had not stored it as sent"));
         }
         self.transaction = self.transaction.wrapping_add(1);
@@ -218,14 +199,15 @@ impl Link {
             if self.overdue.len() == MAX_OVERDUE {
                 self.overdue.pop_front();
             }
-            self.overdue.push_back(Overdue {
+            self.overdue.push_back(OpenRequest {
                 request: request.clone(),
                 transaction: self.transaction,
                 sent: self.sent_at,
             });
             // Whatever is still on its way would arrive at a time that nobody can tell.
             let is_write_in_doubt = self.over_network && request.changes_the_instrument();
-            exchange.spoilt |= is_write_in_doubt || self.stream.as_ref().is_some_and(|it| it.has_undelivered_bytes());
+            exchange.must_close |=
+                is_write_in_doubt || self.stream.as_ref().is_some_and(|it| it.has_undelivered_bytes());
         } else if self.over_network {
             // The network may have held the request back; only the reply shows by when it had arrived.
             let on_the_wire = self.wire_time(self.sent.len() + exchange.bytes.len());
@@ -246,8 +228,8 @@ impl Link {
         self.line.map_or(Duration::ZERO, |line| line.wire_time(bytes))
     }
 
-    fn ending(&self, outcome: Result<Reply, FaultKind>, bytes: Vec<u8>, strays: Vec<Stray>) -> Exchange {
-        Exchange { outcome, bytes, strays, sent_by: self.sent_at, spoilt: false }
+    fn exchange(&self, outcome: Result<Reply, FaultKind>, bytes: Vec<u8>, strays: Vec<Stray>) -> Exchange {
+        Exchange { outcome, bytes, strays, sent_by: self.sent_at, must_close: false }
     }
 
     async fn read(&mut self) -> io::Result<()> {
@@ -276,10 +258,10 @@ impl Link {
 
 /// A gateway has answered, to say that the device has not.
 fn is_from_a_gateway(reply: &Reply) -> bool {
-    matches!(reply, Reply::Refused(DeviceException::Exception(GatewayPathUnavailable | GatewayTargetDevice)))
+    matches!(reply, Reply::Refused(exception) if exception.kind() == ExceptionKind::NotReached)
 }
 
-/// Modbus's three and a half characters, fixed at 1.75 ms on fast lines. It is enough for Mect and FDL too.
+/// Modbus's three and a half characters, fixed at 1.75 ms on fast lines. It is enough for Mect and APOELMOS too.
 pub fn silence(line: LineSettings) -> Duration {
     (line.wire_time(7) / 2).max(Duration::from_micros(1750))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Exchange, Link, Stray};
 use crate::config::LineSettings;
 use crate::model::{FaultKind, instant_now};
-use crate::south::protocol::{Reply, Request, Scan, holds_a_frame};
+use crate::south::protocol::{Reply, ReplySearch, Request, holds_a_frame};
 
 /// A pause longer than those between the bursts in which adapters deliver a frame.
 pub fn burst_gap(line: LineSettings) -> Duration {
@@ -25,7 +25,7 @@ impl Link {
         if request.is_broadcast() {
             while self.read_until(request_out + burst_gap(line)).await? {}
             self.received.clear();
-            return Ok(self.ending(Ok(Reply::Done), Vec::new(), Vec::new()));
+            return Ok(self.exchange(Ok(Reply::Done), Vec::new(), Vec::new()));
         }
         let first_byte_by = request_out + timeout;
         let last_byte_by = first_byte_by + line.wire_time(request.reply_length()) + timeout;
@@ -33,26 +33,28 @@ impl Link {
         loop {
             let echo = self.find_echo(request);
             let after_echo = &self.received[echo.as_ref().map_or(0, |echo| echo.end)..];
-            let mut scan = request.scan(after_echo);
+            let mut search = request.find_reply(after_echo);
             if echo.is_none() && request.write.is_none() && self.sent.starts_with(after_echo) {
                 // The first bytes of an echo can pass for a whole reply.
-                scan = match scan {
-                    Scan::Found(..) if self.expects_echo() => Scan::Partial,
-                    Scan::Found(range, reply) => Scan::Tentative(range, reply),
-                    Scan::Corrupt => Scan::Partial,
+                search = match search {
+                    ReplySearch::Found(..) if self.expects_echo() => ReplySearch::Partial,
+                    ReplySearch::Found(range, reply) => ReplySearch::Tentative(range, reply),
+                    ReplySearch::Corrupt => ReplySearch::Partial,
                     other => other,
                 };
             }
-            let deadline = match &scan {
-                Scan::Found(range, _) if !self.second_reply_may_follow(request, after_echo, range) => {
-                    return Ok(self.conclude(request, echo, scan));
+            let deadline = match &search {
+                ReplySearch::Found(range, _) if !self.second_reply_may_follow(request, after_echo, range) => {
+                    return Ok(self.finish_exchange(request, echo, search));
                 }
-                Scan::Found(..) | Scan::Tentative(..) | Scan::Corrupt => heard_at.max(request_out) + burst_gap(line),
-                Scan::Partial => first_byte_by.max(heard_at + timeout),
-                Scan::Nothing => first_byte_by,
+                ReplySearch::Found(..) | ReplySearch::Tentative(..) | ReplySearch::Corrupt => {
+                    heard_at.max(request_out) + burst_gap(line)
+                }
+                ReplySearch::Partial => first_byte_by.max(heard_at + timeout),
+                ReplySearch::Nothing => first_byte_by,
             };
             if !self.read_until(deadline.min(last_byte_by)).await? {
-                return Ok(self.conclude(request, echo, scan));
+                return Ok(self.finish_exchange(request, echo, search));
             }
             heard_at = instant_now();
         }
@@ -70,36 +72,37 @@ impl Link {
     /// Where our own bytes are. Functions 5 and 6 are answered with a copy, so there only the reads before can tell.
     fn find_echo(&self, request: &Request) -> Option<Range<usize>> {
         let at = self.received.windows(self.sent.len()).position(|bytes| bytes == self.sent)?;
-        let answered_with_a_copy = request.write.is_some() && matches!(request.scan(&self.sent), Scan::Found(..));
+        let answered_with_a_copy =
+            request.write.is_some() && matches!(request.find_reply(&self.sent), ReplySearch::Found(..));
         (self.expects_echo() || !answered_with_a_copy).then_some(at..at + self.sent.len())
     }
 
-    fn conclude(&mut self, request: &Request, echo: Option<Range<usize>>, scan: Scan) -> Exchange {
+    fn finish_exchange(&mut self, request: &Request, echo: Option<Range<usize>>, search: ReplySearch) -> Exchange {
         let mut before = std::mem::take(&mut self.received);
         let mut rest = before.split_off(echo.as_ref().map_or(0, |echo| echo.end));
         before.truncate(echo.as_ref().map_or(0, |echo| echo.start));
         let mut strays = Vec::new();
-        if request.write.is_none() && (echo.is_some() || matches!(scan, Scan::Found(..))) {
+        if request.write.is_none() && (echo.is_some() || matches!(search, ReplySearch::Found(..))) {
             self.echo_heard = echo.is_some();
             if self.echo_heard != self.echo_configured {
                 let bytes = if self.echo_heard { self.sent.clone() } else { Vec::new() };
                 strays.push(Stray { kind: FaultKind::Echo, bytes, late: None });
             }
         }
-        strays.extend(self.name_stray(before));
-        let outcome = match scan {
+        strays.extend(self.classify_stray(before));
+        let outcome = match search {
             // One of the two is not the reply to this request, and nothing tells which.
-            Scan::Found(range, _) if may_hold_a_reply(request, &rest[range.end..]) => Err(FaultKind::Late),
-            Scan::Found(range, reply) | Scan::Tentative(range, reply) => {
-                // What trails the reply is overheard, and dropped before the next request.
+            ReplySearch::Found(range, _) if may_hold_a_reply(request, &rest[range.end..]) => Err(FaultKind::Late),
+            ReplySearch::Found(range, reply) | ReplySearch::Tentative(range, reply) => {
+                // What trails the reply is heard between exchanges, and dropped before the next request.
                 self.received = rest.split_off(range.end);
-                strays.extend(self.name_stray(rest.drain(..range.start).collect()));
+                strays.extend(self.classify_stray(rest.drain(..range.start).collect()));
                 self.last_replies.remember(request, &rest);
                 Ok(reply)
             }
-            Scan::Partial => Err(FaultKind::Truncated),
-            Scan::Corrupt => Err(FaultKind::Corrupt),
-            Scan::Nothing => match self.name_stray(rest.clone()) {
+            ReplySearch::Partial => Err(FaultKind::Truncated),
+            ReplySearch::Corrupt => Err(FaultKind::Corrupt),
+            ReplySearch::Nothing => match self.classify_stray(rest.clone()) {
                 Some(Stray { kind: FaultKind::Foreign, .. }) => Err(FaultKind::Foreign),
                 // About as many bytes as a reply has: it was one, heard at the wrong speed or parity.
                 Some(Stray { kind: FaultKind::Noise, .. }) if rest.len() > 3 => Err(FaultKind::Corrupt),
@@ -110,17 +113,18 @@ impl Link {
                 }
             },
         };
-        self.ending(outcome, rest, strays)
+        self.exchange(outcome, rest, strays)
     }
 
-    pub(super) fn name_stray(&mut self, bytes: Vec<u8>) -> Option<Stray> {
+    pub(super) fn classify_stray(&mut self, bytes: Vec<u8>) -> Option<Stray> {
         if bytes.is_empty() {
             return None;
         }
-        let fitting = self.overdue.iter().enumerate().find_map(|(index, overdue)| match overdue.request.scan(&bytes) {
-            Scan::Found(range, reply) | Scan::Tentative(range, reply) => Some((index, range, reply)),
-            Scan::Partial | Scan::Corrupt | Scan::Nothing => None,
-        });
+        let fitting =
+            self.overdue.iter().enumerate().find_map(|(index, overdue)| match overdue.request.find_reply(&bytes) {
+                ReplySearch::Found(range, reply) | ReplySearch::Tentative(range, reply) => Some((index, range, reply)),
+                ReplySearch::Partial | ReplySearch::Corrupt | ReplySearch::Nothing => None,
+            });
         let late = fitting.and_then(|(index, range, reply)| {
             let overdue = self.overdue.remove(index)?;
             let is_a_copy = self.last_replies.contains(&bytes[range.clone()]);
@@ -140,9 +144,9 @@ impl Link {
 fn may_hold_a_reply(request: &Request, trailing: &[u8]) -> bool {
     /// A line driver that turns off can leave so many bytes, which may look like the start of a frame.
     const MAX_GLITCH: usize = 2;
-    match request.scan(trailing) {
-        Scan::Found(..) | Scan::Tentative(..) | Scan::Corrupt => true,
-        Scan::Partial => trailing.len() > MAX_GLITCH,
-        Scan::Nothing => false,
+    match request.find_reply(trailing) {
+        ReplySearch::Found(..) | ReplySearch::Tentative(..) | ReplySearch::Corrupt => true,
+        ReplySearch::Partial => trailing.len() > MAX_GLITCH,
+        ReplySearch::Nothing => false,
     }
 }

@@ -18,7 +18,7 @@ impl Link {
                 TcpFrame::Whole { transaction, unit, pdu, length } if transaction == self.transaction => {
                     let outcome = decode(request, pdu).filter(|_| unit == request.address).ok_or(FaultKind::Foreign);
                     let bytes = self.received.drain(..length).collect();
-                    return Ok(self.ending(outcome, bytes, strays));
+                    return Ok(self.exchange(outcome, bytes, strays));
                 }
                 TcpFrame::Whole { .. } if strays.len() > 16 => break FaultKind::Foreign,
                 TcpFrame::Whole { length, .. } => {
@@ -40,7 +40,7 @@ impl Link {
             }
         };
         let bytes = std::mem::take(&mut self.received);
-        Ok(Exchange { spoilt: !bytes.is_empty(), ..self.ending(Err(fault), bytes, strays) })
+        Ok(Exchange { must_close: !bytes.is_empty(), ..self.exchange(Err(fault), bytes, strays) })
     }
 
     /// The start of a frame stays, since its end may be on the way.

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{Service, Space, Span, TagIndex};
+use crate::model::{Space, Span, TagIndex};
 use crate::profile::{Area, Poll, Profile};
 
-/// Reading this many bytes for nothing takes about as long as one more exchange.
-const MAX_BRIDGE: usize = 64;
-/// So few bytes are read along with more urgent neighbours, to save their own exchange.
-const MAX_RIDER: usize = 16;
+/// Reading so many unused bytes between two tags takes about as long as one more exchange.
+const MAX_UNUSED_BYTES: usize = 64;
+/// A block of up to so many bytes is read along with a more urgent neighbour, which saves an exchange.
+const MAX_PIGGYBACK_BYTES: usize = 16;
 
 /// What one request reads.
 #[derive(Clone, Debug)]
@@ -26,25 +26,25 @@ pub struct Block {
 pub fn plan(profile: &Profile) -> Vec<Block> {
     let mut plan = Vec::new();
     for mirrored in [true, false] {
-        let mut blocks = places(profile, 0..profile.all_tags().len(), mirrored);
+        let mut blocks = single_blocks(profile, 0..profile.all_tags().len(), mirrored);
         for poll in [Poll::Fast, Poll::Slow, Poll::Settings] {
             blocks = join_equals(profile, blocks, poll);
         }
-        plan.extend(take_riders(profile, blocks));
+        plan.extend(piggyback(profile, blocks));
     }
     plan
 }
 
-/// A block for each place of these tags, in the order of their addresses.
-pub fn places(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>, mirrored: bool) -> Vec<Block> {
+/// A block for each distinct span of these tags, in the order of their addresses.
+pub fn single_blocks(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>, mirrored: bool) -> Vec<Block> {
     let mut blocks = BTreeMap::new();
     for index in tags {
         let tag = profile.tag(index);
         let (span, poll) = match (tag.wire().map(|wire| (wire.place, wire.mirror)), mirrored) {
             (Some((_, Some(mirror))), true) => (mirror.place, Poll::Fast),
             (Some((place, Some(_))), false) => (place, Poll::Demand),
-            // A sample comes whole, with its first byte.
-            (Some((place @ Span { space: Space::Service(Service::Sample), .. }, None)), false) => {
+            // A service takes no address, so its answer always begins at its first byte.
+            (Some((place @ Span { space: Space::Service(_), .. }, None)), false) => {
                 (Span { start: 0, count: place.start + place.count, ..place }, tag.poll)
             }
             (Some((place, None)), false) => (place, tag.poll),
@@ -63,7 +63,7 @@ impl Block {
         Area { span: self.span, tags: &self.tags, mirrored: self.mirrored }
     }
 
-    /// Takes in a block that starts no earlier.
+    /// Extends it over another block, which must not start before it.
     pub fn absorb(&mut self, other: Self) {
         self.span.count = (self.span.end().max(other.span.end()) - u32::from(self.span.start)) as u16;
         self.poll = self.poll.min(other.poll);
@@ -71,9 +71,9 @@ impl Block {
         self.tags.extend(other.tags);
     }
 
-    /// `None` if it is a single place.
+    /// `None` if all its tags have one span.
     pub fn halves(&self, profile: &Profile) -> Option<[Self; 2]> {
-        let mut first = places(profile, self.tags.iter().copied(), self.mirrored);
+        let mut first = single_blocks(profile, self.tags.iter().copied(), self.mirrored);
         let second = first.split_off(first.len() / 2);
         Some([joined(first)?, joined(second)?])
     }
@@ -92,7 +92,7 @@ fn joined(blocks: impl IntoIterator<Item = Block>) -> Option<Block> {
     })
 }
 
-/// Joins neighbours of one urgency, with the less urgent blocks between them.
+/// Joins neighbouring blocks that are polled as `poll`, along with any less urgent blocks between them.
 fn join_equals(profile: &Profile, blocks: Vec<Block>, poll: Poll) -> Vec<Block> {
     let mut done: Vec<Block> = Vec::new();
     let mut open = None;
@@ -111,18 +111,19 @@ fn join_equals(profile: &Profile, blocks: Vec<Block>, poll: Poll) -> Vec<Block> 
     done
 }
 
-fn take_riders(profile: &Profile, blocks: Vec<Block>) -> Vec<Block> {
+/// Joins small blocks to their more urgent neighbours.
+fn piggyback(profile: &Profile, blocks: Vec<Block>) -> Vec<Block> {
     let mut done: Vec<Block> = Vec::new();
     for block in blocks {
-        let rides = |last: &Block| {
-            let (host, rider) = if last.poll < block.poll { (last, &block) } else { (&block, last) };
+        let can_piggyback = |last: &Block| {
+            let (host, guest) = if last.poll < block.poll { (last, &block) } else { (&block, last) };
             let whole = last.span.end().max(block.span.end()).saturating_sub(last.span.start.into());
             let extra = wire_bytes(host.span.space, whole.saturating_sub(host.span.count.into()));
-            let worthwhile = extra == 0 || extra <= MAX_RIDER && rider.poll != Poll::Demand;
+            let worthwhile = extra == 0 || extra <= MAX_PIGGYBACK_BYTES && guest.poll != Poll::Demand;
             worthwhile && may_join(profile, std::slice::from_ref(last), &block)
         };
         match done.last_mut() {
-            Some(last) if rides(last) => last.absorb(block),
+            Some(last) if can_piggyback(last) => last.absorb(block),
             _ => done.push(block),
         }
     }
@@ -140,9 +141,9 @@ fn may_join(profile: &Profile, run: &[Block], next: &Block) -> bool {
     let whole = Span { count, ..first };
     let allowed = if next.mirrored { count <= rules.longest(whole.space) } else { rules.allow(whole) };
 
-    let bridge = u32::from(next.span.start).saturating_sub(first.end());
+    let gap = u32::from(next.span.start).saturating_sub(first.end());
     let frames_are_scarce = !profile.timing.spacing.is_zero() || first.module != 0;
-    let cheap = frames_are_scarce || bridge <= rules.max_gap.into() || wire_bytes(whole.space, bridge) <= MAX_BRIDGE;
+    let cheap = frames_are_scarce || gap <= rules.max_gap.into() || wire_bytes(whole.space, gap) <= MAX_UNUSED_BYTES;
 
     let mut zones = rules.readable.iter().filter(|zone| zone.module == whole.module && zone.overlaps(whole)).peekable();
     let exists = if zones.peek().is_some() {

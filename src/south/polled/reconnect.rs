@@ -1,9 +1,10 @@
-//! When a line's port or connection is opened, and when its failures amount to an outage. No I/O, and no clock.
+//! When a bus's port or connection is opened, and when its failures amount to an outage. No I/O, and no clock.
 
 use std::time::{Duration, Instant};
 
-const MIN_PAUSE: Duration = Duration::from_millis(250);
-const MAX_PAUSE: Duration = Duration::from_secs(4);
+use crate::model::Backoff;
+
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 /// A peer that hangs up after each reply, or on a second client, does so within this time.
 const CLOSING_DELAY: Duration = Duration::from_secs(1);
 /// A peer that has served so many requests on one connection is trusted to keep it open.
@@ -12,17 +13,16 @@ const REPLIES_BEFORE_TRUST: u32 = 100;
 const MAX_LOSSES: u32 = 8;
 
 /// What the peer has been seen to do with its connections.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Habit {
-    #[default]
     KeepsOpen,
-    /// When idle, for example.
+    /// It closes them now and then, for example when they are idle.
     Closes,
     ClosesAfterEachReply,
 }
 
-#[derive(Default)]
 pub struct Reconnect {
+    pauses: Backoff,
     habit: Habit,
     current: Connection,
     /// Tries in a row that brought no reply: connections that broke first, or could not be opened.
@@ -42,6 +42,18 @@ struct Connection {
     unexpected_losses: u32,
 }
 
+impl Default for Reconnect {
+    fn default() -> Self {
+        Self {
+            pauses: PAUSES,
+            habit: Habit::KeepsOpen,
+            current: Connection::default(),
+            failed_tries: 0,
+            has_ever_worked: false,
+        }
+    }
+}
+
 impl Reconnect {
     pub fn opened(&mut self, now: Instant) {
         self.current = Connection { opened: Some(now), ..Connection::default() };
@@ -56,6 +68,7 @@ impl Reconnect {
         let replies = self.current.replies.saturating_add(1);
         self.current = Connection { replies, last_reply: Some(now), losses: 0, unexpected_losses: 0, ..self.current };
         self.failed_tries = 0;
+        self.pauses.reset();
         self.has_ever_worked = true;
         if replies >= REPLIES_BEFORE_TRUST {
             self.habit = Habit::KeepsOpen;
@@ -90,7 +103,7 @@ impl Reconnect {
     /// A try has brought no reply. Returns how long to wait before the next.
     pub fn failed(&mut self) -> Duration {
         self.failed_tries = self.failed_tries.saturating_add(1);
-        (MIN_PAUSE * (1 << self.failed_tries.saturating_sub(2).min(8))).min(MAX_PAUSE)
+        self.pauses.next_pause()
     }
 
     /// Whether the tries that have failed are an outage. A peer may need a moment to let go of its last connection,

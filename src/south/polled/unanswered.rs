@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::model::Protocol;
+use crate::model::{Protocol, Span};
 use crate::south::protocol::{Reply, Request};
 
 /// How long a device's unanswered request is remembered.
@@ -16,9 +16,20 @@ pub const SHORT_MEMORY: Duration = Duration::from_secs(10);
 
 /// A device on the line. The modules of a rack answer through it, and so in one order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sender {
+pub struct DeviceAddress {
     pub address: u8,
     pub protocol: Protocol,
+}
+
+impl DeviceAddress {
+    pub fn read(self, span: Span) -> Request {
+        Request { protocol: self.protocol, address: self.address.wrapping_add(span.module), span, write: None }
+    }
+
+    /// Whether the request is for this device or one of its modules.
+    pub fn owns(self, request: &Request) -> bool {
+        self.read(request.span).address == request.address && self.protocol == request.protocol
+    }
 }
 
 /// The requests that may still be answered, oldest first.
@@ -42,7 +53,7 @@ struct Owed {
 }
 
 struct Repeat {
-    sender: Sender,
+    device: DeviceAddress,
     request: Request,
     reply: Reply,
     heard: usize,
@@ -50,7 +61,7 @@ struct Repeat {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Attribution {
     /// It answers this request, or an equal one that was sent at `asked` with no write since.
     Own { asked: Instant },
     /// It is from this device, but may answer a different request, which was sent at `asked`.
@@ -68,8 +79,8 @@ pub struct Reach {
 }
 
 impl Owed {
-    fn is_from(&self, sender: Sender) -> bool {
-        self.address == Some(sender.address) && self.protocol.is_like(sender.protocol)
+    fn is_from(&self, device: DeviceAddress) -> bool {
+        self.address == Some(device.address) && self.protocol.is_like(device.protocol)
     }
 
     /// Whether a reply that fits `request` could be the one that is owed here.
@@ -89,32 +100,32 @@ impl Unanswered {
         self.owed.push(Owed { address, protocol, request: None, sent: now, memory, got_a_reply: false });
     }
 
-    pub fn missed(&mut self, sender: Sender, request: &Request, sent: Instant) {
+    pub fn missed(&mut self, device: DeviceAddress, request: &Request, sent: Instant) {
         self.expire(sent);
-        self.repeats.retain(|repeat| repeat.sender != sender);
-        self.remember(sender, request, sent, false);
+        self.repeats.retain(|repeat| repeat.device != device);
+        self.remember(device, request, sent, false);
     }
 
-    /// Judges a reply that fits `request`, which went to `sender` at `sent`.
-    pub fn judge(&mut self, sender: Sender, request: &Request, reply: &Reply, sent: Instant) -> Verdict {
+    /// Judges a reply that fits `request`, which went to `device` at `sent`.
+    pub fn judge(&mut self, device: DeviceAddress, request: &Request, reply: &Reply, sent: Instant) -> Attribution {
         self.expire(sent);
         if self.owed.is_empty() {
             self.repeats.clear();
-            return Verdict::Own { asked: sent };
+            return Attribution::Own { asked: sent };
         }
         let refusal = matches!(reply, Reply::Refused(_));
-        let rivals = self.rivals(sender, request, refusal);
-        let neighbours = self.owed_by_neighbours(sender, request, refusal, sent);
+        let rivals = self.rivals(device, request, refusal);
+        let neighbours = self.owed_by_neighbours(device, request, refusal, sent);
         if neighbours > 0 {
-            return self.count_repeat(sender, request, reply, neighbours + rivals, sent);
+            return self.count_repeat(device, request, reply, neighbours + rivals, sent);
         }
-        self.repeats.retain(|repeat| repeat.sender != sender);
-        let Some(asked) = self.settle_first(sender, request, refusal) else {
-            self.owed.retain(|owed| !owed.is_from(sender));
-            return Verdict::Own { asked: sent };
+        self.repeats.retain(|repeat| repeat.device != device);
+        let Some(asked) = self.settle_first(device, request, refusal) else {
+            self.owed.retain(|owed| !owed.is_from(device));
+            return Attribution::Own { asked: sent };
         };
-        self.remember(sender, request, sent, true);
-        if rivals == 0 { Verdict::Own { asked } } else { Verdict::MaybeEarlier { asked } }
+        self.remember(device, request, sent, true);
+        if rivals == 0 { Attribution::Own { asked } } else { Attribution::MaybeEarlier { asked } }
     }
 
     /// Takes in a late reply that fits `request` and came outside an exchange of its own. If only one device can have
@@ -123,39 +134,39 @@ impl Unanswered {
         let can_be_its = |owed: &&Owed| owed.request.is_some() || !owed.protocol.replies_name_their_sender();
         let mut fitting = self.owed.iter().filter(can_be_its).filter(|owed| owed.fits(request, refusal));
         let first = fitting.next()?;
-        let sender = Sender { address: first.address?, protocol: first.protocol };
-        if !fitting.all(|owed| owed.is_from(sender)) {
+        let device = DeviceAddress { address: first.address?, protocol: first.protocol };
+        if !fitting.all(|owed| owed.is_from(device)) {
             return None;
         }
-        self.settle_first(sender, request, refusal)
+        self.settle_first(device, request, refusal)
     }
 
     /// How many replies the device may still owe.
-    pub fn count(&self, sender: Sender) -> usize {
-        self.owed_by(sender).count()
+    pub fn count(&self, device: DeviceAddress) -> usize {
+        self.owed_by(device).count()
     }
 
-    pub fn reach(&self, sender: Sender, fence: &Request, now: Instant) -> Reach {
+    pub fn reach(&self, device: DeviceAddress, fence: &Request, now: Instant) -> Reach {
         Reach {
-            settles: self.owed_by(sender).take_while(|owed| !owed.fits(fence, false)).count(),
-            clear_of_neighbours: self.owed_by_neighbours(sender, fence, false, now) == 0,
+            settles: self.owed_by(device).take_while(|owed| !owed.fits(fence, false)).count(),
+            clear_of_neighbours: self.owed_by_neighbours(device, fence, false, now) == 0,
         }
     }
 
     /// For a device that has no fence: gives up its requests after [`SHORT_MEMORY`].
-    pub fn shorten_memory(&mut self, sender: Sender, now: Instant) {
-        for owed in self.owed.iter_mut().filter(|owed| owed.is_from(sender)) {
+    pub fn shorten_memory(&mut self, device: DeviceAddress, now: Instant) {
+        for owed in self.owed.iter_mut().filter(|owed| owed.is_from(device)) {
             owed.memory = SHORT_MEMORY;
         }
         self.expire(now);
     }
 
-    fn owed_by(&self, sender: Sender) -> impl DoubleEndedIterator<Item = &Owed> {
-        self.owed.iter().filter(move |owed| owed.is_from(sender))
+    fn owed_by(&self, device: DeviceAddress) -> impl DoubleEndedIterator<Item = &Owed> {
+        self.owed.iter().filter(move |owed| owed.is_from(device))
     }
 
-    fn remember(&mut self, sender: Sender, request: &Request, sent: Instant, got_a_reply: bool) {
-        let Sender { address, protocol } = sender;
+    fn remember(&mut self, device: DeviceAddress, request: &Request, sent: Instant, got_a_reply: bool) {
+        let DeviceAddress { address, protocol } = device;
         self.owed.push(Owed {
             address: Some(address),
             protocol,
@@ -171,22 +182,22 @@ impl Unanswered {
     }
 
     /// How many replies the device owes that would pass for this request's, and would mean something else.
-    fn rivals(&self, sender: Sender, request: &Request, refusal: bool) -> usize {
+    fn rivals(&self, device: DeviceAddress, request: &Request, refusal: bool) -> usize {
         let mut written_since = request.changes_the_instrument();
         let is_rival = |owed: &&Owed| {
             let rival = owed.fits(request, refusal) && (written_since || owed.request.as_ref() != Some(request));
             written_since |= owed.request.as_ref().is_none_or(Request::changes_the_instrument);
             rival
         };
-        self.owed_by(sender).rev().filter(is_rival).count()
+        self.owed_by(device).rev().filter(is_rival).count()
     }
 
     /// How many replies other devices owe that would pass for this request's.
-    fn owed_by_neighbours(&self, sender: Sender, request: &Request, refusal: bool, now: Instant) -> usize {
-        if sender.protocol.replies_name_their_sender() {
+    fn owed_by_neighbours(&self, device: DeviceAddress, request: &Request, refusal: bool, now: Instant) -> usize {
+        if device.protocol.replies_name_their_sender() {
             return 0;
         }
-        let is_live = |owed: &&Owed| !owed.is_from(sender) && now < owed.sent + SHORT_MEMORY;
+        let is_live = |owed: &&Owed| !owed.is_from(device) && now < owed.sent + SHORT_MEMORY;
         let fitting = || self.owed.iter().filter(is_live).filter(|owed| owed.fits(request, refusal));
         // A request that got a reply is open only if it took that reply from one that was missed, so they do not add up.
         let passed_on = || fitting().filter(|owed| owed.got_a_reply);
@@ -195,25 +206,25 @@ impl Unanswered {
     }
 
     /// Gives a reply to the device's first request that it fits, and drops the requests before that.
-    fn settle_first(&mut self, sender: Sender, request: &Request, refusal: bool) -> Option<Instant> {
-        let first = self.owed.iter().position(|owed| owed.is_from(sender) && owed.fits(request, refusal))?;
+    fn settle_first(&mut self, device: DeviceAddress, request: &Request, refusal: bool) -> Option<Instant> {
+        let first = self.owed.iter().position(|owed| owed.is_from(device) && owed.fits(request, refusal))?;
         let asked = self.owed[first].sent;
-        self.owed.extract_if(..=first, |owed| owed.is_from(sender)).for_each(drop);
+        self.owed.extract_if(..=first, |owed| owed.is_from(device)).for_each(drop);
         Some(asked)
     }
 
     /// Of more equal replies than others can have sent, one at least is the answer to this request.
     fn count_repeat(
         &mut self,
-        sender: Sender,
+        device: DeviceAddress,
         request: &Request,
         reply: &Reply,
         others: usize,
         sent: Instant,
-    ) -> Verdict {
-        let earlier = self.repeats.extract_if(.., |repeat| repeat.sender == sender).next();
+    ) -> Attribution {
+        let earlier = self.repeats.extract_if(.., |repeat| repeat.device == device).next();
         let mut repeat = earlier.filter(|it| it.request == *request && it.reply == *reply).unwrap_or_else(|| Repeat {
-            sender,
+            device,
             request: request.clone(),
             reply: reply.clone(),
             heard: 0,
@@ -223,20 +234,20 @@ impl Unanswered {
         repeat.needed = repeat.needed.max(others + 1);
 
         // No more of this request's own replies can be outstanding than others have stood in for.
-        let is_same = |owed: &Owed| owed.is_from(sender) && owed.request.as_ref() == Some(request);
+        let is_same = |owed: &Owed| owed.is_from(device) && owed.request.as_ref() == Some(request);
         let is_repeat = |owed: &Owed| owed.got_a_reply && is_same(owed);
         if self.owed.iter().filter(|owed| is_repeat(owed)).count() >= others
             && let Some(oldest) = self.owed.iter().position(is_repeat)
         {
             self.owed.remove(oldest);
         }
-        self.remember(sender, request, sent, true);
+        self.remember(device, request, sent, true);
 
         if repeat.heard < repeat.needed || request.changes_the_instrument() {
             self.repeats.push(repeat);
-            return Verdict::MaybeNeighbours;
+            return Attribution::MaybeNeighbours;
         }
-        self.owed.retain(|owed| !owed.is_from(sender) || is_same(owed));
-        Verdict::Own { asked: self.owed_by(sender).next().map_or(sent, |owed| owed.sent) }
+        self.owed.retain(|owed| !owed.is_from(device) || is_same(owed));
+        Attribution::Own { asked: self.owed_by(device).next().map_or(sent, |owed| owed.sent) }
     }
 }

@@ -1,6 +1,6 @@
-//! PROFIBUS layer 2 (FDL) frames, carrying APOELMOS's services.
+//! APOELMOS's protocol: its own services in two of PROFIBUS's layer 2 (FDL) frames. It is no base for PROFIBUS-DP.
 
-use super::{Candidate, DeviceException, Reply, Request, Service, Space, Span};
+use super::{Candidate, DeviceException, Reply, Request, Service, Space, Span, tails};
 
 pub const BROADCAST: u8 = 127;
 
@@ -18,7 +18,7 @@ const TAIL: usize = 2;
 
 const PASSWORD: Span = Span::new(Space::ByteTable(9), 8, 2);
 
-fn check_sum(body: &[u8]) -> u8 {
+fn checksum(body: &[u8]) -> u8 {
     body.iter().fold(0, |sum, byte| sum.wrapping_add(*byte))
 }
 
@@ -35,18 +35,26 @@ pub(super) fn frame(request: &Request, master: u8) -> Vec<u8> {
         Space::Service(Service::Version) => body.push(4),
         Space::Service(Service::Sample) => body.push(5),
         Space::Service(Service::Save) => body.push(6),
-        _ => body.push(0),
+        Space::Service(Service::Identify) => body.push(0),
+        // Such a request is not valid, and the link does not send it.
+        Space::Input | Space::Holding | Space::Coil | Space::Discrete | Space::Status | Space::Code { .. } => {}
     }
     let length = body.len() as u8;
-    [&[LONG, length, length, LONG][..], &body, &[check_sum(&body), END]].concat()
+    [&[LONG, length, length, LONG][..], &body, &[checksum(&body), END]].concat()
 }
 
 /// How many bytes of data a read returns; `None` for a text.
 fn data_length(request: &Request) -> Option<usize> {
     match request.span.space {
         Space::Service(Service::State | Service::Sample) => Some(5),
-        Space::Service(_) => None,
-        _ => Some(request.span.bytes()),
+        Space::Service(Service::Identify | Service::Version | Service::Save) => None,
+        Space::ByteTable(_)
+        | Space::Input
+        | Space::Holding
+        | Space::Coil
+        | Space::Discrete
+        | Space::Status
+        | Space::Code { .. } => Some(request.span.bytes()),
     }
 }
 
@@ -72,7 +80,7 @@ fn layout(bytes: &[u8]) -> Option<(usize, usize)> {
 
 pub(super) fn starts_a_frame(bytes: &[u8]) -> bool {
     let frame = layout(bytes).and_then(|(body, length)| bytes.get(body..length));
-    matches!(frame, Some([body @ .., sum, END]) if check_sum(body) == *sum)
+    matches!(frame, Some([body @ .., sum, END]) if checksum(body) == *sum)
 }
 
 pub(super) fn candidate(request: &Request, master: u8, bytes: &[u8]) -> Candidate {
@@ -106,6 +114,6 @@ pub(super) fn public_length(bytes: &[u8], request: Option<&Request>) -> usize {
     if request.is_some_and(|request| !touches_password(request.span)) {
         return bytes.len();
     }
-    let long = (0..bytes.len()).find(|start| matches!(layout(&bytes[*start..]), Some((4, _))));
+    let long = tails(bytes).position(|rest| matches!(layout(rest), Some((4, _))));
     long.map_or(bytes.len(), |start| start + HEAD)
 }

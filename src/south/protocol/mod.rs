@@ -1,4 +1,7 @@
-//! Requests and replies as bytes, for Modbus, Mect and FDL. No I/O.
+//! Requests and replies as bytes, for Modbus, Mect and APOELMOS. No I/O.
+
+// These bytes come from the wire, so no index may be able to panic.
+#![cfg_attr(not(test), deny(clippy::indexing_slicing))]
 
 pub mod apoelmos;
 pub mod mect;
@@ -11,7 +14,7 @@ use std::ops::Range;
 
 use tokio_modbus::ExceptionCode;
 
-use crate::model::{Protocol, Service, Space, Span};
+use crate::model::{FaultKind, Protocol, Service, Space, Span};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
@@ -37,11 +40,11 @@ pub enum DeviceException {
     Exception(ExceptionCode),
     /// Mect's NAK, which may also mean that the request arrived damaged.
     Nak,
-    /// FDL's negative acknowledgement.
+    /// APOELMOS's negative acknowledgement.
     Negative,
 }
 
-/// What a denial says about the request.
+/// What an exception says about the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExceptionKind {
     /// It was not carried out.
@@ -73,16 +76,52 @@ impl DeviceException {
     }
 }
 
+/// Why a read brought no data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadFailure {
+    /// The device lacks one of the addresses.
+    BadAddress,
+    /// The device cannot read any of them in this way.
+    BadFunction,
+    /// A refusal that may also mean that the request arrived damaged.
+    Nak,
+    /// Silence or a general failure. Some devices treat an address that they lack in this way.
+    NoReply,
+    /// It says nothing about the addresses.
+    Transient,
+}
+
+impl From<DeviceException> for ReadFailure {
+    fn from(exception: DeviceException) -> Self {
+        match exception {
+            DeviceException::Exception(code) => match u8::from(code) {
+                1 => Self::BadFunction,
+                2 | 3 | 7 => Self::BadAddress,
+                5 | 6 => Self::Transient,
+                _ => Self::NoReply,
+            },
+            DeviceException::Nak => Self::Nak,
+            DeviceException::Negative => Self::BadAddress,
+        }
+    }
+}
+
+impl From<FaultKind> for ReadFailure {
+    fn from(fault: FaultKind) -> Self {
+        if matches!(fault, FaultKind::Timeout | FaultKind::Gateway) { Self::NoReply } else { Self::Transient }
+    }
+}
+
 /// What the bytes received since a request amount to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Scan {
+pub enum ReplySearch {
     /// The reply, and where it lies.
     Found(Range<usize>, Reply),
-    /// A reply of one byte with no check sum. It counts if nothing follows.
+    /// A reply of one byte with no checksum. It counts if nothing follows.
     Tentative(Range<usize>, Reply),
     /// The reply may have begun.
     Partial,
-    /// It has come in full, with a wrong check sum.
+    /// It has come in full, with a wrong checksum.
     Corrupt,
     Nothing,
 }
@@ -114,6 +153,17 @@ impl Request {
         }
     }
 
+    /// Whether its protocol has its address space. If not, its frame would ask for something else, and is never sent.
+    pub fn is_valid(&self) -> bool {
+        match self.span.space {
+            Space::Input | Space::Holding | Space::Coil | Space::Discrete | Space::Status => {
+                matches!(self.protocol, Protocol::Modbus { .. })
+            }
+            Space::ByteTable(_) | Space::Service(_) => matches!(self.protocol, Protocol::Apoelmos { .. }),
+            Space::Code { .. } => matches!(self.protocol, Protocol::Mect { .. }),
+        }
+    }
+
     pub fn is_broadcast(&self) -> bool {
         matches!(self.protocol, Protocol::Apoelmos { .. }) && self.address == apoelmos::BROADCAST
     }
@@ -142,39 +192,43 @@ impl Request {
     }
 
     /// Looks for the reply in what a serial line has brought, past any noise.
-    pub fn scan(&self, received: &[u8]) -> Scan {
+    pub fn find_reply(&self, received: &[u8]) -> ReplySearch {
         let mut corrupt = false;
-        for start in 0..received.len() {
+        for (start, rest) in tails(received).enumerate() {
             let candidate = match self.protocol {
-                Protocol::Modbus { .. } => modbus::rtu_candidate(self, &received[start..]),
-                Protocol::Mect { .. } => mect::candidate(self, &received[start..]),
-                Protocol::Apoelmos { master } => apoelmos::candidate(self, master, &received[start..]),
+                Protocol::Modbus { .. } => modbus::rtu_candidate(self, rest),
+                Protocol::Mect { .. } => mect::candidate(self, rest),
+                Protocol::Apoelmos { master } => apoelmos::candidate(self, master, rest),
             };
             match candidate {
-                Candidate::Reply(length, reply) => return Scan::Found(start..start + length, reply),
+                Candidate::Reply(length, reply) => return ReplySearch::Found(start..start + length, reply),
                 // Whatever follows may be this frame's data, however much it looks like a frame itself.
-                Candidate::Partial if !corrupt || received.len() - start > 2 => return Scan::Partial,
+                Candidate::Partial if !corrupt || rest.len() > 2 => return ReplySearch::Partial,
                 Candidate::Corrupt => corrupt = true,
                 Candidate::Partial | Candidate::Other => {}
             }
         }
         match self.protocol {
-            _ if corrupt => Scan::Corrupt,
+            _ if corrupt => ReplySearch::Corrupt,
             Protocol::Mect { .. } => mect::lone_byte(self, received),
-            _ => Scan::Nothing,
+            Protocol::Modbus { .. } | Protocol::Apoelmos { .. } => ReplySearch::Nothing,
         }
     }
 }
 
+/// `bytes` from each position on.
+fn tails(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..bytes.len()).filter_map(|start| bytes.get(start..))
+}
+
 /// Whether `bytes` hold a whole, undamaged frame of any of the three protocols.
 pub fn holds_a_frame(bytes: &[u8]) -> bool {
-    (0..bytes.len())
-        .map(|start| &bytes[start..])
+    tails(bytes)
         .any(|rest| modbus::starts_a_frame(rest) || mect::starts_a_frame(rest) || apoelmos::starts_a_frame(rest))
 }
 
 /// Bytes in hexadecimal, with those that could hold a password masked. `request` is what they are, or answer.
-pub fn show(bytes: &[u8], request: Option<&Request>) -> String {
+pub fn to_hex(bytes: &[u8], request: Option<&Request>) -> String {
     let shown = apoelmos::public_length(bytes, request);
     let text = |(at, byte): (usize, &u8)| if at < shown { format!("{byte:02X}") } else { "**".to_owned() };
     bytes.iter().enumerate().map(text).collect::<Vec<_>>().join(" ")
@@ -187,15 +241,15 @@ impl fmt::Display for Request {
             None => write!(f, "read {span} of address {}", self.address),
             Some(_) if self.is_broadcast() => write!(f, "call the {span} of every address"),
             Some(data) if data.is_empty() => write!(f, "call the {span} of address {}", self.address),
-            Some(data) => write!(f, "write {} to {span} of address {}", self.spell(data), self.address),
+            Some(data) => write!(f, "write {} to {span} of address {}", self.describe_data(data), self.address),
         }
     }
 }
 
 impl Request {
     /// This request's data, or its reply's, for people.
-    pub fn spell(&self, data: &[u8]) -> String {
-        const MOST: usize = 12;
+    pub fn describe_data(&self, data: &[u8]) -> String {
+        const MAX_ITEMS: usize = 12;
         let items: Vec<String> = match self.span.space {
             _ if apoelmos::touches_password(self.span) => return format!("{} hidden bytes", data.len()),
             Space::Code { .. } | Space::Service(Service::Identify | Service::Version) => {
@@ -204,9 +258,11 @@ impl Request {
             Space::Input | Space::Holding => {
                 data.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word).to_string()).collect()
             }
-            _ => data.iter().map(u8::to_string).collect(),
+            Space::Coil | Space::Discrete | Space::Status | Space::ByteTable(_) | Space::Service(_) => {
+                data.iter().map(u8::to_string).collect()
+            }
         };
-        match items.split_at_checked(MOST).filter(|(_, more)| !more.is_empty()) {
+        match items.split_at_checked(MAX_ITEMS).filter(|(_, more)| !more.is_empty()) {
             Some((first, more)) => format!("{} and {} more", first.join(" "), more.len()),
             None => items.join(" "),
         }

@@ -21,13 +21,17 @@ fn function(request: &Request) -> FunctionCode {
         (Space::Status, _) => FunctionCode::ReadExceptionStatus,
         (Space::Coil, true) if single => FunctionCode::WriteSingleCoil,
         (Space::Coil, true) => FunctionCode::WriteMultipleCoils,
-        (_, false) => FunctionCode::ReadHoldingRegisters,
-        _ if single && request.protocol == (Protocol::Modbus { function_6: true }) => FunctionCode::WriteSingleRegister,
-        _ => FunctionCode::WriteMultipleRegisters,
+        (Space::Holding, false) => FunctionCode::ReadHoldingRegisters,
+        (Space::Holding, true) if single && request.protocol == (Protocol::Modbus { function_6: true }) => {
+            FunctionCode::WriteSingleRegister
+        }
+        (Space::Holding, true) => FunctionCode::WriteMultipleRegisters,
+        // Such a request is not valid, and the link does not send it.
+        (Space::ByteTable(_) | Space::Service(_) | Space::Code { .. }, _) => FunctionCode::ReadHoldingRegisters,
     }
 }
 
-/// tokio-modbus keeps its encoder to itself.
+/// tokio-modbus's own encoder is private.
 fn put_pdu(request: &Request, out: &mut Vec<u8>) {
     let function = function(request);
     let data = request.write.as_deref().unwrap_or(&[]);
@@ -65,8 +69,10 @@ fn expected(request: &Request) -> (Vec<u8>, usize) {
     }
     let bytes = match request.span.space {
         Space::Status => return (vec![function], 2),
-        space if space.is_bits() => request.span.bytes().div_ceil(8),
-        _ => request.span.bytes(),
+        Space::Coil | Space::Discrete => request.span.bytes().div_ceil(8),
+        Space::Input | Space::Holding | Space::ByteTable(_) | Space::Service(_) | Space::Code { .. } => {
+            request.span.bytes()
+        }
     };
     (vec![function, bytes as u8], 2 + bytes)
 }
@@ -78,7 +84,7 @@ pub(super) fn share_a_reply(one: &Request, other: &Request, refusal: bool) -> bo
 /// `None` unless `pdu` answers exactly this request: function, count, and a write's echo.
 pub fn decode(request: &Request, pdu: &[u8]) -> Option<Reply> {
     let (head, length) = expected(request);
-    if pdu.len() == 2 && pdu[0] == head[0] | EXCEPTION {
+    if matches!(*pdu, [code, _] if code == function(request).value() | EXCEPTION) {
         let refusal = ExceptionResponse::try_from(Bytes::copy_from_slice(pdu)).ok()?;
         return Some(Reply::Refused(DeviceException::Exception(refusal.exception)));
     }
@@ -108,7 +114,7 @@ pub(super) fn rtu_reply_length(request: &Request) -> usize {
     expected(request).1 + 3
 }
 
-fn is_intact(frame: &[u8]) -> bool {
+fn has_valid_crc(frame: &[u8]) -> bool {
     frame.split_last_chunk().is_some_and(|(body, sum)| CRC.checksum(body).to_le_bytes() == *sum)
 }
 
@@ -116,23 +122,26 @@ pub(super) fn rtu_candidate(request: &Request, bytes: &[u8]) -> Candidate {
     let Some(pdu) = bytes.strip_prefix(&[request.address]) else { return Candidate::Other };
     let (head, length) = expected(request);
     let length = match pdu.first() {
-        Some(function) if *function == head[0] | EXCEPTION => 2,
+        Some(code) if *code == function(request).value() | EXCEPTION => 2,
         _ if pdu.iter().zip(&head).all(|(got, wanted)| got == wanted) => length,
         _ => return Candidate::Other,
     };
     match bytes.get(..length + 3) {
         None => Candidate::Partial,
-        Some(frame) if !is_intact(frame) => Candidate::Corrupt,
-        Some(frame) => {
-            decode(request, &pdu[..length]).map_or(Candidate::Corrupt, |reply| Candidate::Reply(frame.len(), reply))
-        }
+        Some(frame) if !has_valid_crc(frame) => Candidate::Corrupt,
+        Some(frame) => pdu
+            .get(..length)
+            .and_then(|pdu| decode(request, pdu))
+            .map_or(Candidate::Corrupt, |reply| Candidate::Reply(frame.len(), reply)),
     }
 }
 
 /// Tries the lengths that a request or a reply with this start can have.
 pub(super) fn starts_a_frame(bytes: &[u8]) -> bool {
     let counted = |at: usize| bytes.get(at).map_or(0, |count| at + 3 + usize::from(*count));
-    [5, 8, counted(2), counted(6)].into_iter().any(|length| length > 4 && bytes.get(..length).is_some_and(is_intact))
+    [5, 8, counted(2), counted(6)]
+        .into_iter()
+        .any(|length| length > 4 && bytes.get(..length).is_some_and(has_valid_crc))
 }
 
 pub fn tcp_frame(request: &Request, transaction: u16) -> Vec<u8> {
@@ -140,7 +149,10 @@ pub fn tcp_frame(request: &Request, transaction: u16) -> Vec<u8> {
     frame.extend(transaction.to_be_bytes());
     frame.extend([0, 0, 0, 0, request.address]);
     put_pdu(request, &mut frame);
-    frame[5] = (frame.len() + 1 - TCP_HEADER) as u8;
+    let length = (frame.len() + 1 - TCP_HEADER) as u8;
+    if let Some(length_field) = frame.get_mut(5) {
+        *length_field = length;
+    }
     frame
 }
 

@@ -20,7 +20,7 @@ impl Catalogue {
         self.0.iter().find(|(known, _)| known == name).map(|(_, profile)| profile)
     }
 
-    /// Timing that suits every instrument, with the longest time-out that the gateway would allow one.
+    /// Timing that suits every instrument, with the longest timeout that the gateway would allow one.
     pub fn strictest(&self) -> Timing {
         self.0.iter().fold(Timing::default(), |all, (_, Profile { timing, .. })| Timing {
             timeout: all.timeout.max(timing.timeout),

@@ -8,8 +8,9 @@ use tokio::time::timeout_at;
 use crate::config::{BusConfig, Endpoint};
 use crate::model::FaultKind;
 use crate::profile::Timing;
-use crate::south::link::{Connector, Exchange, Link, Stray, SystemConnector};
+use crate::south::link::{Exchange, Link, Stray};
 use crate::south::protocol::{Reply, Request};
+use crate::south::transport::{Connector, SystemConnector};
 
 /// A driver that turns on or off leaves up to this many bytes on a line without bias.
 const GLITCH: usize = 3;
@@ -100,10 +101,10 @@ impl Prober {
             self.link.send(request, None).await?;
             self.link.receive(request, timeout).await
         };
-        let (outcome, spoilt) = match exchange.await {
-            Ok(Exchange { outcome, strays, spoilt, .. }) => {
+        let (outcome, must_close) = match exchange.await {
+            Ok(Exchange { outcome, strays, must_close, .. }) => {
                 self.note(&strays);
-                (outcome, spoilt)
+                (outcome, must_close)
             }
             // Some servers hang up on a unit that they do not have.
             Err(_) if matches!(self.bus.endpoint, Endpoint::Tcp(_)) => (Err(FaultKind::Timeout), true),
@@ -123,7 +124,7 @@ impl Prober {
         if may_be_a_slot || !matches!(answer, Answer::Silence) {
             self.rested_at = Instant::now() + self.timing.module_gap;
         }
-        if spoilt {
+        if must_close {
             self.reconnect().await?;
         }
         Ok(answer)
@@ -151,7 +152,7 @@ impl Prober {
 
     /// What comes by `until`, or before the line is next quiet.
     async fn listen(&mut self, until: Instant) -> Result<Vec<Stray>, String> {
-        while let Ok(heard) = timeout_at(until.max(self.link.quiet_at()).into(), self.link.overhear()).await {
+        while let Ok(heard) = timeout_at(until.max(self.link.quiet_at()).into(), self.link.listen()).await {
             match heard {
                 Ok(()) if until.elapsed() > BABBLE => return Err(self.busy()),
                 Ok(()) => {}

@@ -11,11 +11,10 @@ use super::{Queue, Replaced, boot_ms};
 use crate::live::Notice;
 use crate::model::RejectionKind::{KeyReused, QueueFull, Unavailable};
 use crate::model::{Value, WriteId, WriteOutcome, WriteRecord, WriteRejection, WriteState, instant_now};
-use crate::south::polled::DeviceMessage;
 use crate::store::{KEY_LIFETIME, StoreError, StoredWrite};
 use crate::writes::destination::Destination;
 use crate::writes::inbox::Submission;
-use crate::writes::{WriteRequest, admission};
+use crate::writes::{WriteMessage, WriteRequest, admission};
 
 const MAX_VALUES_PER_DEVICE: usize = 256;
 const MAX_URGENT_PER_DEVICE: usize = 32;
@@ -219,7 +218,7 @@ impl Queue {
         let tag = (destination.device.config.id.clone(), destination.tag);
         if let Entry::Vacant(entry) = self.prepared.entry(tag) {
             entry.insert(now_ms);
-            self.lines.assign(&destination.device, DeviceMessage::PrepareWrite(destination.tag)).await;
+            self.buses.dispatch(&destination.device, WriteMessage::ReadLimits(destination.tag)).await;
         }
     }
 

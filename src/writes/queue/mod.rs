@@ -26,8 +26,8 @@ use crate::model::{
     Clock, Kind, TagIndex, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress, WriteRecord, WriteState,
     instant_now,
 };
-use crate::south::polled::{Buses, DeviceMessage};
 use crate::store::{StoreError, StoredWrite};
+use crate::writes::{Dispatcher, WriteMessage};
 
 /// How soon something that could not be stored or handed over is tried again.
 const RETRY_MS: i64 = 1000;
@@ -51,7 +51,7 @@ pub enum Message {
 pub struct Queue {
     plant: Arc<Plant>,
     store: Arc<dyn WriteStore>,
-    lines: Buses,
+    buses: Arc<dyn Dispatcher>,
     clock: Arc<dyn Clock>,
     inbox: Arc<Inbox>,
     watches: Watches,
@@ -122,7 +122,7 @@ impl Queue {
     pub fn new(
         plant: Arc<Plant>,
         store: Arc<dyn WriteStore>,
-        lines: Buses,
+        buses: Arc<dyn Dispatcher>,
         clock: Arc<dyn Clock>,
         inbox: Arc<Inbox>,
         watches: Watches,
@@ -130,7 +130,7 @@ impl Queue {
         Self {
             plant,
             store,
-            lines,
+            buses,
             clock,
             inbox,
             watches,
@@ -242,7 +242,7 @@ impl Queue {
             attempts: write.attempts,
             previous: write.record.previous.clone(),
         };
-        if !self.lines.assign(&device, DeviceMessage::Take(Box::new(order))).await {
+        if !self.buses.dispatch(&device, WriteMessage::Order(Box::new(order))).await {
             return self.postpone(id, RETRY_MS);
         }
         if let Some(pending) = self.pending.get_mut(id) {
@@ -289,7 +289,7 @@ impl Queue {
         sent.record.previous = previous;
         sent.attempts = sent.attempts.saturating_add(1);
         if self.commit(&[], vec![sent]).await.is_err() {
-            self.lines.assign(&device, DeviceMessage::Withdraw(id)).await;
+            self.buses.dispatch(&device, WriteMessage::Withdraw(id)).await;
             if was_queued {
                 return self.postpone(id, RETRY_MS);
             }
@@ -299,7 +299,7 @@ impl Queue {
             pending.sent_ms = boot_ms(&*self.clock);
         }
         self.reviews.plan(device.id(), 0);
-        self.lines.assign(&device, DeviceMessage::ClearToSend(SendPermit::new(id))).await;
+        self.buses.dispatch(&device, WriteMessage::Permit(SendPermit::new(id))).await;
     }
 
     /// The write waits at least so long before it goes to a line.

@@ -7,8 +7,8 @@ use super::retries::{self, Signature};
 use super::{Queue, RETRY_MS, boot_ms};
 use crate::live::Notice;
 use crate::model::{Clock, WriteId, WriteOutcome, WriteRecord, WriteState};
-use crate::south::polled::DeviceMessage;
 use crate::store::{StoreError, StoredWrite};
+use crate::writes::WriteMessage;
 
 impl StoredWrite {
     /// Its final record. An outcome that the state machine forbids gives way to one that is true in any case.
@@ -67,7 +67,7 @@ impl Queue {
         let before = std::mem::replace(&mut pending.state, DispatchState::Decided { outcome, not_before_ms });
         self.reviews.plan(&pending.write.record.device, 0);
         if let DispatchState::Handed { device, .. } = before {
-            self.lines.assign(&device, DeviceMessage::Withdraw(id)).await;
+            self.buses.dispatch(&device, WriteMessage::Withdraw(id)).await;
         }
     }
 
@@ -119,7 +119,7 @@ impl Queue {
         (0..pending.repeats).for_each(|_| self.plant.announce(&Notice::WriteRepeated(record.clone())));
         self.retry_windows.remember(write, &*self.clock);
         match pending.state {
-            DispatchState::Handed { device, .. } => _ = self.lines.assign(&device, DeviceMessage::Withdraw(id)).await,
+            DispatchState::Handed { device, .. } => _ = self.buses.dispatch(&device, WriteMessage::Withdraw(id)).await,
             DispatchState::Decided { not_before_ms, .. } => _ = self.outcomes.remove(&(not_before_ms, id)),
             DispatchState::Waiting { .. } => {}
         }

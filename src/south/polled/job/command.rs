@@ -11,7 +11,7 @@ use crate::profile::{ClockField, Payload, Route};
 
 #[derive(Default)]
 pub struct CommandJob {
-    ending: Option<WriteOutcome>,
+    outcome: Option<WriteOutcome>,
     acknowledged: usize,
     frames: usize,
     /// Read once, so that the fields of a clock agree with each other.
@@ -19,8 +19,8 @@ pub struct CommandJob {
 }
 
 impl CommandJob {
-    pub fn ending(&self) -> Option<&WriteOutcome> {
-        self.ending.as_ref()
+    pub fn outcome(&self) -> Option<&WriteOutcome> {
+        self.outcome.as_ref()
     }
 
     pub fn next(&mut self, order: &WriteOrder, context: &JobContext) -> Result<Step, WriteOutcome> {
@@ -57,14 +57,14 @@ impl CommandJob {
         if delivery.is_accepted() && number < self.frames {
             return;
         }
-        let mut ending = match self.frames {
-            1 => delivery.ending("it"),
-            frames => delivery.ending(format!("frame {number} of {frames}")),
+        let mut outcome = match self.frames {
+            1 => delivery.outcome("it"),
+            frames => delivery.outcome(format!("frame {number} of {frames}")),
         };
-        if let Some(detail) = ending.detail.as_mut().filter(|_| number > 1) {
+        if let Some(detail) = outcome.detail.as_mut().filter(|_| number > 1) {
             *detail += "; the frames before it were carried out";
         }
-        self.ending = Some(ending);
+        self.outcome = Some(outcome);
     }
 }
 

@@ -46,7 +46,7 @@ impl Delivery {
     }
 
     /// How a write ends that is neither read back nor sent again. `frame` is what the message calls the frame.
-    pub fn ending(self, frame: impl Display) -> WriteOutcome {
+    pub fn outcome(self, frame: impl Display) -> WriteOutcome {
         let advice = "it is never repeated, so check the instrument";
         match self {
             Self::Accepted | Self::InProgress(_) => WriteState::Acknowledged.plainly(),

@@ -1,10 +1,10 @@
-//! A write as its line carries it out, one step at a time. No I/O, and no clock.
+//! A write as its bus carries it out, one step at a time. No I/O, and no clock.
 //!
 //! No frame leaves before the queue has stored the write as `sent`: a job *asks*, and the queue grants a permit.
 
 mod command;
 mod delivery;
-mod reads;
+mod recent_reads;
 mod resend;
 mod route;
 mod span_map;
@@ -14,16 +14,16 @@ mod value;
 use std::time::{Duration, Instant};
 
 pub use delivery::Delivery;
-pub use reads::{Reads, Seen};
-pub use route::{Frame, IndirectRoute, Misdirection, Miss, Obstacle};
-pub use span_map::TagPlaces;
+pub use recent_reads::{RecentReads, Seen};
+pub use route::{IndirectRoute, Misdirection, Obstacle, UnseenWrite, WriteFrame};
+pub use span_map::TagsBySpan;
 pub use target::Target;
 
 use self::command::CommandJob;
 use self::value::ValueJob;
 use crate::config::DeviceConfig;
 use crate::live::DeviceStatus;
-use crate::model::{Kind, Moment, Span, TagIndex, Value, WriteOrder, WriteOutcome, WriteProgress, WriteState};
+use crate::model::{Kind, Moment, Span, TagIndex, Value, WriteOrder, WriteOutcome, WriteState};
 use crate::profile::{Profile, Values};
 use crate::writes::SendPermit;
 
@@ -32,21 +32,23 @@ const RESUME_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a write may take to be read back while its device answers other requests.
 const READ_BACK_TIMEOUT: Duration = Duration::from_secs(120);
 /// Noise can cause a refusal too, so the first is not final.
-const MAX_PAGE_REFUSALS: u8 = 3;
+const MAX_PREPARATION_REFUSALS: u8 = 3;
 
 #[derive(Clone, Debug)]
 pub struct Step {
     pub span: Span,
     pub action: Action,
     pub not_before: Instant,
-    /// No other frame may come between this and the next, or between the last and this.
+    /// The next step will be pinned to this one.
     pub leads_pair: bool,
+    /// No other frame may come between the last one and this.
     pub pinned: bool,
 }
 
 #[derive(Clone, Debug)]
 pub enum Action {
     Read,
+    /// Ask the queue for a permit. `previous` is what the instrument holds.
     Ask {
         previous: Option<Value>,
     },
@@ -63,16 +65,16 @@ impl Step {
         Self { span, action, not_before: now, leads_pair: false, pinned: false }
     }
 
-    fn write(tag: TagIndex, frame: &Frame, now: Instant) -> Self {
+    fn write(tag: TagIndex, frame: &WriteFrame, now: Instant) -> Self {
         let action = Action::Write { tag, data: frame.data.clone(), rest: Duration::ZERO };
         Self { pinned: frame.pinned, ..Self::new(frame.span, action, now) }
     }
 }
 
 /// What a job needs next.
-pub enum Next {
+pub enum NextStep {
     Step(Step),
-    /// Its device, its module or its permit.
+    /// It waits for its device, its module or its permit.
     Wait,
     End(WriteOutcome),
 }
@@ -92,8 +94,8 @@ pub struct JobContext<'a> {
     /// By the module's number. 0 is the device itself.
     pub module_status: &'a dyn Fn(u8) -> ModuleStatus,
     pub values: &'a dyn Values,
-    pub places: &'a TagPlaces,
-    pub reads: &'a Reads,
+    pub places: &'a TagsBySpan,
+    pub reads: &'a RecentReads,
     pub now: Moment,
 }
 
@@ -105,8 +107,8 @@ enum Permit {
 
 pub struct Job {
     pub order: WriteOrder,
-    /// How often the instrument has refused to select the page that holds its tag.
-    pub page_refusals: u8,
+    /// How often the instrument has refused the frame that prepares its own, such as the choice of a page.
+    pub preparation_refusals: u8,
     permit: Permit,
     /// When its last frame left. `None` also for one that left before a restart.
     sent_at: Option<Instant>,
@@ -125,7 +127,7 @@ impl Job {
             Kind::Command => Work::Command(CommandJob::default()),
             Kind::Live | Kind::Setting => Work::Value(Box::new(ValueJob::new(&order, profile, now))),
         };
-        Self { order, page_refusals: 0, permit: Permit::None, sent_at: None, taken_at: now, work }
+        Self { order, preparation_refusals: 0, permit: Permit::None, sent_at: None, taken_at: now, work }
     }
 
     /// Whether the instrument may have carried out a frame of it.
@@ -134,38 +136,40 @@ impl Job {
     }
 
     /// It may be asked any number of times.
-    pub fn next(&mut self, route: &mut dyn IndirectRoute, context: &JobContext) -> Next {
+    pub fn next(&mut self, route: &mut Option<Box<dyn IndirectRoute>>, context: &JobContext) -> NextStep {
         let next = self.advance(route, context);
         let previous = || self.order.previous.clone();
         match next {
-            Next::End(ending) => Next::End(WriteOutcome { previous: ending.previous.or_else(previous), ..ending }),
+            NextStep::End(outcome) => {
+                NextStep::End(WriteOutcome { previous: outcome.previous.or_else(previous), ..outcome })
+            }
             // Every write frame needs a permit of its own, whatever it is for.
-            Next::Step(step @ Step { action: Action::Write { .. }, .. })
+            NextStep::Step(step @ Step { action: Action::Write { .. }, .. })
                 if !matches!(self.permit, Permit::Granted(_)) =>
             {
-                Next::Step(Step { action: Action::Ask { previous: previous() }, ..step })
+                NextStep::Step(Step { action: Action::Ask { previous: previous() }, ..step })
             }
-            Next::Step(_) | Next::Wait => next,
+            NextStep::Step(_) | NextStep::Wait => next,
         }
     }
 
-    fn advance(&mut self, route: &mut dyn IndirectRoute, context: &JobContext) -> Next {
+    fn advance(&mut self, route: &mut Option<Box<dyn IndirectRoute>>, context: &JobContext) -> NextStep {
         let module = (context.module_status)(context.config.profile.tag(self.order.tag).module());
-        let ending = match &self.work {
-            Work::Command(job) => job.ending(),
-            Work::Value(job) => job.ending(),
+        let outcome = match &self.work {
+            Work::Command(job) => job.outcome(),
+            Work::Value(job) => job.outcome(),
         };
         let given_up = || match self.has_begun() {
             true => self.reason_to_stop_waiting(module, context),
             false => self.reason_not_to_begin(module, context),
         };
-        if let Some(ending) = ending.cloned().or_else(given_up) {
-            return Next::End(ending);
+        if let Some(outcome) = outcome.cloned().or_else(given_up) {
+            return NextStep::End(outcome);
         }
         let is_reachable = context.status == DeviceStatus::Online && module == ModuleStatus::Ready;
         match &mut self.work {
-            _ if !is_reachable || matches!(self.permit, Permit::Asked) => Next::Wait,
-            Work::Command(job) => job.next(&self.order, context).map_or_else(Next::End, Next::Step),
+            _ if !is_reachable || matches!(self.permit, Permit::Asked) => NextStep::Wait,
+            Work::Command(job) => job.next(&self.order, context).map_or_else(NextStep::End, NextStep::Step),
             Work::Value(job) => job.next(&mut self.order, route, context),
         }
     }
@@ -175,7 +179,7 @@ impl Job {
         let is_lost = context.status != DeviceStatus::Online && (self.sent_at.is_some() || waited > RESUME_TIMEOUT);
         (is_lost || module == ModuleStatus::Absent || waited > READ_BACK_TIMEOUT).then(|| match &self.work {
             Work::Command(_) => WriteState::Unknown.because("the device stopped answering partway through"),
-            Work::Value(job) => job.ending_if_unread(&self.order, context),
+            Work::Value(job) => job.outcome_if_unread(&self.order, context),
         })
     }
 
@@ -184,13 +188,13 @@ impl Job {
         Some(if context.now.instant >= self.order.deadline {
             match &self.work {
                 Work::Command(_) => WriteOutcome::expired(),
-                Work::Value(job) => job.ending_if_put_off().unwrap_or_else(WriteOutcome::expired),
+                Work::Value(job) => job.outcome_if_postponed().unwrap_or_else(WriteOutcome::expired),
             }
         } else if self.order.urgent && context.status != DeviceStatus::Online {
             WriteState::Cancelled.because("its device went offline before it was sent")
         } else if !context.config.may_write(self.order.tag) {
             WriteState::Failed.because(format!("{name} is no longer in the device's writable list"))
-        } else if self.page_refusals >= MAX_PAGE_REFUSALS {
+        } else if self.preparation_refusals >= MAX_PREPARATION_REFUSALS {
             WriteState::Failed.because(format!("the instrument refuses to select the page that holds {name}"))
         } else if module == ModuleStatus::Absent {
             WriteState::Failed.because(format!("the module that holds {name} is absent"))
@@ -203,7 +207,7 @@ impl Job {
         self.permit = Permit::Asked;
     }
 
-    pub fn clear_to_send(&mut self, permit: SendPermit) {
+    pub fn grant(&mut self, permit: SendPermit) {
         self.permit = Permit::Granted(permit);
     }
 
@@ -221,11 +225,6 @@ impl Job {
             Work::Command(job) => job.wrote(delivery),
             Work::Value(job) => job.wrote(delivery, now),
         }
-    }
-
-    /// Its line is closing. The queue decides what becomes of it, since its frame may still be on its way.
-    pub fn abandon(self) -> WriteProgress {
-        WriteProgress::Returned(self.order.id)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::reads::Seen;
+use super::recent_reads::Seen;
 use super::target::Target;
 use super::{JobContext, WriteOutcome};
 use crate::model::{Span, TagIndex, WriteState};
@@ -10,7 +10,7 @@ use crate::profile::{Route, Tag};
 
 /// One write request.
 #[derive(Clone, Debug)]
-pub struct Frame {
+pub struct WriteFrame {
     pub span: Span,
     pub data: Vec<u8>,
     /// It was made from the read just before it, so no other frame may come between.
@@ -36,7 +36,7 @@ pub struct Misdirection {
     /// What the user should know.
     pub explanation: String,
     /// What puts it back, if that is known.
-    pub undo: Option<Frame>,
+    pub undo: Option<WriteFrame>,
 }
 
 /// An instrument's own way of writing some tags, through an address that is not theirs.
@@ -44,23 +44,27 @@ pub trait IndirectRoute: Send {
     fn carries(&self, tag: &Tag) -> bool;
 
     /// `held` is the raw that the tag holds. Only reads from `since` on count.
-    fn frame(&self, target: Target, held: u64, since: Instant, context: &JobContext) -> Result<Frame, Obstacle>;
+    fn frame(&self, target: Target, held: u64, since: Instant, context: &JobContext) -> Result<WriteFrame, Obstacle>;
 
     /// The tag has followed a write.
     fn confirm(&mut self, tag: TagIndex);
 
     /// The tag has not followed a write. Did that go somewhere else?
-    fn find_misdirection(&mut self, miss: Miss, context: &JobContext) -> Result<Option<Misdirection>, Obstacle>;
+    fn find_misdirection(
+        &mut self,
+        unseen: UnseenWrite,
+        context: &JobContext,
+    ) -> Result<Option<Misdirection>, Obstacle>;
 }
 
 /// A write that its tag does not show.
 #[derive(Clone, Copy)]
-pub struct Miss<'a> {
+pub struct UnseenWrite<'a> {
     pub target: Target<'a>,
     /// The raw that the tag holds.
     pub held: u64,
     /// `None` if it was sent before a restart or reload.
-    pub frame: Option<&'a Frame>,
+    pub frame: Option<&'a WriteFrame>,
     pub accepted: bool,
     /// Only reads from this instant on count.
     pub since: Instant,
@@ -72,7 +76,7 @@ pub fn shares_word(target: Target) -> bool {
 }
 
 /// The frame for a tag that is written at an address of its own.
-pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Result<Frame, Obstacle> {
+pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Result<WriteFrame, Obstacle> {
     let (place, coding, raw) = (target.wire.place, target.wire.coding, target.encoded.raw);
     let pinned = shares_word(target);
     let (span, data) = match target.route {
@@ -80,7 +84,7 @@ pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Res
         _ if pinned => (place, coding.store(place, coding.merge(current_word(target, since, context)?, raw))),
         _ => (place, coding.store(place, raw)),
     };
-    Ok(Frame { span, data, pinned, undo: None })
+    Ok(WriteFrame { span, data, pinned, undo: None })
 }
 
 /// The word that holds the tag, whose other bits the write must keep.

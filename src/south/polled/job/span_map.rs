@@ -33,9 +33,9 @@ impl<T> SpanMap<T> {
 }
 
 /// A profile's tags, by the place where each is read.
-pub struct TagPlaces(SpanMap<Vec<TagIndex>>);
+pub struct TagsBySpan(SpanMap<Vec<TagIndex>>);
 
-impl TagPlaces {
+impl TagsBySpan {
     pub fn new(profile: &Profile) -> Self {
         let mut entries: BTreeMap<Span, Vec<TagIndex>> = BTreeMap::new();
         for (index, tag) in profile.all_tags().iter().enumerate() {

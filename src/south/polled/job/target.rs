@@ -1,6 +1,6 @@
 //! The tag that takes a value, and what to make of what it holds.
 
-use super::reads::Seen;
+use super::recent_reads::Seen;
 use super::{JobContext, WriteOutcome};
 use crate::model::{Value, WriteState};
 use crate::profile::{Encoded, Profile, Route, Tag, Wire};

@@ -2,10 +2,9 @@
 
 use crate::model::Span;
 use crate::profile::{Poll, Profile};
-use crate::south::polled::plan::{Block, places};
+use crate::south::polled::dialect::is_plain_read;
+use crate::south::polled::plan::{Block, single_blocks};
 use crate::south::protocol::Request;
-
-use super::contact::stands_alone;
 
 const MAX_BLOCKS: usize = 4;
 /// Leading parts of a block, for a device whose blocks all have one length.
@@ -16,12 +15,12 @@ const TRIES_IF_ANSWERED_BEFORE: u8 = 8;
 
 /// A few reads of addresses that are polled anyway, whose replies all differ in length, function or code.
 pub struct Fences {
-    candidates: Vec<Candidate>,
+    candidates: Vec<Fence>,
     /// Two of the device's blocks get replies that cannot be told apart.
     pub has_look_alikes: bool,
 }
 
-struct Candidate {
+struct Fence {
     span: Span,
     is_whole_block: bool,
     tries_left: u8,
@@ -41,14 +40,14 @@ impl Fences {
         }
         let has_look_alikes = distinct.len() < polled.len();
 
-        let is_usable = |span: &Span| span.module == 0 && stands_alone(*span);
-        let candidate = |span, is_whole_block| Candidate { span, is_whole_block, tries_left: TRIES_IF_NEVER_ANSWERED };
+        let is_usable = |span: &Span| span.module == 0 && is_plain_read(*span);
+        let candidate = |span, is_whole_block| Fence { span, is_whole_block, tries_left: TRIES_IF_NEVER_ANSWERED };
         let whole = distinct.into_iter().filter(is_usable).take(MAX_BLOCKS);
         let mut candidates: Vec<_> = whole.map(|span| candidate(span, true)).collect();
         let limit = candidates.len() + MAX_PARTS;
         // A part ends where a tag ends, since some devices refuse half a number.
         let parts = polled.iter().filter(|block| is_usable(&block.span)).flat_map(|block| {
-            let ends = places(profile, block.tags.iter().copied(), block.mirrored).into_iter();
+            let ends = single_blocks(profile, block.tags.iter().copied(), block.mirrored).into_iter();
             ends.map(|place| Span { count: place.span.start - block.span.start + place.span.count, ..block.span })
         });
         for span in parts {
@@ -68,17 +67,17 @@ impl Fences {
 
     /// The reads worth trying, the preferred one first.
     pub fn usable(&self, whole_blocks_only: bool) -> impl DoubleEndedIterator<Item = Span> {
-        let is_usable = move |it: &&Candidate| it.tries_left > 0 && (it.is_whole_block || !whole_blocks_only);
+        let is_usable = move |it: &&Fence| it.tries_left > 0 && (it.is_whole_block || !whole_blocks_only);
         self.candidates.iter().filter(is_usable).map(|candidate| candidate.span)
     }
 
     /// A read has brought data. It takes the place of a block that has been given up.
     pub fn answered(&mut self, span: Span, is_whole_block: bool) {
-        let can_replace = is_whole_block && span.module == 0 && stands_alone(span);
-        let is_spent = |candidate: &Candidate| can_replace && candidate.is_whole_block && candidate.tries_left == 0;
+        let can_replace = is_whole_block && span.module == 0 && is_plain_read(span);
+        let is_given_up = |candidate: &Fence| can_replace && candidate.is_whole_block && candidate.tries_left == 0;
         let known = self.candidates.iter().position(|candidate| candidate.span == span);
-        if let Some(index) = known.or_else(|| self.candidates.iter().position(is_spent)) {
-            self.candidates[index] = Candidate { span, is_whole_block, tries_left: TRIES_IF_ANSWERED_BEFORE };
+        if let Some(index) = known.or_else(|| self.candidates.iter().position(is_given_up)) {
+            self.candidates[index] = Fence { span, is_whole_block, tries_left: TRIES_IF_ANSWERED_BEFORE };
         }
     }
 

@@ -1,521 +1,444 @@
-//! One device on a line: what it would like to send, and what each exchange means for it. No I/O, and no clock.
+//! One device on a bus: what it would like to send, and what each exchange means for it. No I/O, and no clock.
+//!
+//! A station only joins its parts, each of which keeps its own state.
 
-mod agenda;
-mod contact;
-mod entries;
-mod errands;
+mod aux_reads;
+mod comm_state;
 mod fences;
-mod freshness;
-mod gates;
-mod holes;
-mod reading;
-mod slots;
-mod writing;
+mod lease;
+mod pacing;
+mod preparation;
+mod probe_choice;
+mod write_jobs;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use errands::LogReply;
-pub use freshness::Lease;
-pub use gates::Passage;
+pub use lease::Lease;
 
-use self::agenda::{Agenda, lane};
-use self::contact::{Backoff, Contact};
-use self::entries::Rank;
-use self::errands::Errands;
+use self::aux_reads::AuxReads;
+use self::comm_state::{CommContext, CommState};
 use self::fences::Fences;
-use self::freshness::Expiry;
-use self::gates::Gates;
-use self::slots::Slots;
-use self::writing::Desk;
+use self::pacing::Pacing;
+use self::preparation::Preparations;
+use self::write_jobs::{DeviceView, WriteJobs};
+use super::dialect::Dialect;
+use super::job::{Action, Delivery};
 use super::plan::Block;
-use super::unanswered::{SHORT_MEMORY, Sender, Unanswered, Verdict};
+use super::poller::{Finding, Poller, Read};
+use super::turn::{Answer, ExchangeTiming, Offer, Priority, Purpose, RateBudget, Turn};
+use super::unanswered::{DeviceAddress, SHORT_MEMORY, Unanswered};
 use crate::config::BusConfig;
 use crate::live::{Device, DeviceStatus, Plant};
-use crate::model::{FaultKind, Moment, Protocol, Quality, Service, Space, Span, TagIndex, WriteId, WriteProgress};
-use crate::profile::{Poll, TagDecoder, ascii};
-use crate::south::protocol::{Reply, Request, apoelmos};
-use crate::writes::SendPermit;
+use crate::model::{FaultKind, Moment, Span, WriteId, WriteProgress};
+use crate::profile::Poll;
+use crate::south::driver::DeviceMessage;
+use crate::south::protocol::{ReadFailure, Reply, Request};
+use crate::writes::WriteMessage;
+
+/// A device that says that it is busy is not asked again at once.
+const BUSY_PAUSE: Duration = Duration::from_millis(200);
+/// Without a fence, each read is sent once more for each reply that is owed. From so many on, a pause costs less.
+const OWED_BEFORE_PAUSE: usize = 3;
 
 pub struct Station {
     pub device: Arc<Device>,
-    agenda: Agenda,
-    pub gates: Gates,
-    pub fences: Fences,
-    expiry: Expiry,
+    pub address: DeviceAddress,
+    pub pacing: Pacing,
+    plant: Arc<Plant>,
+    dialect: &'static dyn Dialect,
+    comm: CommState,
+    poller: Poller,
+    jobs: WriteJobs,
+    aux_reads: AuxReads,
+    preparations: Preparations,
     lease: Lease,
-    contact: Contact,
-    slots: Slots,
-    image: TagDecoder,
-    errands: Errands,
-    desk: Desk,
-    /// Spaces the reads that will probably go unanswered.
-    long_shots: Backoff,
-    /// The last frame selected this page, for the sake of this intent.
-    selected: Option<(u8, Intent)>,
-    /// A broadcast has taken a sample that is yet to be read.
-    sampled: bool,
     last_frame: Instant,
 }
 
-/// A frame that a station would like to send.
-#[derive(Clone, Copy, Debug)]
-pub struct Offer {
-    pub class: Class,
-    /// Not before.
-    pub at: Instant,
-    /// Of one class, the offer that has waited longest goes first.
-    pub since: Instant,
-    pub intent: Intent,
-}
-
-/// Most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
-    /// The second of two frames that nothing may come between.
-    Pinned,
-    Command,
-    Write,
-    Poll,
-    /// It will probably hold the line for a whole time-out.
-    LongShot,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Intent {
-    Read(Span),
-    Errand(Span),
-    Job(WriteId),
-}
-
-/// One request, on its way.
-#[derive(Debug)]
-pub struct Turn {
-    pub request: Request,
-    pub permit: Option<SendPermit>,
-    pub started: Instant,
-    intent: Intent,
-    /// The span for whose sake this request only selects a page.
-    selects_for: Option<Span>,
-    /// The page that the frame before this one selected.
-    page: Option<u8>,
-    /// The silence that must follow the reply.
-    rest: Duration,
-}
-
-impl Turn {
-    /// The write whose frame this is.
-    fn write(&self) -> Option<WriteId> {
-        let Intent::Job(id) = self.intent else { return None };
-        (self.request.write.is_some() && self.selects_for.is_none()).then_some(id)
-    }
-}
-
-/// What an exchange has shown.
-#[derive(Clone, Debug)]
-pub enum Answer {
-    /// The reply to this request.
-    Reply(Reply),
-    /// A reply of the device, but perhaps to an earlier request.
-    Doubtful,
-    /// Nothing about the device: the reply may be a neighbour's, or the peer had closed the connection.
-    Inconclusive(FaultKind),
-    Missed(FaultKind),
-}
-
-impl Answer {
-    pub fn of(verdict: Verdict, reply: Reply) -> Self {
-        match verdict {
-            Verdict::Own { .. } => Self::Reply(reply),
-            Verdict::MaybeEarlier { .. } => Self::Doubtful,
-            Verdict::MaybeNeighbours => Self::Inconclusive(FaultKind::Late),
-        }
-    }
-
-    fn outcome(self) -> Outcome {
-        match self {
-            Self::Reply(reply) => Ok(reply),
-            Self::Doubtful => Err(FaultKind::Late),
-            Self::Inconclusive(fault) | Self::Missed(fault) => Err(fault),
-        }
-    }
-}
-
-/// What a station needs to know of its line when an exchange has ended.
-pub struct LineState<'a> {
-    pub plant: &'a Plant,
+/// What a station needs to know of its bus when an exchange has ended.
+pub struct BusView<'a> {
     pub unanswered: &'a mut Unanswered,
-    /// How many blocks of live tags all its devices have.
+    /// How many blocks of live values all its devices have.
     pub fast_blocks: u32,
 }
 
-pub type Outcome = Result<Reply, FaultKind>;
-
-fn is_sample(span: Span) -> bool {
-    span.space == Space::Service(Service::Sample)
-}
-
 impl Station {
-    pub fn new(device: Arc<Device>, bus: &BusConfig, now: Instant) -> Self {
-        let config = &device.config;
-        let agenda = Agenda::new(config, now);
+    pub fn new(
+        device: Arc<Device>,
+        dialect: &'static dyn Dialect,
+        bus: &BusConfig,
+        plant: Arc<Plant>,
+        now: Instant,
+    ) -> Self {
+        let address = DeviceAddress { address: device.config.address, protocol: device.profile().protocol };
+        let poller = Poller::new(device.clone(), now);
+        let fences = Fences::new(device.profile(), poller.blocks().iter().map(|scheduled| &scheduled.block));
         Self {
-            fences: Fences::new(&config.profile, agenda.entries.iter().map(|entry| &entry.block)),
-            agenda,
-            gates: Gates::new(config, bus, now),
-            expiry: Expiry::default(),
+            pacing: Pacing::new(&device.config, bus, now),
+            comm: CommState::new(address, fences, now),
+            jobs: WriteJobs::new(now),
+            aux_reads: AuxReads::default(),
+            preparations: Preparations::default(),
             lease: Lease::new(now),
-            contact: Contact::new(now),
-            slots: Slots::new(&config.profile),
-            image: TagDecoder::new(config.profile.clone()),
-            errands: Errands::default(),
-            desk: Desk::new(now),
-            long_shots: Backoff::new(now),
-            selected: None,
-            sampled: false,
             last_frame: now,
             device,
+            address,
+            plant,
+            dialect,
+            poller,
         }
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = &Block> {
-        self.agenda.entries.iter().map(|entry| &entry.block)
+        self.poller.blocks().iter().map(|scheduled| &scheduled.block)
+    }
+
+    pub fn fences(&self) -> &Fences {
+        self.comm.fences()
     }
 
     /// Failed exchanges in a row.
     pub fn failures(&self) -> u32 {
-        self.contact.failures
+        self.comm.failures()
     }
 
     pub fn is_offline(&self) -> bool {
-        self.contact.status == DeviceStatus::Offline
+        self.comm.status() == DeviceStatus::Offline
     }
 
-    pub fn protocol(&self) -> Protocol {
-        self.device.profile().protocol
+    pub fn has_jobs(&self) -> bool {
+        !self.jobs.is_empty()
     }
 
-    pub fn offers(&self, now: Instant, mut offer: impl FnMut(Offer)) {
-        let opens = |span| self.gates.open_at(span).max(self.desk.held_until);
-        if let Some(span) = self.contact.probe {
-            let class = if self.contact.looks_dead() { Class::LongShot } else { Class::Poll };
-            let at = opens(span).max(self.contact.backoff.until);
-            return offer(Offer { class, at, since: at, intent: Intent::Read(span) });
-        }
-        if let Some((_, intent)) = self.selected {
-            let at = opens(Span::new(Space::Status, 0, 0));
-            return offer(Offer { class: Class::Pinned, at, since: at, intent });
-        }
-        let polls = [0, 1].map(|module| {
-            let (span, lane) = (Span { module, ..Span::new(Space::Status, 0, 0) }, usize::from(module));
-            let choice = self.agenda.choose(lane, opens(span).max(now), &self.slots, self.desk.streaks[lane] > 0)?;
-            let due = self.agenda.entries.position(choice.span).and_then(|index| self.agenda.entries[index].due)?;
-            // A backlog of settings takes one frame a round, and so holds no other device up.
-            let backlog = if choice.rank == Rank::Fast { due } else { due.max(self.last_frame) };
-            let since = choice.fast_since.unwrap_or(backlog).max(opens(span));
-            Some(Offer { class: Class::Poll, at: choice.at, since, intent: Intent::Read(choice.span) })
-        });
-        polls.into_iter().flatten().for_each(&mut offer);
-        if let Some(job) = self.job_offer(now, polls) {
-            offer(job);
-        }
-        if let Some(span) = self.errands.next() {
-            let at = opens(span);
-            offer(Offer { class: Class::Poll, at, since: at.max(self.last_frame), intent: Intent::Errand(span) });
-        }
-        if let Some((due, span)) = self.agenda.long_shot(&self.slots, self.long_shots.until) {
-            offer(Offer { class: Class::LongShot, at: due.max(opens(span)), since: due, intent: Intent::Read(span) });
-        }
-    }
-
-    /// The request for an offer that the line has taken up; `None` if the intent needs no frame just now.
-    pub fn begin(&mut self, intent: Intent, now: Moment, progress: &mut Vec<WriteProgress>) -> Option<Turn> {
-        let selected = self.selected.take().map(|(page, _)| page);
-        let (span, write, rest) = match intent {
-            Intent::Read(span) | Intent::Errand(span) => (span, None, Duration::ZERO),
-            Intent::Job(id) => self.job_frame(id, now.instant, progress)?,
-        };
-        let mut turn = Turn {
-            request: self.request(span, write),
-            permit: None,
-            started: now.instant,
-            intent,
-            selects_for: None,
-            page: selected,
-            rest,
-        };
-        match (span.space, self.protocol()) {
-            (Space::Code { page: Some(page), .. }, Protocol::Mect { page_code: Some(code) })
-                if selected != Some(page) =>
-            {
-                let selector = Span::new(Space::Code { code, page: None }, 0, 1);
-                turn.request = self.request(selector, Some(ascii::write_decimal(page.into())));
-                (turn.selects_for, turn.rest) = (Some(span), Duration::ZERO);
-            }
-            _ if is_sample(span) && !self.sampled => {
-                turn.request = Request { address: apoelmos::BROADCAST, ..self.request(span, Some(Vec::new())) };
-            }
-            _ => {
-                if let (Intent::Job(id), Some(_)) = (intent, &turn.request.write) {
-                    turn.permit = Some(self.desk.take_permit(id)?);
+    pub fn handle(&mut self, message: DeviceMessage, now: Instant) {
+        match message {
+            DeviceMessage::Write(WriteMessage::ReadLimits(tag)) => self.poller.read_limits_first(tag),
+            DeviceMessage::Write(WriteMessage::Order(order)) => self.jobs.add(*order, self.device.profile(), now),
+            DeviceMessage::Write(WriteMessage::Permit(permit)) => self.jobs.grant(permit, now),
+            DeviceMessage::Write(WriteMessage::Withdraw(id)) => self.jobs.withdraw(id),
+            DeviceMessage::Refresh => self.poller.refresh(now),
+            DeviceMessage::DownloadLog(reply) => {
+                self.aux_reads.download_log(self.device.profile(), reply);
+                if self.is_offline() {
+                    self.aux_reads.abandon("the device is offline");
                 }
             }
         }
-        Some(turn)
     }
 
-    fn request(&self, span: Span, write: Option<Vec<u8>>) -> Request {
-        Request {
-            protocol: self.protocol(),
-            address: self.device.config.address.wrapping_add(span.module),
-            span,
-            write,
-        }
+    pub fn reloaded(&mut self) {
+        self.jobs.reset_route();
     }
 
-    /// Takes in how a turn went, and shows the plant what that has changed.
-    pub fn settle(&mut self, turn: &Turn, answer: Answer, passage: Passage, now: Moment, line: LineState) {
-        // A reply that waited in a buffer while the process was stopped is as old as the values that it would renew.
-        let is_old = self.end_lapsed_values(now, line.plant);
-        self.close_gates(turn, &answer, passage, line.unanswered);
-        self.last_frame = now.instant;
-        self.sampled &= matches!(answer, Answer::Reply(_)) && !is_sample(turn.request.span);
-        self.follow_contact(turn, &answer, now, &line);
-        let fault = if let Answer::Missed(fault) = answer { Some(fault) } else { None };
-        let is_heard = matches!(answer, Answer::Reply(_) | Answer::Doubtful);
-
-        match (turn.write(), answer) {
-            (Some(id), answer) => self.settle_write(id, turn.request.span, &answer.outcome(), now),
-            _ if is_old || self.is_offline() => {}
-            (None, Answer::Doubtful) => {}
-            // The read is repeated as it is, so that the two replies can be compared.
-            (None, Answer::Inconclusive(_)) => self.selected = turn.page.map(|page| (page, turn.intent)),
-            (None, answer) => self.settle_answer(turn, answer.outcome(), now, &line),
-        }
-        if let Some(fault) = fault.filter(|_| self.contact.is_spent()) {
-            self.contact.backoff.fail(turn.started);
-            self.go_offline(fault.explanation(), now, line.plant);
-        } else if is_heard && self.selected.is_none() {
-            self.get_back_in_step(line.unanswered, now.instant);
-        }
-        self.publish(now, line.plant);
+    /// The station is being removed.
+    pub fn close(mut self, progress: &mut Vec<WriteProgress>) {
+        self.jobs.return_all(progress);
     }
 
-    fn close_gates(&mut self, turn: &Turn, answer: &Answer, passage: Passage, unanswered: &Unanswered) {
-        match answer {
-            Answer::Reply(_) if unanswered.count(self.sender()) == 0 => {
-                self.gates.in_step();
-                self.gates.answered(&turn.request, turn.rest, passage);
-            }
-            Answer::Missed(_) => self.gates.missed(&turn.request, turn.rest, turn.write(), passage),
-            _ => self.gates.in_doubt(&turn.request, turn.rest, turn.write(), passage),
-        }
-    }
-
-    /// Notes whether the device is there, and which reads it answers.
-    fn follow_contact(&mut self, turn: &Turn, answer: &Answer, now: Moment, line: &LineState) {
-        let (request, span) = (&turn.request, turn.selects_for.unwrap_or(turn.request.span));
-        let entry = self.agenda.entries.position(span).map(|index| &self.agenda.entries[index]);
-        let poll = entry.map(|entry| entry.block.poll);
-        self.desk.note_frame(lane(span), matches!(turn.intent, Intent::Job(_)), request.write.is_none(), poll);
-        match answer {
-            Answer::Reply(Reply::Data(_)) => self.fences.answered(span, poll.is_some_and(|poll| poll != Poll::Demand)),
-            Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) if self.contact.probe == Some(span) => {
-                self.fences.failed(span)
-            }
-            _ => {}
-        }
-        match answer {
-            Answer::Reply(_) | Answer::Doubtful => {
-                self.contact.heard(now.instant);
-                if let Answer::Reply(_) = answer {
-                    self.contact.answered(request, poll);
-                }
-                if self.contact.status != DeviceStatus::Online {
-                    self.come_online(now, line.plant);
-                }
-            }
-            Answer::Missed(_) => {
-                let long_shot = entry.is_some_and(|entry| entry.group().is_long_shot(&self.slots));
-                let fence = self.best_fence(line.unanswered, true, now.instant).filter(|fence| *fence != span);
-                self.contact.missed(request, long_shot, fence, &self.agenda, self.device.profile());
-            }
-            Answer::Inconclusive(_) => {}
-        }
-    }
-
-    /// Takes in the answer to a request that is no write, or its absence.
-    fn settle_answer(&mut self, turn: &Turn, outcome: Outcome, now: Moment, line: &LineState) {
-        if let (Intent::Job(id), Some(_), Ok(Reply::Refused(_))) = (turn.intent, turn.selects_for, &outcome) {
-            self.desk.page_refused(id);
-        }
-        let span = turn.selects_for.unwrap_or(turn.request.span);
-        match (turn.intent, span.space, outcome) {
-            (intent, Space::Code { page: Some(page), .. }, Ok(Reply::Done)) if turn.selects_for.is_some() => {
-                self.selected = Some((page, intent));
-            }
-            (Intent::Errand(_), _, outcome) => self.settle_errand(&outcome, now, line.plant),
-            (_, _, outcome) => self.settle_read(span, outcome, turn, now, line.fast_blocks),
-        }
-    }
-
-    /// Has a device that may still owe a reply answer a fence next.
-    fn get_back_in_step(&mut self, unanswered: &mut Unanswered, now: Instant) {
-        /// Without a fence each read is sent once more for each reply owed. From so many on, waiting costs less.
-        const OWED_BEFORE_PAUSE: usize = 3;
-        let sender = self.sender();
-        if unanswered.count(sender) == 0 {
-            return;
-        }
-        if let Some(fence) = self.best_fence(unanswered, false, now) {
-            let is_clear = unanswered.reach(sender, &self.request(fence, None), now).clear_of_neighbours;
-            self.contact.probe = is_clear.then_some(fence);
-            return;
-        }
-        unanswered.shorten_memory(sender, now);
-        let repeats_cost_much = self.fences.has_look_alikes && unanswered.count(sender) >= OWED_BEFORE_PAUSE;
-        if repeats_cost_much || self.gates.waits_for_gateway() {
-            self.gates.hold_until(now + SHORT_MEMORY);
-        }
-    }
-
-    /// The read whose reply would settle most of the device's unanswered requests.
-    fn best_fence(&self, unanswered: &Unanswered, whole_blocks_only: bool, now: Instant) -> Option<Span> {
-        let reach = |span: &Span| unanswered.reach(self.sender(), &self.request(*span, None), now);
-        self.fences.usable(whole_blocks_only).rev().max_by_key(reach).filter(|span| reach(span).settles > 0)
-    }
-
-    /// Ends the values that are too old, and says when that is next needed.
-    pub fn review_values(&mut self, lease: Duration, now: Moment, plant: &Plant) -> Option<Instant> {
-        self.end_lapsed_values(now, plant);
-        if self.lease.renew(lease, now.instant) {
+    /// Ends the values that are too old and the writes that cannot go on. Returns when a value may next expire.
+    pub fn review(
+        &mut self,
+        lease_length: Duration,
+        now: Moment,
+        progress: &mut Vec<WriteProgress>,
+    ) -> Option<Instant> {
+        self.end_lapsed_lease(now);
+        if self.lease.renew(lease_length, now.instant) {
             self.device.extend_lease(self.lease.until);
         }
-        let expired = self.expiry.take_expired(&mut self.agenda.entries, now.instant);
-        if !expired.is_empty() && !self.is_offline() {
-            expired.into_iter().for_each(|index| self.expire_block(index));
-            self.publish(now, plant);
+        if self.poller.expire_old(now.instant) {
+            self.poller.publish(&self.plant, now);
         }
-        self.expiry.next_search
+        if self.has_jobs() {
+            let device = DeviceView {
+                config: &self.device.config,
+                status: self.comm.status(),
+                dialect: self.dialect,
+                poller: &self.poller,
+                in_transit: self.pacing.write_in_transit(now.instant),
+            };
+            self.jobs.review(&device, now, progress);
+            if !self.has_jobs() {
+                self.poller.end_expected_changes();
+            }
+        }
+        self.poller.next_expiry()
     }
 
-    /// If the task has not run for a whole lease, every value has been stale since that ended. Returns whether so.
-    fn end_lapsed_values(&mut self, now: Moment, plant: &Plant) -> bool {
-        let Some(since) = now.instant.checked_duration_since(self.lease.until) else { return false };
-        self.lease = Lease::new(now.instant);
-        if self.contact.status == DeviceStatus::Online {
-            let profile = self.device.config.profile.clone();
-            let is_present = |tag: &TagIndex| self.image.readings()[*tag] != Err(Quality::Absent);
-            let is_known = |tag: &TagIndex| self.image.readings()[*tag] != Err(Quality::Unread);
-            let on_the_wire = (0..profile.all_tags().len()).filter(|tag| profile.tag(*tag).wire().is_some());
-            let (known, unknown): (Vec<_>, Vec<_>) = on_the_wire.filter(is_present).partition(is_known);
-            self.image.forget(unknown, Quality::Unread);
-            self.image.forget(known, Quality::Stale);
-            self.desk.reads.clear();
-            self.agenda.start_afresh(&profile, |_| true, now.instant);
-            self.publish(Moment { time: now.time.minus(since), ..now }, plant);
+    /// Calls `offer` for each frame that the station would like to send.
+    pub fn offers(&self, now: Instant, mut offer: impl FnMut(Offer)) {
+        let opens = |budget| self.pacing.open_at(budget).max(self.jobs.reserved_until());
+        let at = |priority, not_before, purpose| Offer { priority, not_before, waiting_since: not_before, purpose };
+        if let Some((span, earliest)) = self.comm.first_read() {
+            let priority = if self.comm.looks_dead() { Priority::Probe } else { Priority::Poll };
+            return offer(at(priority, opens(RateBudget::of(span)).max(earliest), Purpose::Read(span)));
         }
-        true
+        if let Some(purpose) = self.preparations.pinned() {
+            return offer(at(Priority::Pinned, opens(RateBudget::Device), purpose));
+        }
+        let polls = RateBudget::ALL.map(|budget| {
+            self.poller.poll_offer(budget, opens(budget), self.jobs.had_last_frame(budget), self.last_frame, now)
+        });
+        polls.into_iter().flatten().for_each(&mut offer);
+        if let Some(job) =
+            self.jobs.offer(&self.pacing, &polls, |span| self.preparation(span).is_some(), self.last_frame, now)
+        {
+            offer(job);
+        }
+        if let Some(span) = self.aux_reads.next() {
+            let read = at(Priority::Poll, opens(RateBudget::of(span)), Purpose::AuxRead(span));
+            offer(Offer { waiting_since: read.not_before.max(self.last_frame), ..read });
+        }
+        if let Some((due, span)) = self.poller.next_probe() {
+            let probe = at(Priority::Probe, opens(RateBudget::of(span)).max(due), Purpose::Read(span));
+            offer(Offer { waiting_since: due, ..probe });
+        }
     }
 
-    /// Every FDL device hears a broadcast. Those whose samples are nearly due read this one.
-    pub fn hear_broadcast(&mut self, request: &Request, passage: Passage) {
-        self.gates.answered(request, Duration::ZERO, passage);
-        let soon = passage.ended + self.device.config.interval / 2;
-        let entries = &mut self.agenda.entries;
-        let sample = entries.iter().position(|entry| is_sample(entry.block.span));
-        if let Some(sample) = sample.filter(|sample| entries[*sample].due.is_some_and(|due| due <= soon)) {
-            entries.update(sample, |sample| sample.hasten(passage.sent_by));
-            self.sampled = true;
+    /// The turn for an offer that the scheduler has chosen. `None` if a write must first get its permit.
+    pub fn begin(&mut self, purpose: Purpose, now: Instant, progress: &mut Vec<WriteProgress>) -> Option<Turn> {
+        let Some((request, rest)) = self.request_for(purpose, now, progress) else {
+            self.preparations.begin(None);
+            return None;
+        };
+        let turn = Turn { request, permit: None, started: now, purpose, prepares: None, rest };
+        if let Some(request) = self.preparations.begin(self.dialect.preparation(&turn.request)) {
+            return Some(Turn { request, prepares: Some(turn.request.span), rest: Duration::ZERO, ..turn });
+        }
+        match turn.write() {
+            Some(id) => Some(Turn { permit: Some(self.jobs.take_permit(id)?), ..turn }),
+            None => Some(turn),
+        }
+    }
+
+    /// Takes in how a turn went, and passes what that has changed to the live table.
+    pub fn finish(&mut self, turn: &Turn, answer: Answer, timing: ExchangeTiming, now: Moment, bus: BusView) {
+        // A reply that waited in a buffer while the process was stopped is as old as the values that it would renew.
+        let is_old = self.end_lapsed_lease(now);
+        self.count_frame(turn, &answer, timing, bus.unanswered);
+        let context = CommContext {
+            profile: self.device.profile(),
+            dialect: self.dialect,
+            poller: &self.poller,
+            unanswered: bus.unanswered,
+            now: now.instant,
+        };
+        self.comm.take_answer(turn, &answer, &context);
+        let shows_life = answer.shows_life();
+        let fault = if let Answer::Missed(fault) = answer { Some(fault) } else { None };
+        if shows_life {
+            self.come_online(now);
+        }
+        match (turn.write(), answer) {
+            (Some(id), answer) => self.finish_write(id, turn.request.span, &answer.into_result(), now),
+            (None, Answer::Doubtful | Answer::Inconclusive(_)) => {}
+            (None, _) if is_old || self.is_offline() => {}
+            (None, answer) => self.finish_read(turn, answer.into_result(), bus.fast_blocks, now),
+        }
+        if let Some(fault) = fault.filter(|_| self.comm.has_too_many_failures()) {
+            self.go_offline(fault.explanation(), now);
+        } else if shows_life && self.preparations.pinned().is_none() {
+            self.get_back_in_step(bus.unanswered, now.instant);
+        }
+        self.poller.publish(&self.plant, now);
+    }
+
+    /// A broadcast reaches every device that speaks its protocol. A read that it prepares and that is nearly due is
+    /// made now, so that one broadcast serves them all.
+    pub fn hear_broadcast(&mut self, request: &Request, timing: ExchangeTiming) {
+        self.pacing.answered(request, Duration::ZERO, timing);
+        let soon = timing.ended + self.device.config.interval / 2;
+        let nearly_due = self.poller.blocks().iter().filter(|scheduled| scheduled.due.is_some_and(|due| due <= soon));
+        let is_prepared = |span: &Span| self.preparation(*span).is_some_and(|needed| needed.span == request.span);
+        if let Some(span) = nearly_due.map(|scheduled| scheduled.block.span).find(is_prepared) {
+            self.poller.hasten(span, timing.sent_by);
+            self.preparations.heard_broadcast();
         }
     }
 
     pub fn hear_late_reply(&mut self, now: Instant) {
-        self.gates.heard_stray(true, now);
-        self.contact.heard_late();
+        self.pacing.heard_stray(true, now);
+        self.comm.heard_late_reply();
     }
 
-    pub fn sender(&self) -> Sender {
-        Sender { address: self.device.config.address, protocol: self.protocol() }
-    }
-
-    pub fn owns(&self, request: &Request) -> bool {
-        self.request(request.span, None).address == request.address && self.protocol() == request.protocol
-    }
-
-    pub fn open_at(&self, span: Span) -> Instant {
-        self.gates.open_at(span)
-    }
-
-    pub fn hold_until(&mut self, instant: Instant) {
-        self.gates.hold_until(instant);
-    }
-
-    /// The port or connection cannot be opened.
-    pub fn cut_off(&mut self, reason: &str, now: Moment, plant: &Plant) {
-        self.contact.cut_off(&self.agenda, now.instant);
-        self.go_offline(reason, now, plant);
+    /// The port or connection cannot be used.
+    pub fn cut_off(&mut self, reason: &str, now: Moment) {
+        self.comm.cut_off(self.poller.blocks(), now.instant);
+        self.go_offline(reason, now);
     }
 
     /// Has a device that is not due for a while show that it can still be reached.
-    pub fn check_contact(&mut self) {
-        if !self.has_jobs() && self.selected.is_none() {
-            self.contact.check();
+    pub fn ask_now(&mut self) {
+        if !self.has_jobs() && self.preparations.pinned().is_none() {
+            self.comm.ask_now();
         }
     }
 
-    /// Has everything that is not polled at the interval read again.
-    pub fn refresh(&mut self, now: Instant) {
-        self.agenda.entries.update_all(|entry| {
-            if matches!(entry.block.poll, Poll::Slow | Poll::Settings) {
-                entry.hasten(now);
+    fn preparation(&self, span: Span) -> Option<Request> {
+        self.dialect.preparation(&self.address.read(span))
+    }
+
+    fn block_around(&self, span: Span) -> Option<Block> {
+        self.poller.block_around(span, self.dialect.max_read_around_write())
+    }
+
+    /// The request, and the silence that must follow its reply.
+    fn request_for(
+        &mut self,
+        purpose: Purpose,
+        now: Instant,
+        progress: &mut Vec<WriteProgress>,
+    ) -> Option<(Request, Duration)> {
+        let step = match purpose {
+            Purpose::Read(span) | Purpose::AuxRead(span) => return Some((self.address.read(span), Duration::ZERO)),
+            Purpose::Job(id) => self.jobs.begin(id, now, progress)?,
+        };
+        Some(match step.action {
+            Action::Write { data, rest, .. } => (Request { write: Some(data), ..self.address.read(step.span) }, rest),
+            Action::Read | Action::Ask { .. } => {
+                (self.address.read(self.block_around(step.span).map_or(step.span, |block| block.span)), Duration::ZERO)
             }
-        });
+        })
     }
 
-    pub fn download_log(&mut self, reply: LogReply) {
-        self.errands.download_log(self.device.profile(), reply);
-        if self.is_offline() {
-            self.errands.abandon("the device is offline");
+    /// Tells the parts that count frames of this one, whatever it brought.
+    fn count_frame(&mut self, turn: &Turn, answer: &Answer, timing: ExchangeTiming, unanswered: &Unanswered) {
+        let Turn { request, rest, .. } = turn;
+        match answer {
+            Answer::Reply(_) if unanswered.count(self.address) == 0 => {
+                self.pacing.in_step();
+                self.pacing.answered(request, *rest, timing);
+            }
+            Answer::Missed(_) => self.pacing.missed(request, *rest, turn.write(), timing),
+            Answer::Reply(_) | Answer::Doubtful | Answer::Inconclusive(_) => {
+                self.pacing.in_doubt(request, *rest, turn.write(), timing);
+            }
+        }
+        self.last_frame = timing.ended;
+        self.preparations.end(turn, answer, self.dialect.preparation(request).is_some());
+        let reads_live_values = || {
+            let block = self.poller.blocks().get(turn.span());
+            request.write.is_none() && block.is_some_and(|scheduled| scheduled.block.poll == Poll::Fast)
+        };
+        let served_a_write = matches!(turn.purpose, Purpose::Job(_)) && !reads_live_values();
+        self.jobs.count_frame(RateBudget::of(turn.span()), served_a_write);
+    }
+
+    fn finish_write(&mut self, id: WriteId, span: Span, result: &Result<Reply, FaultKind>, now: Moment) {
+        if let Some(touched) = self.jobs.wrote(id, Delivery::of(result), self.device.profile(), now.instant) {
+            let read_back = touched.span.and_then(|span| self.block_around(span));
+            self.poller.expect_changes(touched.changed, touched.reset, read_back);
+        }
+        if result.is_err() {
+            self.poller.doubt_module(span.module, now);
         }
     }
 
-    fn come_online(&mut self, now: Moment, plant: &Plant) {
-        let profile = self.device.profile();
-        if self.is_offline() {
-            self.image.forget_all(Quality::Unread);
-            self.agenda.start_afresh(profile, |_| true, now.instant);
+    /// A preparation that has failed counts as a failure of the read that it was for.
+    fn finish_read(&mut self, turn: &Turn, result: Result<Reply, FaultKind>, bus_blocks: u32, now: Moment) {
+        match (turn.purpose, &result) {
+            (_, Ok(Reply::Done)) if turn.prepares.is_some() => return,
+            (Purpose::AuxRead(_), _) => return self.finish_aux_read(&result, now),
+            (Purpose::Job(id), Ok(Reply::Refused(_))) if turn.prepares.is_some() => self.jobs.preparation_refused(id),
+            (Purpose::Job(_) | Purpose::Read(_), _) => {}
         }
-        self.contact.status = DeviceStatus::Online;
-        self.fences.try_all_again();
-        self.errands.ask_identity(profile);
-        tracing::info!(device = %self.device.id(), "online");
-        self.device.set_status(plant, DeviceStatus::Online, "", now.time);
+        let (span, was_answered) = (turn.span(), result.is_ok());
+        let data = match result {
+            Ok(Reply::Data(data)) if self.dialect.accepts(span, &data) => Ok(data),
+            Ok(Reply::Data(_) | Reply::Done) => Err(ReadFailure::Transient),
+            Ok(Reply::Refused(exception)) => Err(exception.into()),
+            Err(fault) => Err(fault.into()),
+        };
+        let is_busy = was_answered && data == Err(ReadFailure::Transient);
+        if is_busy {
+            self.pacing.hold_until(now.instant + BUSY_PAUSE);
+        }
+        let finding = match self.poller.blocks().position(span) {
+            Some(index) => {
+                let read = Read {
+                    data,
+                    was_answered,
+                    is_for_a_write: matches!(turn.purpose, Purpose::Job(_)),
+                    started: turn.started,
+                    spacing: self.pacing.spacing(RateBudget::of(span)),
+                    bus_round: (now.instant - turn.started) * bus_blocks,
+                };
+                self.poller.take_read(index, read, now)
+            }
+            // A write may want a part of a block, or a word that is in none.
+            None if was_answered && !is_busy && self.jobs.waits_for(span) => self.take_part(span, data.ok(), now),
+            // A probe or a fence has done its work by being answered.
+            None => Finding::Nothing,
+        };
+        self.jobs.take_read(span, finding, now.instant);
     }
 
-    fn go_offline(&mut self, reason: &str, now: Moment, plant: &Plant) {
-        if self.is_offline() {
+    fn take_part(&mut self, span: Span, data: Option<Vec<u8>>, now: Moment) -> Finding {
+        let Some(data) = data else { return Finding::Unreadable };
+        if let Some(part) = self.block_around(span).filter(|part| part.span == span) {
+            self.poller.take_part(&part, &data, now.instant);
+        }
+        Finding::Data(data)
+    }
+
+    fn finish_aux_read(&mut self, result: &Result<Reply, FaultKind>, now: Moment) {
+        match result {
+            Ok(Reply::Data(data)) => {
+                if let Some((name, text)) = self.aux_reads.answered(self.device.profile(), data, now.time) {
+                    self.device.set_identity(&self.plant, name, text);
+                }
+            }
+            Ok(Reply::Done | Reply::Refused(_)) => self.aux_reads.missed("the instrument refuses the read"),
+            Err(fault) => self.aux_reads.missed(fault.explanation()),
+        }
+    }
+
+    /// A device that may still owe a reply must answer a fence. If it has none, only time can settle the matter.
+    fn get_back_in_step(&mut self, unanswered: &mut Unanswered, now: Instant) {
+        if unanswered.count(self.address) == 0 || self.comm.send_fence(unanswered, now) {
             return;
         }
-        self.contact.status = DeviceStatus::Offline;
-        self.slots = Slots::new(self.device.profile());
-        (self.selected, self.sampled, self.long_shots) = (None, false, Backoff::new(now.instant));
-        self.desk.reads.clear();
-        self.errands.abandon("the device is offline");
-        self.image.forget_all(Quality::CommLost);
-        self.publish(now, plant);
-        let mut state = self.device.state();
-        (state.achieved_interval, state.last_error) = (None, Some((now.time, reason.to_owned())));
-        drop(state);
-        tracing::warn!(device = %self.device.id(), "offline: {reason}");
-        self.device.set_status(plant, DeviceStatus::Offline, reason, now.time);
+        unanswered.shorten_memory(self.address, now);
+        let repeats_cost_much = self.fences().has_look_alikes && unanswered.count(self.address) >= OWED_BEFORE_PAUSE;
+        if repeats_cost_much || self.pacing.waits_for_gateway() {
+            self.pacing.hold_until(now + SHORT_MEMORY);
+        }
     }
 
-    fn publish(&mut self, now: Moment, plant: &Plant) {
-        let wanted = std::mem::take(&mut self.image.wanted);
-        if !wanted.is_empty() {
-            self.agenda.read_again(self.device.profile(), &wanted, now.instant);
+    /// If the task has not run for a whole lease, every value has been stale since that ended. Returns whether so.
+    fn end_lapsed_lease(&mut self, now: Moment) -> bool {
+        let Some(lapsed_for) = now.instant.checked_duration_since(self.lease.until) else { return false };
+        self.lease = Lease::new(now.instant);
+        if self.comm.status() == DeviceStatus::Online {
+            self.jobs.forget_reads();
+            self.poller.expire_all(now.instant);
+            self.poller.publish(&self.plant, Moment { time: now.time.minus(lapsed_for), ..now });
         }
-        self.device.apply(plant, self.image.report(), now);
+        true
+    }
+
+    fn come_online(&mut self, now: Moment) {
+        match self.comm.set_status(DeviceStatus::Online) {
+            DeviceStatus::Online => return,
+            DeviceStatus::Offline => self.poller.restart(now.instant),
+            DeviceStatus::Connecting => {}
+        }
+        self.aux_reads.ask_identity(self.device.profile());
+        tracing::info!(device = %self.device.id(), "online");
+        self.device.set_status(&self.plant, DeviceStatus::Online, "", now.time);
+    }
+
+    fn go_offline(&mut self, reason: &str, now: Moment) {
+        if self.comm.set_status(DeviceStatus::Offline) == DeviceStatus::Offline {
+            return;
+        }
+        self.preparations = Preparations::default();
+        self.jobs.forget_reads();
+        self.aux_reads.abandon("the device is offline");
+        self.poller.go_offline(now.instant);
+        self.poller.publish(&self.plant, now);
+        tracing::warn!(device = %self.device.id(), "offline: {reason}");
+        self.device.set_status(&self.plant, DeviceStatus::Offline, reason, now.time);
     }
 }

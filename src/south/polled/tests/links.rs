@@ -7,8 +7,7 @@ use crate::live::Bus;
 use crate::model::SystemClock;
 use crate::sim::{Line, PlainModbus, shared};
 use crate::south::instruments::DRIVERS;
-use crate::south::link::SystemConnector;
-use crate::south::polled::Buses;
+use crate::south::{Buses, SystemConnector};
 
 async fn until(holds: impl Fn() -> bool) {
     let looking = async {

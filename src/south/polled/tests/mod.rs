@@ -22,10 +22,11 @@ use crate::live::{Device, DeviceStatus, Listener, Notice, Plant};
 use crate::model::source::Source;
 use crate::model::{Event, FaultKind, Moment, Time, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress};
 use crate::sim::{self, Arrival};
+use crate::south::driver::DeviceMessage;
 use crate::south::instruments::DRIVERS;
 use crate::south::link::silence;
-use crate::south::protocol::{Reply, Request, Scan};
-use crate::writes::SendPermit;
+use crate::south::protocol::{Reply, ReplySearch, Request};
+use crate::writes::{SendPermit, WriteMessage};
 
 const TURNAROUND: Duration = Duration::from_millis(10);
 
@@ -111,7 +112,8 @@ impl Bench {
         let devices: Vec<_> = config.devices.iter().map(|device| Arc::new(Device::new(device.clone()))).collect();
         plant.set_layout(&[], &devices);
         plant.listen(heard.clone());
-        let mut scheduler = Scheduler::new(config.buses[0].clone(), plant.clone(), start);
+        let mut scheduler =
+            Scheduler::new(config.buses[0].clone(), plant.clone(), crate::south::instruments::dialect, start);
         devices.into_iter().for_each(|device| scheduler.add(device, start));
         let (wire, fate) = (wire.serial(line.baud, &line.format()), Box::new(|_: &Request| Fate::Normal));
         let (elapsed, withheld, frames, orders, endings) = Default::default();
@@ -154,9 +156,9 @@ impl Bench {
                 let delay = if let Fate::Slow(delay) = fate { delay } else { TURNAROUND };
                 self.elapsed += delay + self.line.wire_time(reply.len());
                 self.wire.reply_sent(self.elapsed);
-                match request.scan(&reply) {
+                match request.find_reply(&reply) {
                     _ if fate == Fate::ReplyCorrupt => Err(FaultKind::Corrupt),
-                    Scan::Found(_, reply) | Scan::Tentative(_, reply) => Ok(reply),
+                    ReplySearch::Found(_, reply) | ReplySearch::Tentative(_, reply) => Ok(reply),
                     _ if fate == Fate::Overtaken => Err(FaultKind::Foreign),
                     other => panic!("{request} was answered with {reply:02X?}: {other:?}"),
                 }
@@ -166,7 +168,7 @@ impl Bench {
                 Err(FaultKind::Timeout)
             }
         };
-        self.scheduler.settle(&pick, outcome, pick.turn.started, self.now());
+        self.scheduler.finish(&pick, outcome, pick.turn.started, self.now());
         self.elapsed += silence(self.line);
     }
 
@@ -178,7 +180,7 @@ impl Bench {
                     .scheduler
                     .station(&self.orders[id])
                     .unwrap()
-                    .clear_to_send(SendPermit::without_a_queue(*id), now),
+                    .handle(DeviceMessage::Write(WriteMessage::Permit(SendPermit::without_a_queue(*id))), now),
                 WriteProgress::Ended(id, ending) => assert!(self.endings.insert(*id, ending.clone()).is_none()),
                 WriteProgress::Returned(id) => panic!("write {id} came back"),
             }
@@ -249,7 +251,10 @@ impl Bench {
         let deadline = now + secs(if urgent { 5.0 } else { 30.0 });
         let mut order = WriteOrder { id, tag, value, urgent, deadline, since: now, attempts: 0, previous: None };
         adjust(&mut order);
-        self.scheduler.station(&device).unwrap().take_order(order, now);
+        self.scheduler
+            .station(&device)
+            .unwrap()
+            .handle(DeviceMessage::Write(WriteMessage::Order(Box::new(order))), now);
         self.orders.insert(id, device);
         id
     }

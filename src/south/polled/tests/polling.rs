@@ -6,7 +6,7 @@ use crate::profile::Poll;
 use crate::sim::mlc9000::{pv, sensor_break};
 use crate::sim::mrs01::Variant;
 use crate::sim::{Mlc9000, Mps3000, Mrs01, shared};
-use crate::south::polled::forecast;
+use crate::south::forecast;
 use crate::south::polled::plan::plan;
 
 fn planned(keys: &str, registers: &[u16]) -> Vec<String> {

@@ -2,8 +2,8 @@
 
 use super::*;
 use crate::model::{Protocol, Space, Span};
-use crate::south::polled::forecast;
-use crate::south::polled::unanswered::{Sender, Unanswered, Verdict};
+use crate::south::forecast;
+use crate::south::polled::unanswered::{Attribution, DeviceAddress, Unanswered};
 
 const MODBUS: Protocol = Protocol::Modbus { function_6: true };
 const MECT: Protocol = Protocol::Mect { page_code: None };
@@ -21,13 +21,17 @@ impl Dialogue {
 
     fn no_reply(&mut self, request: &Request) {
         self.now += secs(1.0);
-        self.unanswered.missed(Sender { address: request.address, protocol: request.protocol }, request, self.now);
+        self.unanswered.missed(
+            DeviceAddress { address: request.address, protocol: request.protocol },
+            request,
+            self.now,
+        );
     }
 
     fn believes(&mut self, request: &Request, reply: &Reply) -> bool {
         self.now += secs(1.0);
-        let sender = Sender { address: request.address, protocol: request.protocol };
-        matches!(self.unanswered.judge(sender, request, reply, self.now), Verdict::Own { .. })
+        let device = DeviceAddress { address: request.address, protocol: request.protocol };
+        matches!(self.unanswered.judge(device, request, reply, self.now), Attribution::Own { .. })
     }
 }
 

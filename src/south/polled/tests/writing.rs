@@ -284,7 +284,7 @@ fn a_wrong_write_assembly_is_undone_and_then_barred() {
     assert_ends(&bench.write("it/m1.loop2.setpoint", "100"), Failed, "the word was put back");
     assert_ends(&bench.write("it/m1.loop1.setpoint", "110"), Failed, "fix it and reload");
     assert_eq!(held(), [1000, 1800, 900, 1800]);
-    bench.scheduler.stations[0].allow_assembly_writes();
+    bench.scheduler.stations[0].reloaded();
     assert_eq!(bench.write("it/m1.loop1.setpoint", "110").state, Confirmed);
     rack.lock().common.assert_no_violations();
 }
@@ -333,7 +333,7 @@ fn what_a_wanted_write_needs_is_read_first() {
     bench.run(10.0);
     assert_eq!(bench.shown("it/m2.loop4.alarm1.type"), "unread");
     let (_, tag) = bench.find("it/m2.loop4.alarm1.value");
-    bench.scheduler.stations[0].prepare_write(tag);
+    bench.scheduler.stations[0].handle(DeviceMessage::Write(WriteMessage::ReadLimits(tag)), bench.start);
     bench.run_until(2.0, |bench| bench.shown("it/m2.loop4.alarm1.type") != "unread");
 }
 

@@ -11,12 +11,12 @@ use crate::sim::modbus as sim_modbus;
 use crate::sim::mpt91::mect as sim_mect;
 use crate::sim::mrs01::fdl as sim_fdl;
 use crate::south::protocol::modbus::{TcpFrame, first_tcp_frame};
-use crate::south::protocol::{DeviceException, Reply, Request, Scan, holds_a_frame, modbus, show};
+use crate::south::protocol::{DeviceException, Reply, ReplySearch, Request, holds_a_frame, modbus, to_hex};
 
 const MASTER: u8 = 126;
 const FDL: Protocol = Protocol::Apoelmos { master: MASTER };
 
-/// A request, a sound reply with a check sum, and what that means.
+/// A request, a sound reply with a checksum, and what that means.
 #[derive(Clone, Debug)]
 struct Exchange {
     request: Request,
@@ -86,9 +86,9 @@ fn exchange() -> impl Strategy<Value = Exchange> {
 
 /// What a line would act on, were nothing to follow.
 fn accepted(request: &Request, bytes: &[u8]) -> Option<Reply> {
-    match request.scan(bytes) {
-        Scan::Found(_, reply) | Scan::Tentative(_, reply) => Some(reply),
-        Scan::Partial | Scan::Corrupt | Scan::Nothing => None,
+    match request.find_reply(bytes) {
+        ReplySearch::Found(_, reply) | ReplySearch::Tentative(_, reply) => Some(reply),
+        ReplySearch::Partial | ReplySearch::Corrupt | ReplySearch::Nothing => None,
     }
 }
 
@@ -106,9 +106,9 @@ proptest! {
     #[test]
     fn a_reply_is_partial_until_its_last_byte(Exchange { request, reply, meaning } in exchange()) {
         for length in 1..reply.len() {
-            prop_assert_eq!(request.scan(&reply[..length]), Scan::Partial, "after {} bytes", length);
+            prop_assert_eq!(request.find_reply(&reply[..length]), ReplySearch::Partial, "after {} bytes", length);
         }
-        prop_assert_eq!(request.scan(&reply), Scan::Found(0..reply.len(), meaning));
+        prop_assert_eq!(request.find_reply(&reply), ReplySearch::Found(0..reply.len(), meaning));
         prop_assert!(holds_a_frame(&reply));
     }
 
@@ -120,7 +120,7 @@ proptest! {
         after in vec(any::<u8>(), 0..4),
     ) {
         let received = [&before[..], &reply, &after].concat();
-        prop_assert_eq!(request.scan(&received), Scan::Found(before.len()..before.len() + reply.len(), meaning));
+        prop_assert_eq!(request.find_reply(&received), ReplySearch::Found(before.len()..before.len() + reply.len(), meaning));
     }
 
     #[test]
@@ -137,7 +137,7 @@ proptest! {
     fn a_wrong_byte_is_accepted_at_no_moment(Exchange { request, mut reply, .. } in exchange(), at: Index, mask in 1..=255_u8) {
         *at.get_mut(&mut reply) ^= mask;
         for length in 0..reply.len() {
-            prop_assert!(!matches!(request.scan(&reply[..length]), Scan::Found(..)), "after {} bytes", length);
+            prop_assert!(!matches!(request.find_reply(&reply[..length]), ReplySearch::Found(..)), "after {} bytes", length);
         }
         prop_assert_eq!(accepted(&request, &reply), None);
     }
@@ -189,10 +189,10 @@ proptest! {
             jumble.extend(if head { first } else { rest });
             jumble.extend(noise);
         }
-        if let Scan::Found(place, _) = request.scan(&jumble) {
+        if let ReplySearch::Found(place, _) = request.find_reply(&jumble) {
             prop_assert!(is_sound(request.protocol, &jumble[place]));
         }
-        prop_assert_eq!(show(&jumble, None).split_whitespace().count(), jumble.len());
+        prop_assert_eq!(to_hex(&jumble, None).split_whitespace().count(), jumble.len());
     }
 
     #[test]
@@ -214,7 +214,7 @@ proptest! {
         let stream = [&frame[..], &next].concat();
         prop_assert_eq!(first_tcp_frame(&stream), TcpFrame::Whole { transaction, unit, pdu, length: frame.len() });
         prop_assert_eq!(modbus::decode(&request, pdu), Some(meaning));
-        // TCP has no check sum of ours, so the lengths are all that there is to check.
+        // TCP has no checksum of ours, so the lengths are all that there is to check.
         for length in 0..pdu.len() {
             prop_assert_eq!(modbus::decode(&request, &pdu[..length]), None);
         }
@@ -244,8 +244,8 @@ fn a_frame_inside_a_replys_data_is_data() {
     let data = [&inner[..], &[0; 3]].concat();
     let reply = sim_modbus::frame(1, &[&[3, 8], &data[..]].concat());
     let request = read(MODBUS, 1, Span::new(Space::Holding, 0, 4));
-    assert!((1..reply.len()).all(|length| request.scan(&reply[..length]) == Scan::Partial));
-    assert_eq!(request.scan(&reply), Scan::Found(0..reply.len(), Reply::Data(data)));
+    assert!((1..reply.len()).all(|length| request.find_reply(&reply[..length]) == ReplySearch::Partial));
+    assert_eq!(request.find_reply(&reply), ReplySearch::Found(0..reply.len(), Reply::Data(data)));
 }
 
 #[test]
@@ -267,5 +267,5 @@ fn a_babbling_line_is_searched_to_its_end() {
     let request = read(MODBUS, 1, Span::new(Space::Holding, 0, 125));
     let reply = sim_modbus::frame(1, &[&[3, 250][..], &[7; 250]].concat());
     let babble = [&[1, 3, 250].repeat(1000)[..], &reply].concat();
-    assert_eq!(request.scan(&babble), Scan::Found(3000..babble.len(), Reply::Data(vec![7; 250])));
+    assert_eq!(request.find_reply(&babble), ReplySearch::Found(3000..babble.len(), Reply::Data(vec![7; 250])));
 }

@@ -9,7 +9,7 @@ use super::{MECT, MODBUS, code, hex, read, write};
 use crate::model::Space::{ByteTable, Coil, Holding, Input, Status};
 use crate::model::{Protocol, Service, Space, Span};
 use crate::profile::ascii;
-use crate::south::protocol::{DeviceException, Reply, Request, Scan, modbus};
+use crate::south::protocol::{DeviceException, Reply, ReplySearch, Request, modbus};
 
 const NO_SUCH_ADDRESS: Reply = Reply::Refused(DeviceException::Exception(ExceptionCode::IllegalDataAddress));
 const FUNCTION_16: Protocol = Protocol::Modbus { function_6: false };
@@ -33,7 +33,7 @@ fn words(words: &[u16]) -> Vec<u8> {
 fn exchange(request: &Request, sent: &[u8], received: &[u8], meaning: Reply) {
     assert_eq!(request.frame(), sent);
     assert!(received.len() <= request.reply_length());
-    assert_eq!(request.scan(received), Scan::Found(0..received.len(), meaning));
+    assert_eq!(request.find_reply(received), ReplySearch::Found(0..received.len(), meaning));
 }
 
 #[test]
@@ -116,8 +116,8 @@ fn mpt91_6_2_pads_a_number_in_two_ways() {
 fn mpt91_6_3_writes_the_set_point() {
     let request = write(MECT, 1, code(*b"SP"), b"  0100");
     assert_eq!(request.frame(), hex("04 30 30 31 31 02 53 50 20 20 30 31 30 30 03 01"));
-    assert_eq!(request.scan(&[0x15]), Scan::Tentative(0..1, Reply::Refused(DeviceException::Nak)));
-    assert_eq!(read(MECT, 1, code(*b"SP")).scan(&hex("02 53 50 20 20 30 31 30 30 03 08")), Scan::Corrupt);
+    assert_eq!(request.find_reply(&[0x15]), ReplySearch::Tentative(0..1, Reply::Refused(DeviceException::Nak)));
+    assert_eq!(read(MECT, 1, code(*b"SP")).find_reply(&hex("02 53 50 20 20 30 31 30 30 03 08")), ReplySearch::Corrupt);
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn mpt91_6_6_reads_and_writes_the_status_word() {
 
     let request = write(MECT, 1, code(*b"SW"), &ascii::write_hex(0x20));
     assert_eq!(request.frame(), hex("04 30 30 31 31 02 53 57 20 3E 30 30 32 30 03 1B"));
-    assert_eq!(request.scan(&[0x06]), Scan::Tentative(0..1, Reply::Done));
+    assert_eq!(request.find_reply(&[0x06]), ReplySearch::Tentative(0..1, Reply::Done));
 }
 
 #[test]
@@ -205,7 +205,7 @@ fn mrs01_services_follow_their_layouts() {
     }
 }
 
-/// Its example of a check sum is no frame, so it serves as the addresses and text of one.
+/// Its example of a checksum is no frame, so it serves as the addresses and text of one.
 #[test]
 fn mrs01_check_sum_drops_the_carry() {
     assert!(crate::south::protocol::holds_a_frame(&hex("68 05 05 68 24 30 37 52 48 25 16")));

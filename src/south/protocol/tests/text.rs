@@ -9,7 +9,7 @@ use super::{MODBUS, hex, read, seeded, write};
 use crate::model::{Protocol, Quality, Space, Span};
 use crate::profile::ascii;
 use crate::sim::mrs01::fdl as sim_fdl;
-use crate::south::protocol::show;
+use crate::south::protocol::to_hex;
 
 #[test]
 fn words_in_place_of_a_number_are_qualities() {
@@ -76,12 +76,12 @@ fn the_mrs01_password_is_never_shown() {
     let password = 7391_u16.to_be_bytes();
     let reply = sim_fdl::frame(126, 2, 8, &password);
     let request = read(protocol, 2, Span::new(Space::ByteTable(9), 8, 2));
-    assert_eq!(show(&reply, Some(&request)), "68 05 05 68 7E 02 08 ** ** ** **");
-    assert_eq!(request.spell(&password), "2 hidden bytes");
+    assert_eq!(to_hex(&reply, Some(&request)), "68 05 05 68 7E 02 08 ** ** ** **");
+    assert_eq!(request.describe_data(&password), "2 hidden bytes");
     // Another master's exchange, behind a byte of noise.
-    assert_eq!(show(&[&[0], &reply[..]].concat(), None), "00 68 05 05 68 7E 02 08 ** ** ** **");
+    assert_eq!(to_hex(&[&[0], &reply[..]].concat(), None), "00 68 05 05 68 7E 02 08 ** ** ** **");
     let filter = read(protocol, 2, Span::new(Space::ByteTable(9), 10, 2));
-    assert_eq!(show(&reply, Some(&filter)), "68 05 05 68 7E 02 08 1C DF 83 16");
+    assert_eq!(to_hex(&reply, Some(&filter)), "68 05 05 68 7E 02 08 1C DF 83 16");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::read_back::unanswered;
 use super::{Decision, ValueJob};
 use crate::model::{RejectionKind, Span, WriteMode, WriteOrder, WriteState};
 use crate::profile::{Encoded, Profile};
-use crate::south::polled::job::reads::Seen;
+use crate::south::polled::job::recent_reads::Seen;
 use crate::south::polled::job::route::{self, IndirectRoute, Obstacle};
 use crate::south::polled::job::target::Target;
 use crate::south::polled::job::{JobContext, Step, resend};
@@ -35,18 +35,18 @@ impl Inputs {
         if let Some(place) = self.places.iter().find(|place| context.reads.since(**place, self.since) == Seen::NotYet) {
             return Err(Obstacle::Unread(*place));
         }
-        context.config.profile.encode(order.tag, &order.value, context.values).map_err(|refusal| {
+        context.config.profile.encode(order.tag, &order.value, context.values).map_err(|rejection| {
             match self.places.first() {
                 // A scale that has just changed leaves the limits that were read before it unknown.
-                Some(&first) if refusal.kind == RejectionKind::Unavailable && !self.reread => {
+                Some(&first) if rejection.kind == RejectionKind::Unavailable && !self.reread => {
                     self.reread = true;
                     self.since = context.now.instant + Duration::from_nanos(1);
                     Obstacle::Unread(first)
                 }
                 _ if order.attempts == 0 => {
-                    Obstacle::Fatal(WriteState::Failed.because(format!("when its turn came, {refusal}")))
+                    Obstacle::Fatal(WriteState::Failed.because(format!("when its turn came, {rejection}")))
                 }
-                _ => Obstacle::Fatal(WriteState::Unknown.because(format!("it was sent, but now {refusal}"))),
+                _ => Obstacle::Fatal(WriteState::Unknown.because(format!("it was sent, but now {rejection}"))),
             }
         })
     }
@@ -56,13 +56,13 @@ impl ValueJob {
     pub(super) fn check(
         &mut self,
         order: &mut WriteOrder,
-        route: &dyn IndirectRoute,
+        route: Option<&dyn IndirectRoute>,
         context: &JobContext,
     ) -> Result<Decision, Obstacle> {
         let encoded = self.inputs.encode(order, context)?;
         let target = Target::of(&context.config.profile, &encoded).map_err(Obstacle::Fatal)?;
-        let is_indirect = route.carries(target.tag);
-        let is_self_contained = !is_indirect && !route::shares_word(target);
+        let route = route.filter(|route| route.carries(target.tag));
+        let is_self_contained = route.is_none() && !route::shares_word(target);
 
         let mut held = None;
         if self.mode != WriteMode::Once || !is_self_contained {
@@ -72,13 +72,13 @@ impl ValueJob {
                 return Ok(decision);
             }
         }
-        let frame = match held {
-            _ if !is_indirect => route::direct_frame(target, self.since, context)?,
-            Some(held) => route.frame(target, held, self.since, context)?,
-            None => return Err(Obstacle::NotReady(format!("{} cannot be read", target.tag.name))),
+        let frame = match (route, held) {
+            (None, _) => route::direct_frame(target, self.since, context)?,
+            (Some(route), Some(held)) => route.frame(target, held, self.since, context)?,
+            (Some(_), None) => return Err(Obstacle::NotReady(format!("{} cannot be read", target.tag.name))),
         };
         let step = Step::write(encoded.tag, &frame, context.now.instant);
-        self.put_off = None;
+        self.postponed = None;
         self.frame = Some(frame);
         self.encoded = Some(encoded);
         Ok(Decision::Take(step))
@@ -115,7 +115,7 @@ impl ValueJob {
             let detail = "the instrument already held this value, so nothing was written";
             return is_needless.then(|| Decision::end(WriteState::Confirmed.because(detail)));
         }
-        let Some(held) = held else { return Some(Decision::end(self.ending_if_unread(order, context))) };
+        let Some(held) = held else { return Some(Decision::end(self.outcome_if_unread(order, context))) };
         if self.is_proof(held, order, target, context) {
             return Some(Decision::end(WriteState::Confirmed.plainly()));
         }

@@ -10,30 +10,29 @@ use self::check::Inputs;
 use self::read_back::ReadBack;
 use self::undo::Undo;
 use super::delivery::Delivery;
-use super::route::{Frame, IndirectRoute, Obstacle};
+use super::route::{IndirectRoute, Obstacle, WriteFrame};
 use super::target::Target;
-use super::{Action, JobContext, Next, Step, WriteOrder, WriteOutcome, interrupted, resend};
-use crate::model::{FaultKind, WriteMode, WriteState};
+use super::{Action, JobContext, NextStep, Step, WriteOrder, WriteOutcome, interrupted, resend};
+use crate::model::{Backoff, FaultKind, WriteMode, WriteState};
 use crate::profile::{Encoded, Profile};
 use crate::south::protocol::DeviceException;
 
 /// How long to leave an instrument alone that is not ready for the write.
 const NOT_READY_PAUSE: Duration = Duration::from_secs(1);
-/// The pause after a busy reply doubles each time, up to the maximum.
-const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(250);
-const MAX_BUSY_PAUSE: Duration = Duration::from_secs(4);
+/// The pauses after busy replies.
+const BUSY_PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 
 pub struct ValueJob {
     mode: WriteMode,
     inputs: Inputs,
     /// Only reads from this instant on show what the instrument holds. No frame leaves before it.
     since: Instant,
-    busy_pause: Duration,
-    /// While the instrument puts the write off: how that ends if no time is left for another try.
-    put_off: Option<WriteOutcome>,
+    busy_pauses: Backoff,
+    /// While the write is postponed: how it ends if no time is left for another try.
+    postponed: Option<WriteOutcome>,
     /// The value as it was last encoded, and the frame that was last made of it.
     encoded: Option<Encoded>,
-    frame: Option<Frame>,
+    frame: Option<WriteFrame>,
     stage: Stage,
 }
 
@@ -55,8 +54,8 @@ enum Decision {
 }
 
 impl Decision {
-    fn end(ending: WriteOutcome) -> Self {
-        Self::Enter(Stage::Ended(ending))
+    fn end(outcome: WriteOutcome) -> Self {
+        Self::Enter(Stage::Ended(outcome))
     }
 }
 
@@ -68,44 +67,49 @@ impl ValueJob {
             mode,
             inputs: Inputs::new(order, profile),
             since: now,
-            busy_pause: FIRST_BUSY_PAUSE,
-            put_off: None,
+            busy_pauses: BUSY_PAUSES,
+            postponed: None,
             encoded: None,
             frame: None,
             stage,
         }
     }
 
-    pub fn ending(&self) -> Option<&WriteOutcome> {
-        if let Stage::Ended(ending) = &self.stage { Some(ending) } else { None }
+    pub fn outcome(&self) -> Option<&WriteOutcome> {
+        if let Stage::Ended(outcome) = &self.stage { Some(outcome) } else { None }
     }
 
-    /// How it ends if its ttl runs out while the instrument is putting it off.
-    pub fn ending_if_put_off(&self) -> Option<WriteOutcome> {
-        self.put_off.clone()
+    /// How it ends if its ttl runs out while it is postponed.
+    pub fn outcome_if_postponed(&self) -> Option<WriteOutcome> {
+        self.postponed.clone()
     }
 
     /// How it ends if it cannot be read back.
-    pub fn ending_if_unread(&self, order: &WriteOrder, context: &JobContext) -> WriteOutcome {
+    pub fn outcome_if_unread(&self, order: &WriteOrder, context: &JobContext) -> WriteOutcome {
         let name = &context.config.profile.tag(order.tag).name;
         match &self.stage {
             Stage::ReadingBack(ReadBack { delivery: refused @ Delivery::Refused(_), .. }) if order.attempts == 1 => {
-                refused.ending(&order.value)
+                refused.outcome(&order.value)
             }
             Stage::Undoing(undo) => undo.given_up(),
             _ => WriteState::Unknown.because(format!("it was sent, but {name} could not be read back")),
         }
     }
 
-    pub fn next(&mut self, order: &mut WriteOrder, route: &mut dyn IndirectRoute, context: &JobContext) -> Next {
+    pub fn next(
+        &mut self,
+        order: &mut WriteOrder,
+        route: &mut Option<Box<dyn IndirectRoute>>,
+        context: &JobContext,
+    ) -> NextStep {
         let now = context.now.instant;
         let step = loop {
             let decision = match &self.stage {
-                Stage::Ended(ending) => return Next::End(ending.clone()),
+                Stage::Ended(outcome) => return NextStep::End(outcome.clone()),
                 Stage::Checking | Stage::Resuming if self.mode == WriteMode::Once && order.attempts > 0 => {
                     Ok(Decision::end(interrupted()))
                 }
-                Stage::Checking => self.check(order, route, context),
+                Stage::Checking => self.check(order, route.as_deref(), context),
                 Stage::Resuming => self.resume(order, context),
                 &Stage::ReadingBack(read_back) => self.read_back(read_back, order, route, context),
                 &Stage::Busy(exception) => self.after_busy(exception, order, context),
@@ -121,14 +125,14 @@ impl ValueJob {
                 // Every read is out of date from here on, so the next round asks for one.
                 Err(Obstacle::NotReady(reason)) => {
                     let expired = WriteState::Expired.because(format!("it could not be sent within its ttl: {reason}"));
-                    if let Some(ending) = self.put_off(expired, NOT_READY_PAUSE, order, now) {
-                        self.stage = Stage::Ended(ending);
+                    if let Some(outcome) = self.postpone(expired, NOT_READY_PAUSE, order, now) {
+                        self.stage = Stage::Ended(outcome);
                     }
                 }
-                Err(Obstacle::Fatal(ending)) => self.stage = Stage::Ended(ending),
+                Err(Obstacle::Fatal(outcome)) => self.stage = Stage::Ended(outcome),
             }
         };
-        Next::Step(Step { not_before: self.since.max(now), ..step })
+        NextStep::Step(Step { not_before: self.since.max(now), ..step })
     }
 
     /// Takes in how its last write frame fared.
@@ -136,7 +140,7 @@ impl ValueJob {
         self.since = now;
         self.stage = match (&mut self.stage, delivery) {
             (Stage::Undoing(undo), _) => return undo.wrote(delivery),
-            _ if self.mode == WriteMode::Once => Stage::Ended(delivery.ending("it")),
+            _ if self.mode == WriteMode::Once => Stage::Ended(delivery.outcome("it")),
             (_, Delivery::Busy(exception)) => Stage::Busy(exception),
             _ => Stage::ReadingBack(ReadBack::new(delivery, now)),
         };
@@ -162,24 +166,23 @@ impl ValueJob {
         }
         // That frame did nothing, so it is not one of the attempts.
         order.attempts = order.attempts.saturating_sub(1);
-        let pause = self.busy_pause;
-        self.busy_pause = MAX_BUSY_PAUSE.min(pause * 2);
+        let pause = self.busy_pauses.next_pause();
         let detail = format!("the instrument answered {exception} until no time was left within the ttl");
-        let ending = self.put_off(WriteState::Failed.because(detail), pause, order, context.now.instant);
-        Ok(Decision::Enter(ending.map_or(Stage::Checking, Stage::Ended)))
+        let outcome = self.postpone(WriteState::Failed.because(detail), pause, order, context.now.instant);
+        Ok(Decision::Enter(outcome.map_or(Stage::Checking, Stage::Ended)))
     }
 
-    /// Pauses the job. Gives `ending` back if nothing has been written, and the ttl will have run out by then.
-    fn put_off(
+    /// Pauses the job. Gives `outcome` back if nothing has been written, and the ttl will have run out by then.
+    fn postpone(
         &mut self,
-        ending: WriteOutcome,
+        outcome: WriteOutcome,
         pause: Duration,
         order: &WriteOrder,
         now: Instant,
     ) -> Option<WriteOutcome> {
         self.since = now + pause;
-        self.put_off = Some(ending);
-        self.put_off.clone().filter(|_| order.attempts == 0 && self.since >= order.deadline)
+        self.postponed = Some(outcome);
+        self.postponed.clone().filter(|_| order.attempts == 0 && self.since >= order.deadline)
     }
 
     fn encoded(&self) -> Result<Encoded, Obstacle> {

@@ -6,8 +6,8 @@ use super::undo::Undo;
 use super::{Decision, Stage, ValueJob};
 use crate::model::{Span, WriteMode, WriteOrder, WriteOutcome, WriteState};
 use crate::south::polled::job::delivery::Delivery;
-use crate::south::polled::job::reads::Seen;
-use crate::south::polled::job::route::{IndirectRoute, Miss, Obstacle};
+use crate::south::polled::job::recent_reads::Seen;
+use crate::south::polled::job::route::{IndirectRoute, Obstacle, UnseenWrite};
 use crate::south::polled::job::target::Target;
 use crate::south::polled::job::{JobContext, resend};
 
@@ -53,7 +53,7 @@ impl ValueJob {
         &mut self,
         read_back: ReadBack,
         order: &WriteOrder,
-        route: &mut dyn IndirectRoute,
+        route: &mut Option<Box<dyn IndirectRoute>>,
         context: &JobContext,
     ) -> Result<Decision, Obstacle> {
         let encoded = self.encoded()?;
@@ -63,25 +63,25 @@ impl ValueJob {
         if seen == Seen::NotYet && !read_back.is_overdue(context.now.instant) {
             return Err(Obstacle::Unread(target.wire.place));
         }
-        let Some(held) = target.load(seen) else { return Ok(Decision::end(self.ending_if_unread(order, context))) };
-        let is_indirect = route.carries(target.tag);
+        let Some(held) = target.load(seen) else { return Ok(Decision::end(self.outcome_if_unread(order, context))) };
+        let route = route.as_mut().filter(|route| route.carries(target.tag));
 
         if target.matches(held, context) {
             let is_proof = self.is_proof(held, order, target, context);
-            if is_proof && is_indirect {
+            if let Some(route) = route.filter(|_| is_proof) {
                 route.confirm(encoded.tag);
             }
             if is_proof || delivery.is_accepted() {
                 return Ok(Decision::end(WriteState::Confirmed.plainly()));
             }
-        } else if read_back.is_worth_rereading(self.since, is_indirect) {
+        } else if read_back.is_worth_rereading(self.since, route.is_some()) {
             self.since = context.now.instant + REREAD_PAUSE;
             let misses = read_back.misses.saturating_add(1);
             return Ok(Decision::Enter(Stage::ReadingBack(ReadBack { misses, ..read_back })));
-        } else if is_indirect && !delivery.is_refused() {
+        } else if let Some(route) = route.filter(|_| !delivery.is_refused()) {
             let accepted = delivery == Delivery::Accepted;
-            let miss = Miss { target, held, frame: self.frame.as_ref(), accepted, since: self.since };
-            if let Some(misdirection) = route.find_misdirection(miss, context)? {
+            let unseen = UnseenWrite { target, held, frame: self.frame.as_ref(), accepted, since: self.since };
+            if let Some(misdirection) = route.find_misdirection(unseen, context)? {
                 let (asked, name, held) = (&order.value, &target.tag.name, target.describe(held, context));
                 let detail = format!("asked for {asked}, but {name} holds {held}: {}", misdirection.explanation);
                 return Ok(Undo::begin(encoded.tag, misdirection.undo, detail));
@@ -119,7 +119,7 @@ impl ValueJob {
                 "the instrument answered {asked} with {exception}, and holds {holds} after {} s; it may still take the value",
                 IN_PROGRESS_TIMEOUT.as_secs()
             )),
-            Delivery::Uncertain(_) if read_proves_nothing(target, held, context) => delivery.ending(asked),
+            Delivery::Uncertain(_) if read_proves_nothing(target, held, context) => delivery.outcome(asked),
             Delivery::Busy(exception) | Delivery::Refused(exception) | Delivery::Uncertain(exception) => {
                 WriteState::Failed.because(format!("the instrument refused {asked} with {exception}, and holds {holds}"))
             }

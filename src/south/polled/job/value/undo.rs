@@ -5,14 +5,14 @@ use std::time::Instant;
 use super::{Decision, Stage};
 use crate::model::{TagIndex, WriteOutcome, WriteState};
 use crate::south::polled::job::delivery::Delivery;
-use crate::south::polled::job::reads::Seen;
+use crate::south::polled::job::recent_reads::Seen;
 use crate::south::polled::job::resend::MAX_ATTEMPTS;
-use crate::south::polled::job::route::Frame;
+use crate::south::polled::job::route::WriteFrame;
 use crate::south::polled::job::{Action, JobContext, Step};
 
 pub struct Undo {
     tag: TagIndex,
-    frame: Frame,
+    frame: WriteFrame,
     /// Why the write has failed.
     detail: String,
     attempts: u8,
@@ -20,7 +20,7 @@ pub struct Undo {
 }
 
 impl Undo {
-    pub(super) fn begin(tag: TagIndex, frame: Option<Frame>, detail: String) -> Decision {
+    pub(super) fn begin(tag: TagIndex, frame: Option<WriteFrame>, detail: String) -> Decision {
         match frame {
             Some(frame) => {
                 Decision::Enter(Stage::Undoing(Self { tag, frame, detail, attempts: 0, last_delivery: None }))

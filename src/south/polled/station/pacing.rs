@@ -5,15 +5,16 @@
 use std::time::{Duration, Instant};
 
 use crate::config::{BusConfig, DeviceConfig};
-use crate::model::{MAX_REQUEST_DELAY, Span, WriteId};
+use crate::model::{MAX_REQUEST_DELAY, WriteId};
 use crate::profile::{Route, Timing};
+use crate::south::polled::turn::{ExchangeTiming, RateBudget};
 use crate::south::polled::unanswered::SHORT_MEMORY;
 use crate::south::protocol::Request;
 
 /// Added to every rule, for an adapter that holds one frame back longer than the next.
 const MARGIN: Duration = Duration::from_millis(10);
 
-pub struct Gates {
+pub struct Pacing {
     timing: Timing,
     timeout: Duration,
     extra_gap: Duration,
@@ -22,15 +23,6 @@ pub struct Gates {
     device: Instant,
     modules: Instant,
     overdue: Option<Overdue>,
-}
-
-/// When an exchange took place.
-#[derive(Clone, Copy, Debug)]
-pub struct Passage {
-    pub started: Instant,
-    /// The latest instant at which the request can have begun to reach the device, if it was answered.
-    pub sent_by: Instant,
-    pub ended: Instant,
 }
 
 /// The gaps that follow a request. Zero stands for no rule.
@@ -59,8 +51,8 @@ struct Overdue {
     write: Option<WriteId>,
 }
 
-impl Gates {
-    /// Whoever had the line before us may just have sent anything, so every rule starts to run `now`.
+impl Pacing {
+    /// Whoever used the bus before us may just have sent anything, so every rule starts to run `now`.
     pub fn new(config: &DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
         let timing = config.profile.timing;
         let rests = config.profile.tags().iter().filter_map(|tag| match tag.writing.as_ref()?.route {
@@ -69,7 +61,7 @@ impl Gates {
         });
         let longest = rests.chain([timing.spacing, timing.after_write]).max().unwrap_or_default() + config.extra_gap;
         let gaps = Gaps { device: longest, modules: timing.module_gap };
-        let mut gates = Self {
+        let mut pacing = Self {
             timing,
             timeout: config.timeout,
             extra_gap: config.extra_gap,
@@ -78,18 +70,19 @@ impl Gates {
             modules: now,
             overdue: None,
         };
-        // As after any request that goes unanswered: its time-out, and one more.
+        // Its reply may take as long as after any missed request: the timeout, and one more.
         let replied_by = now + config.timeout * 2;
         if bus.line.is_some() {
-            gates.hold_until(replied_by);
+            pacing.hold_until(replied_by);
         }
-        gates.close(replied_by, gaps);
-        gates.add_overdue(gaps, None, now, now);
-        gates
+        pacing.close(replied_by, gaps);
+        pacing.add_overdue(gaps, None, now, now);
+        pacing
     }
 
-    pub fn open_at(&self, span: Span) -> Instant {
-        let is_module = span.module != 0;
+    /// When the next frame may go out.
+    pub fn open_at(&self, budget: RateBudget) -> Instant {
+        let is_module = budget == RateBudget::Modules;
         let opens = if is_module { self.device.max(self.modules) } else { self.device };
         let Some(Overdue { held_gaps: gaps, held_until, .. }) = self.overdue else { return opens };
         let gap = if is_module { gaps.device.max(gaps.modules) } else { gaps.device };
@@ -97,8 +90,8 @@ impl Gates {
     }
 
     /// The least time from one frame to the next.
-    pub fn slot(&self, span: Span) -> Duration {
-        let module_gap = if span.module == 0 { Duration::ZERO } else { self.timing.module_gap };
+    pub fn spacing(&self, budget: RateBudget) -> Duration {
+        let module_gap = if budget == RateBudget::Device { Duration::ZERO } else { self.timing.module_gap };
         self.timing.spacing.max(module_gap).max(self.extra_gap)
     }
 
@@ -108,23 +101,23 @@ impl Gates {
     }
 
     /// `rest` is the silence that this very request asks for after its reply.
-    pub fn answered(&mut self, request: &Request, rest: Duration, passage: Passage) {
-        self.close(passage.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
-        self.close(passage.ended, self.gaps_after_reply(request, rest));
+    pub fn answered(&mut self, request: &Request, rest: Duration, exchange: ExchangeTiming) {
+        self.close(exchange.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
+        self.close(exchange.ended, self.gaps_after_reply(request, rest));
     }
 
     /// The request may not have been answered: it may still arrive, and its reply may still come.
-    pub fn in_doubt(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, passage: Passage) {
-        self.answered(request, rest, passage);
+    pub fn in_doubt(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, exchange: ExchangeTiming) {
+        self.answered(request, rest, exchange);
         let gaps = self.gaps_after_reply(request, rest);
         let gaps = Gaps { device: gaps.device.max(self.timing.spacing), ..gaps };
-        self.add_overdue(gaps, write, passage.started, passage.ended);
+        self.add_overdue(gaps, write, exchange.started, exchange.ended);
     }
 
-    /// No reply came. A slow one gets one more time-out, so that the next request does not run into it.
-    pub fn missed(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, passage: Passage) {
-        self.in_doubt(request, rest, write, passage);
-        let replied_by = passage.ended + self.timeout;
+    /// No reply came. A slow one gets one more timeout, so that the next request does not run into it.
+    pub fn missed(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, exchange: ExchangeTiming) {
+        self.in_doubt(request, rest, write, exchange);
+        let replied_by = exchange.ended + self.timeout;
         self.close(replied_by, self.gaps_after_reply(request, rest));
         if request.span.module == 0 {
             self.hold_until(replied_by);

@@ -1,27 +1,25 @@
 //! Reads that fill no tag: the instrument's texts about itself, and its own log.
 
-use tokio::sync::oneshot;
-
 use crate::model::{Span, Time};
 use crate::profile::{LogSample, Profile};
+use crate::south::driver::LogReply;
 
-/// More callers than this at once are turned away.
+/// More callers than this at once are refused.
 const MAX_WAITING: usize = 8;
+/// A read is given up after so many failures in a row.
 const MAX_FAILURES: u8 = 3;
 
-pub type LogReply = oneshot::Sender<Result<Vec<LogSample>, String>>;
-
 #[derive(Default)]
-pub struct Errands {
+pub struct AuxReads {
     texts: Vec<(&'static str, Span)>,
     log_reads: Vec<Span>,
     log_answers: Vec<Vec<u8>>,
-    /// They share one download.
+    /// The callers, who share one download.
     waiting: Vec<LogReply>,
     failures: u8,
 }
 
-impl Errands {
+impl AuxReads {
     pub fn ask_identity(&mut self, profile: &Profile) {
         self.texts = profile.driver.identity().to_vec();
     }

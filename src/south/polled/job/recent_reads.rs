@@ -6,7 +6,7 @@ use super::span_map::SpanMap;
 use crate::model::Span;
 
 #[derive(Default)]
-pub struct Reads {
+pub struct RecentReads {
     latest: SpanMap<Read>,
     /// The device's very last frame, if that was a read with an answer.
     last_frame: Option<Span>,
@@ -26,7 +26,7 @@ pub enum Seen<'a> {
     Holding(&'a [u8]),
 }
 
-impl Reads {
+impl RecentReads {
     pub fn note(&mut self, span: Span, data: Option<Vec<u8>>, now: Instant) {
         self.latest.insert(span, Read { time: now, data });
         self.last_frame = Some(span);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::model::{Span, TagIndex, WriteState};
 use crate::profile::{Mirror, Profile, Route, Tag, Wire};
 use crate::south::polled::job::{
-    Frame, IndirectRoute, JobContext, Misdirection, Miss, ModuleStatus, Obstacle, Seen, Target,
+    IndirectRoute, JobContext, Misdirection, ModuleStatus, Obstacle, Seen, Target, UnseenWrite, WriteFrame,
 };
 
 /// What a word holds while its module is missing or starting. It is also a real -0.1 °C.
@@ -122,9 +122,9 @@ impl WriteAssembly {
     }
 
     /// The data that undoes a write from before a restart, unless another member has changed with it.
-    fn rebuild_undo(&self, word: u16, miss: Miss, context: &JobContext) -> Result<Option<Vec<u8>>, Obstacle> {
-        let parts = self.parts(miss.target, miss.held, miss.since, context)?;
-        let others_agree = parts.iter().all(|part| part.tag == miss.target.encoded.tag || part.is_in(word));
+    fn rebuild_undo(&self, word: u16, unseen: UnseenWrite, context: &JobContext) -> Result<Option<Vec<u8>>, Obstacle> {
+        let parts = self.parts(unseen.target, unseen.held, unseen.since, context)?;
+        let others_agree = parts.iter().all(|part| part.tag == unseen.target.encoded.tag || part.is_in(word));
         Ok(others_agree.then(|| compose(word, &parts).to_be_bytes().to_vec()))
     }
 }
@@ -134,7 +134,7 @@ impl IndirectRoute for WriteAssembly {
         mirror_of(tag).is_some()
     }
 
-    fn frame(&self, target: Target, held: u64, since: Instant, context: &JobContext) -> Result<Frame, Obstacle> {
+    fn frame(&self, target: Target, held: u64, since: Instant, context: &JobContext) -> Result<WriteFrame, Obstacle> {
         if self.barred {
             let cause = "an earlier write showed that options.write_assembly does not match the rack";
             return Err(failed(format!("{cause}; fix it and reload")));
@@ -159,44 +159,48 @@ impl IndirectRoute for WriteAssembly {
         let before = compose(word, &parts);
         let after = Part::new(target.encoded.tag, target.wire, mirror, target.encoded.raw).put_into(before);
         let [data, undo] = [after, before].map(|word| word.to_be_bytes().to_vec());
-        Ok(Frame { span: place, data, pinned: true, undo: Some(undo) })
+        Ok(WriteFrame { span: place, data, pinned: true, undo: Some(undo) })
     }
 
     fn confirm(&mut self, tag: TagIndex) {
         self.proven.insert(tag);
     }
 
-    fn find_misdirection(&mut self, miss: Miss, context: &JobContext) -> Result<Option<Misdirection>, Obstacle> {
-        let target = miss.target;
+    fn find_misdirection(
+        &mut self,
+        unseen: UnseenWrite,
+        context: &JobContext,
+    ) -> Result<Option<Misdirection>, Obstacle> {
+        let target = unseen.target;
         let mirror = carried(target)?;
         let place = mirror.place;
-        let word = match context.reads.since(place, miss.since) {
+        let word = match context.reads.since(place, unseen.since) {
             Seen::NotYet => return Err(Obstacle::Unread(place)),
             seen => word_in(seen, place)?,
         };
         let [held, asked] =
-            [miss.held, target.encoded.raw].map(|raw| Part::new(target.encoded.tag, target.wire, mirror, raw));
-        let undo = miss.frame.and_then(|frame| frame.undo.clone());
+            [unseen.held, target.encoded.raw].map(|raw| Part::new(target.encoded.tag, target.wire, mirror, raw));
+        let undo = unseen.frame.and_then(|frame| frame.undo.clone());
         let data = word.to_be_bytes();
         let is_a_real_value = [held, asked].iter().any(|part| part.bits == BLANK)
-            || miss.frame.is_some_and(|frame| frame.data == data)
+            || unseen.frame.is_some_and(|frame| frame.data == data)
             || undo.as_deref() == Some(&data[..]);
         if word == BLANK && !is_a_real_value {
             return Err(blank(place));
         }
         // The wrong parameter may have taken the value only up to a limit of its own.
         let has_moved = asked.is_in(word) || !held.is_in(word) && !self.proven.contains(&held.tag);
-        if !miss.accepted && !has_moved {
+        if !unseen.accepted && !has_moved {
             return Ok(None);
         }
         self.barred = true;
         // The members' values from before the write, since a wrong list may have let it change one of them.
-        let undo = if undo.is_some() { undo } else { self.rebuild_undo(word, miss, context)? };
+        let undo = if undo.is_some() { undo } else { self.rebuild_undo(word, unseen, context)? };
         Ok(Some(Misdirection {
             explanation:
                 "options.write_assembly does not match the rack, so no more assembly writes are made until a reload"
                     .to_owned(),
-            undo: undo.map(|data| Frame { span: place, data, pinned: false, undo: None }),
+            undo: undo.map(|data| WriteFrame { span: place, data, pinned: false, undo: None }),
         }))
     }
 }

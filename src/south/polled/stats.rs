@@ -1,97 +1,87 @@
-//! A line's counters, load, fault log and frame trace.
+//! A bus's counters, load, fault log and frame trace.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio_modbus::ExceptionCode;
-
 use crate::live::{Bus, BusStatus, Device, Direction, TraceFrame};
 use crate::model::{FaultKind, Moment, Time};
 use crate::south::link::{Exchange, Stray};
-use crate::south::protocol::{DeviceException, Reply, Request, show};
+use crate::south::protocol::{ExceptionKind, Reply, Request, to_hex};
 
 const LOAD_WINDOW: Duration = Duration::from_secs(5);
 /// A kind of fault is logged again only once it has stayed away for this long.
 const FAULT_MEMORY: Duration = Duration::from_secs(600);
-/// So many windows in a row must agree before the line is called overloaded, or no longer so.
+/// So many windows in a row must agree before the bus counts as overloaded, or as no longer overloaded.
 const STEADY_WINDOWS: u8 = 2;
 
-pub struct Tally {
+pub struct BusStats {
     bus: Arc<Bus>,
     window_start: Instant,
     busy: Duration,
     delayed: bool,
+    is_overloaded: bool,
     windows_disagreeing: u8,
-    /// By device (none for the line itself), when each kind of fault was last seen.
+    /// By device (none for the bus itself), when each kind of fault was last seen.
     last_seen: BTreeMap<(Option<Arc<str>>, FaultKind), Instant>,
 }
 
-impl Tally {
+impl BusStats {
     pub fn new(bus: Arc<Bus>, now: Instant) -> Self {
         Self {
             bus,
             window_start: now,
             busy: Duration::ZERO,
             delayed: false,
+            is_overloaded: false,
             windows_disagreeing: 0,
             last_seen: BTreeMap::new(),
         }
     }
 
     pub fn link_up(&self) {
-        if std::mem::replace(&mut self.bus.state().status, BusStatus::Online) == BusStatus::Offline {
+        if self.bus.set_status(BusStatus::Online) == BusStatus::Offline {
             tracing::info!(bus = %self.bus.config.id, "{} works again", self.bus.config.endpoint);
         }
     }
 
     pub fn link_down(&mut self, reason: &str, now: Moment) {
-        let mut state = self.bus.state();
-        let news = std::mem::replace(&mut state.status, BusStatus::Offline) != BusStatus::Offline;
-        state.faults.add(FaultKind::Link);
-        state.last_error = Some((now.time, reason.to_owned()));
-        drop(state);
-        if news {
+        self.bus.record_fault(FaultKind::Link, reason, now.time);
+        if self.bus.set_status(BusStatus::Offline) != BusStatus::Offline {
             tracing::warn!(bus = %self.bus.config.id, "{reason}");
         }
     }
 
     pub fn sent(&self, device: &Device, request: &Request, bytes: &[u8]) {
-        self.trace(Direction::Tx, Some(device), None, || (show(bytes, Some(request)), request.to_string()));
+        self.trace(Direction::Tx, Some(device), None, || (to_hex(bytes, Some(request)), request.to_string()));
     }
 
     pub fn exchanged(&mut self, device: &Device, request: &Request, exchange: &Exchange, now: Moment) {
         if request.is_broadcast() {
-            self.bus.state().requests += 1;
-            return;
+            return self.bus.count_request(false);
         }
         let answered = exchange.outcome.is_ok();
-        let mut line = self.bus.state();
-        (line.requests, line.replies) = (line.requests + 1, line.replies + u64::from(answered));
-        drop(line);
-        let mut state = device.state();
-        (state.requests, state.replies) = (state.requests + 1, state.replies + u64::from(answered));
-        state.last_seen = answered.then_some(now.time).or(state.last_seen);
-        drop(state);
+        self.bus.count_request(answered);
+        device.count_request(answered.then_some(now.time));
 
         let fault = match &exchange.outcome {
             Ok(Reply::Data(_) | Reply::Done) => None,
-            Ok(Reply::Refused(DeviceException::Exception(ExceptionCode::ServerDeviceBusy))) => Some(FaultKind::Busy),
+            Ok(Reply::Refused(exception)) if exception.kind() == ExceptionKind::Busy => Some(FaultKind::Busy),
             Ok(Reply::Refused(_)) => Some(FaultKind::Refused),
             Err(fault) => Some(*fault),
         };
         let meaning = || match &exchange.outcome {
-            Ok(Reply::Data(data)) => request.spell(data),
+            Ok(Reply::Data(data)) => request.describe_data(data),
             Ok(Reply::Done) => "accepted".to_owned(),
             Ok(Reply::Refused(exception)) => format!("refused with {exception}"),
             Err(fault) => fault.explanation().to_owned(),
         };
         // What came in place of the reply may be anything, another master's password included.
-        let shown = || show(&exchange.bytes, Some(request).filter(|_| answered));
+        let shown = || to_hex(&exchange.bytes, Some(request).filter(|_| answered));
         self.trace(Direction::Rx, Some(device), fault, || (shown(), meaning()));
         match fault {
-            // The line reports it, with its cause.
-            Some(FaultKind::Link) => device.state().faults.add(FaultKind::Link),
+            // The task logs this one, since it knows the cause.
+            Some(FaultKind::Link) => device.count_fault(FaultKind::Link),
             Some(fault) => self.fault(Some(device), fault, &format!("{request}: {}", meaning()), now),
             None => {}
         }
@@ -99,22 +89,18 @@ impl Tally {
 
     pub fn stray(&mut self, device: Option<&Device>, stray: &Stray, now: Moment) {
         let meaning = stray.kind.explanation();
-        self.trace(Direction::Rx, device, Some(stray.kind), || (show(&stray.bytes, None), meaning.to_owned()));
+        self.trace(Direction::Rx, device, Some(stray.kind), || (to_hex(&stray.bytes, None), meaning.to_owned()));
         self.fault(device, stray.kind, meaning, now);
     }
 
-    /// Counts a fault, and logs it if it is news.
+    /// Counts a fault, and logs it unless the same was logged lately.
     pub fn fault(&mut self, device: Option<&Device>, kind: FaultKind, message: &str, now: Moment) {
-        let mut line = self.bus.state();
-        line.faults.add(kind);
-        line.last_error = Some((now.time, message.to_owned()));
-        drop(line);
+        self.bus.record_fault(kind, message, now.time);
         if let Some(device) = device {
-            let mut state = device.state();
-            state.faults.add(kind);
-            state.last_error = Some((now.time, message.to_owned()));
+            device.count_fault(kind);
+            device.set_last_error(message, now.time);
         }
-        // Noise or an echo is the line's own, whichever device meets it.
+        // Noise and echoes belong to the bus, whichever device meets them.
         let device = device.filter(|_| !matches!(kind, FaultKind::Noise | FaultKind::Echo));
         let before = self.last_seen.insert((device.map(|device| device.config.id.clone()), kind), now.instant);
         let device = device.map(|device| tracing::field::display(device.id()));
@@ -125,7 +111,7 @@ impl Tally {
         }
     }
 
-    /// An exchange has held the line for so long. `delayed` says that it had to wait for others.
+    /// An exchange has occupied the bus for so long. `delayed` says that it had to wait for others.
     pub fn occupied(&mut self, time: Duration, delayed: bool) {
         self.busy += time;
         self.delayed |= delayed;
@@ -139,14 +125,13 @@ impl Tally {
         let load = std::mem::take(&mut self.busy).div_duration_f64(window).min(1.0);
         let overloaded = is_overload(load, std::mem::take(&mut self.delayed));
         self.window_start = now;
-        let mut state = self.bus.state();
-        state.load = load;
-        self.windows_disagreeing = if overloaded == state.overloaded { 0 } else { self.windows_disagreeing + 1 };
+        self.windows_disagreeing = if overloaded == self.is_overloaded { 0 } else { self.windows_disagreeing + 1 };
         if self.windows_disagreeing < STEADY_WINDOWS {
-            return;
+            return self.bus.set_load(load, self.is_overloaded);
         }
-        (state.overloaded, self.windows_disagreeing) = (overloaded, 0);
-        drop(state);
+        self.is_overloaded = overloaded;
+        self.windows_disagreeing = 0;
+        self.bus.set_load(load, overloaded);
         let bus = &self.bus.config.id;
         if overloaded {
             tracing::warn!(%bus, "the line cannot keep up, so its devices are polled less often; see tagwire check");

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, RangeInclusive};
 use std::time::{Duration, Instant};
 
-use crate::model::Span;
+use crate::model::{Span, TagIndex};
 use crate::profile::{Poll, Profile};
 use crate::south::polled::plan::Block;
 
@@ -35,36 +35,37 @@ impl Rank {
     }
 }
 
-/// What a device has made of a block so far.
+/// How the device has answered a block so far.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Record {
+pub enum BlockHealth {
     Untried,
     Answered,
     /// A part of a block that went unanswered: it may hold the address that the device lacks.
-    OnTrial,
+    Suspect,
     Silent,
     Refused,
 }
 
 /// How a block came about, where the plan did not make it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lineage {
+pub enum SplitOrigin {
     Planned,
     /// Split from the planned block that starts at this address.
     Part(u16),
+    /// Joined again from parts of that block.
     Rejoined(u16),
-    /// Its parts were joined once, and failed together.
+    /// Its parts were joined again once, and then failed together, so they stay apart.
     KeptApart,
     /// Every one of its parts failed. Some devices answer only for a whole block.
     Reunited,
 }
 
-pub struct Entry {
+pub struct ScheduledBlock {
     pub block: Block,
     /// `None` while it is read only on demand.
     pub due: Option<Instant>,
     pub rank: Rank,
-    pub record: Record,
+    pub health: BlockHealth,
     /// Failed reads in a row.
     pub failures: u8,
     /// When its last answered poll began.
@@ -73,7 +74,7 @@ pub struct Entry {
     pub achieved_interval: Option<Duration>,
     /// When its values will be too old to show.
     pub expires: Option<Instant>,
-    pub lineage: Lineage,
+    pub origin: SplitOrigin,
     /// It has had no frame since its device or module appeared.
     pub is_new: bool,
     /// It holds the tag that tells which module is in a slot.
@@ -86,7 +87,7 @@ pub struct Group {
     pub module: u8,
     pub is_identity: bool,
     pub rank: Rank,
-    pub record: Record,
+    pub health: BlockHealth,
 }
 
 /// A block's place in its group's queue. Of blocks that are due together, the mirrors go first.
@@ -97,30 +98,30 @@ pub struct Queued {
     pub span: Span,
 }
 
-/// Reads like a slice in the order of the addresses. Every change goes through a method, which keeps the queues right.
-pub struct Entries {
-    by_address: Vec<Entry>,
+/// Can be read as a slice, in the order of the addresses. Every change goes through a method that updates the queues.
+pub struct Blocks {
+    by_address: Vec<ScheduledBlock>,
     queues: BTreeMap<Group, BTreeSet<Queued>>,
 }
 
-impl Entry {
-    pub fn new(block: Block, record: Record, lineage: Lineage, profile: &Profile) -> Self {
+impl ScheduledBlock {
+    pub fn new(block: Block, health: BlockHealth, origin: SplitOrigin, profile: &Profile) -> Self {
         Self {
             due: None,
             rank: Rank::of(block.poll),
-            record,
+            health,
             failures: 0,
             polled: None,
             achieved_interval: None,
             expires: None,
-            lineage,
+            origin,
             is_new: false,
             is_identity: profile.modules.iter().any(|module| block.tags.contains(&module.identity)),
             block,
         }
     }
 
-    /// Makes it due, as when nothing of it is known.
+    /// Makes it due now, and first of all if live values need it for their scale.
     pub fn wake(&mut self, profile: &Profile, now: Instant) {
         if self.block.poll == Poll::Demand {
             return;
@@ -132,12 +133,13 @@ impl Entry {
         }
     }
 
+    /// Makes it due by then, unless it is due sooner already.
     pub fn hasten(&mut self, now: Instant) {
         self.due = Some(self.due.map_or(now, |due| due.min(now)));
     }
 
     pub fn group(&self) -> Group {
-        Group { module: self.block.span.module, is_identity: self.is_identity, rank: self.rank, record: self.record }
+        Group { module: self.block.span.module, is_identity: self.is_identity, rank: self.rank, health: self.health }
     }
 
     fn queued(&self) -> Option<(Group, Queued)> {
@@ -145,35 +147,57 @@ impl Entry {
     }
 }
 
-impl Deref for Entries {
-    type Target = [Entry];
+impl Deref for Blocks {
+    type Target = [ScheduledBlock];
 
-    fn deref(&self) -> &[Entry] {
+    fn deref(&self) -> &[ScheduledBlock] {
         &self.by_address
     }
 }
 
-impl Entries {
-    pub fn new(mut by_address: Vec<Entry>) -> Self {
-        by_address.sort_by_key(|entry| entry.block.span);
-        let mut entries = Self { by_address, queues: BTreeMap::new() };
-        (0..entries.len()).for_each(|index| entries.requeue(None, entries[index].queued()));
-        entries
+impl Blocks {
+    pub fn new(mut by_address: Vec<ScheduledBlock>) -> Self {
+        by_address.sort_by_key(|scheduled| scheduled.block.span);
+        let mut blocks = Self { by_address, queues: BTreeMap::new() };
+        (0..blocks.len()).for_each(|index| blocks.requeue(None, blocks[index].queued()));
+        blocks
     }
 
     pub fn position(&self, span: Span) -> Option<usize> {
-        self.binary_search_by_key(&span, |entry| entry.block.span).ok()
+        self.binary_search_by_key(&span, |scheduled| scheduled.block.span).ok()
     }
 
-    /// The positions of the blocks that read all of `place`.
-    pub fn covering(&self, place: Span) -> impl Iterator<Item = usize> {
-        let end = self.partition_point(|entry| entry.block.span <= Span { count: u16::MAX, ..place });
+    /// The positions of the blocks that read all of `wanted`.
+    fn covering(&self, wanted: Span) -> impl Iterator<Item = usize> {
+        let end = self.partition_point(|scheduled| scheduled.block.span <= Span { count: u16::MAX, ..wanted });
         let is_near = move |index: &usize| {
             let span = self[*index].block.span;
-            (span.module, span.space) == (place.module, place.space)
-                && u32::from(span.start) + MAX_BLOCK_LENGTH >= place.end()
+            (span.module, span.space) == (wanted.module, wanted.space)
+                && u32::from(span.start) + MAX_BLOCK_LENGTH >= wanted.end()
         };
-        (0..end).rev().take_while(is_near).filter(move |index| self[*index].block.span.covers(place))
+        (0..end).rev().take_while(is_near).filter(move |index| self[*index].block.span.covers(wanted))
+    }
+
+    pub fn get(&self, span: Span) -> Option<&ScheduledBlock> {
+        Some(&self[self.position(span)?])
+    }
+
+    /// The position of the block that reads `wanted` itself, and not a mirror of it.
+    pub fn reading_directly(&self, wanted: Span) -> Option<usize> {
+        self.covering(wanted).find(|index| !self[*index].block.mirrored)
+    }
+
+    /// The positions of the blocks that read these tags, directly or from their mirrors.
+    pub fn holding(&self, profile: &Profile, tags: &[TagIndex]) -> Vec<usize> {
+        let holders = |&tag: &TagIndex| {
+            let wire = profile.tag(tag).wire();
+            let spans = wire.map(|wire| wire.place).into_iter().chain(wire.and_then(|wire| Some(wire.mirror?.place)));
+            spans.filter_map(move |span| self.covering(span).find(|index| self[*index].block.tags.contains(&tag)))
+        };
+        let mut positions: Vec<_> = tags.iter().flat_map(holders).collect();
+        positions.sort_unstable();
+        positions.dedup();
+        positions
     }
 
     /// Each group that has a due time, with its first block and its size.
@@ -182,28 +206,28 @@ impl Entries {
     }
 
     /// `change` must leave the block's span as it is.
-    pub fn update<T>(&mut self, index: usize, change: impl FnOnce(&mut Entry) -> T) -> T {
-        let entry = &mut self.by_address[index];
-        let before = entry.queued();
-        let result = change(entry);
-        let after = entry.queued();
+    pub fn update<T>(&mut self, index: usize, change: impl FnOnce(&mut ScheduledBlock) -> T) -> T {
+        let scheduled = &mut self.by_address[index];
+        let before = scheduled.queued();
+        let result = change(scheduled);
+        let after = scheduled.queued();
         self.requeue(before, after);
         result
     }
 
-    pub fn update_all(&mut self, mut change: impl FnMut(&mut Entry)) {
+    pub fn update_all(&mut self, mut change: impl FnMut(&mut ScheduledBlock)) {
         (0..self.len()).for_each(|index| self.update(index, &mut change));
     }
 
     /// Puts other blocks in the place of some.
-    pub fn replace(&mut self, old: RangeInclusive<usize>, new: impl IntoIterator<Item = Entry>) {
-        for entry in self.by_address.drain(old).collect::<Vec<_>>() {
-            self.requeue(entry.queued(), None);
+    pub fn replace(&mut self, old: RangeInclusive<usize>, new: impl IntoIterator<Item = ScheduledBlock>) {
+        for scheduled in self.by_address.drain(old).collect::<Vec<_>>() {
+            self.requeue(scheduled.queued(), None);
         }
-        for entry in new {
-            self.requeue(None, entry.queued());
-            let index = self.partition_point(|other| other.block.span < entry.block.span);
-            self.by_address.insert(index, entry);
+        for scheduled in new {
+            self.requeue(None, scheduled.queued());
+            let index = self.partition_point(|other| other.block.span < scheduled.block.span);
+            self.by_address.insert(index, scheduled);
         }
     }
 

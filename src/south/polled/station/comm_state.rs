@@ -1,0 +1,204 @@
+//! Whether a device answers, and what to ask it first when it has not.
+
+use std::time::Instant;
+
+use super::fences::Fences;
+use super::probe_choice::{first_block, single_tag};
+use crate::live::DeviceStatus;
+use crate::model::Span;
+use crate::profile::{Poll, Profile};
+use crate::south::polled::dialect::{Dialect, is_plain_read};
+use crate::south::polled::poller::{BlockHealth, Blocks, Poller};
+use crate::south::polled::probe_timer::ProbeTimer;
+use crate::south::polled::turn::{Answer, Turn};
+use crate::south::polled::unanswered::{DeviceAddress, Unanswered};
+use crate::south::protocol::{Reply, Request};
+
+/// A device is offline after so many failed exchanges in a row.
+const MAX_FAILURES: u32 = 3;
+/// One in so many probes of an offline device tries another address, in case a different device has taken its place.
+const OTHER_ADDRESS_EVERY: u32 = 8;
+
+pub struct CommState {
+    address: DeviceAddress,
+    status: DeviceStatus,
+    /// Failed exchanges in a row. Reads that were expected to fail do not start the count.
+    failures: u32,
+    /// The read that must come before anything else: to see whether the device is there, or as a fence.
+    first_read: Option<Span>,
+    probe_timer: ProbeTimer,
+    known_good_read: Option<KnownGoodRead>,
+    fences: Fences,
+}
+
+/// A read that the device has answered.
+#[derive(Clone, Copy)]
+struct KnownGoodRead {
+    span: Span,
+    has_failed_since: bool,
+}
+
+/// What choosing the next read takes.
+pub struct CommContext<'a> {
+    pub profile: &'a Profile,
+    pub dialect: &'a dyn Dialect,
+    pub poller: &'a Poller,
+    pub unanswered: &'a Unanswered,
+    pub now: Instant,
+}
+
+impl CommState {
+    pub fn new(address: DeviceAddress, fences: Fences, now: Instant) -> Self {
+        Self {
+            address,
+            status: DeviceStatus::Connecting,
+            failures: 0,
+            first_read: None,
+            probe_timer: ProbeTimer::new(now),
+            known_good_read: None,
+            fences,
+        }
+    }
+
+    pub fn status(&self) -> DeviceStatus {
+        self.status
+    }
+
+    /// Returns the status that it had before.
+    pub fn set_status(&mut self, status: DeviceStatus) -> DeviceStatus {
+        if status == DeviceStatus::Online && self.status != status {
+            self.fences.try_all_again();
+        }
+        std::mem::replace(&mut self.status, status)
+    }
+
+    pub fn failures(&self) -> u32 {
+        self.failures
+    }
+
+    pub fn fences(&self) -> &Fences {
+        &self.fences
+    }
+
+    /// The read that must come before anything else, and the earliest time for it.
+    pub fn first_read(&self) -> Option<(Span, Instant)> {
+        Some((self.first_read?, self.probe_timer.next()))
+    }
+
+    /// Whether the next read will probably go unanswered too.
+    pub fn looks_dead(&self) -> bool {
+        self.failures >= if self.status == DeviceStatus::Online { 2 } else { 1 }
+    }
+
+    pub fn has_too_many_failures(&self) -> bool {
+        self.failures >= MAX_FAILURES
+    }
+
+    pub fn take_answer(&mut self, turn: &Turn, answer: &Answer, context: &CommContext) {
+        let span = turn.span();
+        let poll = context.poller.blocks().get(span).map(|scheduled| scheduled.block.poll);
+        match answer {
+            Answer::Reply(Reply::Data(_)) => self.fences.answered(span, poll.is_some_and(|poll| poll != Poll::Demand)),
+            Answer::Inconclusive(_) => return,
+            Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) if self.first_read == Some(span) => {
+                self.fences.failed(span);
+            }
+            Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) => {}
+        }
+        if !answer.shows_life() {
+            return self.missed(turn, context);
+        }
+        self.failures = 0;
+        self.first_read = None;
+        self.probe_timer = ProbeTimer::new(context.now);
+        if let Answer::Reply(_) = answer {
+            self.remember_good_read(&turn.request, poll);
+        }
+    }
+
+    /// A reply has come after its timeout. The device is slow, or its request waited in a gateway, but it is there.
+    pub fn heard_late_reply(&mut self) {
+        if self.status == DeviceStatus::Online {
+            self.failures = self.failures.min(1);
+        }
+    }
+
+    /// Has the device asked something at once, if it is known to answer anything.
+    pub fn ask_now(&mut self) {
+        self.first_read = self.first_read.or(self.known_good_read.map(|read| read.span));
+    }
+
+    /// The port or connection has failed.
+    pub fn cut_off(&mut self, blocks: &Blocks, now: Instant) {
+        self.first_read = self.known_good_read.map(|read| read.span).or_else(|| first_block(blocks));
+        self.failures = MAX_FAILURES;
+        self.probe_timer = ProbeTimer::new(now);
+    }
+
+    /// Makes a fence the next read. Returns false if the device has none that would help.
+    pub fn send_fence(&mut self, unanswered: &Unanswered, now: Instant) -> bool {
+        let Some(fence) = self.best_fence(unanswered, false, now) else { return false };
+        // A fence that a neighbour's reply could pass for would only call for another.
+        let is_clear = unanswered.reach(self.address, &self.address.read(fence), now).clear_of_neighbours;
+        self.first_read = is_clear.then_some(fence);
+        true
+    }
+
+    /// The read whose reply would settle most of the device's unanswered requests.
+    fn best_fence(&self, unanswered: &Unanswered, whole_blocks_only: bool, now: Instant) -> Option<Span> {
+        let reach = |span: &Span| unanswered.reach(self.address, &self.address.read(*span), now);
+        self.fences.usable(whole_blocks_only).rev().max_by_key(reach).filter(|span| reach(span).settles > 0)
+    }
+
+    /// `poll` is that of the block that was read, if it was a whole one. Live values are preferred.
+    fn remember_good_read(&mut self, request: &Request, poll: Option<Poll>) {
+        let is_better = self.known_good_read.is_none_or(|known| known.has_failed_since && poll.is_some());
+        let is_usable = request.write.is_none() && request.span.module == 0 && is_plain_read(request.span);
+        if is_usable && (is_better || poll == Some(Poll::Fast)) {
+            self.known_good_read = Some(KnownGoodRead { span: request.span, has_failed_since: false });
+        }
+    }
+
+    fn missed(&mut self, turn: &Turn, context: &CommContext) {
+        if self.first_read.is_some() || !context.poller.is_probe(turn.span()) {
+            self.failures = self.failures.saturating_add(1);
+        }
+        if let Some(known) = self.known_good_read.as_mut().filter(|known| known.span == turn.request.span) {
+            known.has_failed_since = true;
+        }
+        self.first_read = Some(self.read_after(&turn.request, context));
+        if self.has_too_many_failures() {
+            self.probe_timer.failed(turn.started);
+        }
+    }
+
+    /// What to ask after `failed` has gone unanswered.
+    fn read_after(&self, failed: &Request, context: &CommContext) -> Span {
+        let blocks = context.poller.blocks();
+        let one_tag = || {
+            let is_online = self.status == DeviceStatus::Online;
+            let choose = || single_tag(blocks, context.profile, failed.span, is_online, self.failures);
+            context.dialect.probe().or_else(choose).unwrap_or(failed.span)
+        };
+        // Its missing replies would cast doubt on its neighbours', so it is asked for something that they seldom are.
+        if self.looks_dead() && !self.address.protocol.replies_name_their_sender() {
+            return one_tag();
+        }
+        let Some(KnownGoodRead { span: known_good, .. }) = self.known_good_read else {
+            // Some devices lack an address of the first block, and some answer only for a whole block.
+            let try_whole = self.has_too_many_failures() && !self.failures.is_multiple_of(2);
+            return if try_whole { first_block(blocks).unwrap_or(failed.span) } else { one_tag() };
+        };
+        if self.failures >= 2 {
+            return if self.failures.is_multiple_of(OTHER_ADDRESS_EVERY) { one_tag() } else { known_good };
+        }
+        let is_proven = |span: &Span| blocks.get(*span).is_some_and(|block| block.health == BlockHealth::Answered);
+        let fence = self.best_fence(context.unanswered, true, context.now).filter(|span| *span != failed.span);
+        match fence.filter(is_proven) {
+            Some(fence) => fence,
+            None if known_good != failed.span || failed.write.is_some() => known_good,
+            // The device may have stopped answering for only one of the block's addresses.
+            None => one_tag(),
+        }
+    }
+}
