@@ -18,13 +18,13 @@ paths:
       parameters:
       - name: device
         in: query
-        description: Device ids, parted by commas. `*` stands for any run of characters.
+        description: Device ids, separated by commas. `*` stands for any run of characters.
         required: false
         schema:
           type: string
       - name: match
         in: query
-        description: 'Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
+        description: 'Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
         required: false
         schema:
           type: string
@@ -348,7 +348,7 @@ paths:
       tags:
       - devices
       summary: Download an instrument's own log
-      description: Unlike every other read, this one uses the line, and takes a few seconds.
+      description: Unlike every other read, this one uses the bus, and takes a few seconds.
       operationId: download_log
       parameters:
       - name: device
@@ -402,7 +402,7 @@ paths:
               schema:
                 $ref: '#/components/schemas/Problem'
         '502':
-          description: The instrument did not hand its log over
+          description: The instrument did not send its log
           content:
             application/problem+json:
               schema:
@@ -487,8 +487,8 @@ paths:
       - programs
       summary: Write a ramp program
       description: |-
-        The whole program is checked first, and a refusal means that nothing was written. Each value then goes through the
-        write queue in turn, until one is not confirmed. The work goes on if the caller hangs up.
+        The whole program is checked first, and a rejection means that nothing was written. Each value then goes through the
+        write queue in turn, until one is not confirmed. The work goes on if the caller disconnects.
       operationId: put_program
       parameters:
       - name: device
@@ -790,13 +790,13 @@ paths:
       parameters:
       - name: device
         in: query
-        description: Device ids, parted by commas. `*` stands for any run of characters.
+        description: Device ids, separated by commas. `*` stands for any run of characters.
         required: false
         schema:
           type: string
       - name: match
         in: query
-        description: 'Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
+        description: 'Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
         required: false
         schema:
           type: string
@@ -1026,13 +1026,13 @@ paths:
       parameters:
       - name: device
         in: query
-        description: Device ids, parted by commas. `*` stands for any run of characters.
+        description: Device ids, separated by commas. `*` stands for any run of characters.
         required: false
         schema:
           type: string
       - name: match
         in: query
-        description: 'Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
+        description: 'Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
         required: false
         schema:
           type: string
@@ -1113,13 +1113,13 @@ paths:
       parameters:
       - name: device
         in: query
-        description: Device ids, parted by commas. `*` stands for any run of characters.
+        description: Device ids, separated by commas. `*` stands for any run of characters.
         required: false
         schema:
           type: string
       - name: match
         in: query
-        description: 'Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
+        description: 'Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
         required: false
         schema:
           type: string
@@ -1197,13 +1197,13 @@ paths:
           type: string
       - name: device
         in: query
-        description: Device ids, parted by commas. `*` stands for any run of characters.
+        description: Device ids, separated by commas. `*` stands for any run of characters.
         required: false
         schema:
           type: string
       - name: match
         in: query
-        description: 'Tag names, parted by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
+        description: 'Tag names, separated by commas, each perhaps after a device and a slash: `ch*.temperature,oven/pv`.'
         required: false
         schema:
           type: string
@@ -1331,8 +1331,8 @@ paths:
       - writes
       summary: Write a tag
       description: |-
-        The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever becomes
-        of it, and a refused one with a problem document.
+        The write is checked, stored, sent and read back. An accepted write is answered with its record, whatever its
+        outcome, and a rejected one with a problem document.
 
         For 60 s after a command or a hazardous value ends `unknown`, the same request without an `Idempotency-Key` sends
         nothing and gets that record. A stop always goes through.
@@ -1859,7 +1859,7 @@ components:
         load:
           type: number
           format: double
-          description: The share of recent time in which the line was in use, from 0 to 1.
+          description: The share of recent time in which the bus was in use, from 0 to 1.
         overloaded:
           type: boolean
           description: Its devices are polled less often than configured.
@@ -1974,7 +1974,7 @@ components:
           type: string
         identity:
           type: object
-          description: What the instrument says of itself, such as `firmware`.
+          description: What the instrument reports about itself, such as `firmware`.
           additionalProperties:
             type: string
           propertyNames:
@@ -2012,7 +2012,7 @@ components:
           - integer
           - 'null'
           format: int64
-          description: How far apart the polls of its most urgent tags have lately been.
+          description: The recent time between polls of its most urgent tags.
           minimum: 0
         tag_count:
           type: integer
@@ -2123,7 +2123,7 @@ components:
           type: string
         time:
           $ref: '#/components/schemas/Time'
-          description: The gateway's clock, against which the age of a tag is told.
+          description: The gateway's clock, from which a client can work out the age of a tag.
         uptime_seconds:
           type: integer
           format: int64
@@ -2256,7 +2256,7 @@ components:
           description: Changes from an outage are still being replayed.
     Problem:
       type: object
-      description: An error, after RFC 9457.
+      description: An error, as in RFC 9457.
       required:
       - type
       - title
@@ -2265,7 +2265,7 @@ components:
       properties:
         type:
           type: string
-          description: 'Always `about:blank`: the status tells the kind.'
+          description: 'Always `about:blank`: the status says what kind of error it is.'
         title:
           type: string
         status:
@@ -2274,7 +2274,7 @@ components:
           minimum: 0
         detail:
           type: string
-          description: The cause, and how to mend it.
+          description: The cause, and how to fix it.
     Program:
       type: object
       description: A ramp program. What `GET` answers can be `PUT` as it is, to any program of any device.
@@ -2582,7 +2582,7 @@ components:
             not a command, a push button, hazardous, volatile or another tag's second name.
         on_demand:
           type: boolean
-          description: It is read only around a write, so a refresh passes it by.
+          description: It is read only around a write, so a refresh skips it.
         depends_on:
           type: array
           items:
