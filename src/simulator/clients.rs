@@ -45,10 +45,7 @@ impl World {
             }
             self.submit(ask);
         }
-        if self.scene.dice.chance(0.15) {
-            let wait = self.scene.dice.spread(millis(1), secs(1));
-            self.scene.after(wait, Event::AimedIncident);
-        }
+        self.scene.aim_incident(0.15, millis(200));
         if self.scene.now + pause < self.scene.storm.ends {
             self.scene.after(pause, Event::ClientActs);
         }

@@ -7,6 +7,7 @@ use super::agenda::{Agenda, Event};
 use super::dice::Dice;
 use super::faults::{Fault, Storm};
 use super::judge::{Finding, Judge, Verdict};
+use super::millis;
 use super::site::Site;
 use super::story::Story;
 use super::tally::Tally;
@@ -26,6 +27,14 @@ pub struct Scene {
 impl Scene {
     pub fn after(&mut self, wait: Duration, event: Event) {
         self.agenda.add(self.now + wait, event);
+    }
+
+    /// Perhaps has an incident follow what has just happened.
+    pub fn aim_incident(&mut self, probability: f64, within: Duration) {
+        if self.dice.chance(probability) {
+            let wait = self.dice.spread(millis(1), within);
+            self.after(wait, Event::AimedIncident);
+        }
     }
 
     pub fn is_stormy(&self) -> bool {

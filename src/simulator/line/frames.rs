@@ -10,6 +10,8 @@ use crate::simulator::site::{Transport, Unit};
 const STRANGER: u8 = 99;
 /// The transaction id, the protocol id and the length.
 const TCP_HEADER: usize = 6;
+const MECT_READ_LENGTH: usize = 8;
+const FDL_SEND: u8 = 0x63;
 
 /// One request.
 pub struct Frame<'a> {
@@ -48,6 +50,14 @@ impl<'a> Frame<'a> {
     pub fn is_for(&self, unit: &Unit) -> bool {
         let instrument = unit.instrument.lock();
         self.modbus().map_or_else(|| instrument.accepts(self.request), |(address, _)| instrument.owns_unit(address))
+    }
+
+    pub fn is_write(&self) -> bool {
+        match self.framing {
+            Framing::Tcp | Framing::Rtu => self.modbus().is_some_and(|(_, pdu)| matches!(pdu[0], 5 | 6 | 15 | 16)),
+            Framing::Mect => self.request.len() > MECT_READ_LENGTH,
+            Framing::Fdl => fdl::open_frame(self.request).is_some_and(|request| request.control == FDL_SEND),
+        }
     }
 
     pub fn is_for_module_of(&self, unit: &Unit) -> bool {

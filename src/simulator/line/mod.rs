@@ -20,6 +20,7 @@ use self::wire::Wire;
 use super::agenda::Event;
 use super::bounds::{self, Sender};
 use super::faults::Fault;
+use super::millis;
 use super::scene::Scene;
 use super::site::{Site, Transport, Wiring};
 use super::story::hex;
@@ -119,8 +120,14 @@ impl Line {
         self.network.check_writable(connection)?;
         let (line, wiring) = (self.index, self.wiring());
         scene.tally.exchanges += 1;
-        scene.tell(&wiring.name, || format!("-> {} {}", Frame::new(wiring.transport, bytes).describe(), hex(bytes)));
-        let (now, fault) = (scene.now, scene.storm.damage(scene.now, &mut scene.dice));
+        let (now, frame) = (scene.now, Frame::new(wiring.transport, bytes));
+        scene.tell(&wiring.name, || format!("-> {} {}", frame.describe(), hex(bytes)));
+        let mut fault = scene.storm.damage(now, &mut scene.dice);
+        if frame.is_write() {
+            // Writes are few, and have the most to lose.
+            fault = fault.or_else(|| scene.storm.damage(now, &mut scene.dice));
+            scene.aim_incident(if fault.is_some() { 0.3 } else { 0.05 }, millis(400));
+        }
         let request =
             Request { bytes: bytes.to_vec(), sent_at: now, accepted_at: now, connection, epoch: self.epoch, fault };
         if wiring.transport != Transport::Serial {
