@@ -31,6 +31,8 @@ pub struct Values {
 struct History {
     /// Each value that it has held, and when that was last heard.
     heard: BTreeMap<i64, Duration>,
+    /// When its value was last announced. One that waits for its scale is renewed only then, a while after it was heard.
+    announced_at: Duration,
     /// The time that the live table last gave it.
     renewed: Option<Time>,
     /// How far apart its renewals have lately been. A long interval counts at once, and fades slowly.
@@ -78,7 +80,9 @@ impl Values {
         for (index, point) in site.units[unit].points.iter().enumerate() {
             let tag = device.profile().find(&point.tag);
             if let Some((_, Ok(value))) = update.changes.iter().find(|(changed, _)| Some(*changed) == tag) {
+                self.histories[unit][index].announced_at = Duration::ZERO;
                 self.judge(device, unit, index, value, now)?;
+                self.histories[unit][index].announced_at = now;
             }
         }
         Ok(())
@@ -110,10 +114,9 @@ impl Values {
         };
         let achieved = self.histories[unit][index].achieved_interval.unwrap_or(MAX_FIRST_INTERVAL);
         let interval = achieved.max(device.config.interval * point.slowness);
-        let (age, max_age) = (now - heard_at, bounds::max_age(interval));
+        let (age, max_age) = (now - heard_at.max(self.histories[unit][index].announced_at), bounds::max_age(interval));
         if point.is_live() && age > max_age + REVIEW_INTERVAL {
-            return Charge::OldValue
-                .because(format!("{id}/{tag} is {value}, heard {age:.1?} ago; the limit is {max_age:?}"));
+            return Charge::OldValue.because(format!("{id}/{tag} is {value}, {age:.1?} old; the limit is {max_age:?}"));
         }
         Ok(())
     }
