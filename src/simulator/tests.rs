@@ -35,6 +35,9 @@ impl Results {
             {
                 let run = std::panic::catch_unwind(|| run(seed, Story::silent()));
                 let run = run.unwrap_or_else(|_| panic!("seed {seed} has made the simulator panic"));
+                if let Some(finding) = &run.finding {
+                    println!("seed {seed} fails: {finding}");
+                }
                 let mut results = results.lock();
                 results.tally.add(run.tally);
                 results.failures.extend(run.finding.map(|finding| (seed, finding)));
