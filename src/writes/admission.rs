@@ -1,4 +1,5 @@
-//! Whether a write may be queued, judged by what was last read. Its line checks it again just before sending.
+//! Decides whether a write may be queued, from the values that were last read. The bus checks it again just before
+//! sending.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,14 +26,14 @@ const URGENT_TTL: TtlRule =
 /// A client's clock may be ahead of ours by this much. Beyond it, an old request could pass for a new one.
 const MAX_CLOCK_LEAD_MS: i64 = 2000;
 
-/// The live table, in which a device that has fallen silent still shows what it last said.
+/// A view of the live table in which an offline device still has its last values.
 struct LastRead<'a>(&'a [TagState]);
 
 impl Values for LastRead<'_> {
     fn get(&self, tag: TagIndex) -> Result<&Value, Quality> {
-        let cell = &self.0[tag];
-        cell.reading().or_else(|quality| match quality {
-            Quality::CommLost | Quality::Stale => cell.last_read().ok_or(quality),
+        let state = &self.0[tag];
+        state.reading().or_else(|quality| match quality {
+            Quality::CommLost | Quality::Stale => state.last_read().ok_or(quality),
             _ => Err(quality),
         })
     }
@@ -51,7 +52,7 @@ pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, 
     let no_tag = || NoSuchTag.because(format!("{device} has no tag {tag:?}{}", did_you_mean(tag, names())));
     let index = found.profile().find(tag).ok_or_else(no_tag)?;
     let known = found.profile().tag(index);
-    let refusal = match known.writing {
+    let rejection = match known.writing {
         _ if found.config.may_write(index) => return Ok((found, index)),
         None => format!("{tag} is read-only"),
         Some(_) if known.hazardous() => {
@@ -59,10 +60,10 @@ pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, 
         }
         Some(_) => format!("{tag} is not in the writable list of {device}; add it there to allow this"),
     };
-    Err(Forbidden.because(refusal))
+    Err(Forbidden.because(rejection))
 }
 
-/// The value as it will be recorded.
+/// Checks the value against the tag's type and limits, and returns it as it will be recorded.
 pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Value, WriteRejection> {
     let encoded = device.profile().encode(tag, value, &LastRead(&device.state().tags))?;
     Ok(if matches!(value, Value::Text(_)) { encoded.value } else { value.clone() })
@@ -119,7 +120,8 @@ pub fn is_action(tag: &Tag, value: &Value) -> bool {
     tag.is_urgent(value) || tag.write_mode() == WriteMode::Once
 }
 
-/// Any boolean may be a push button.
+/// Whether it must not be sent again after a restart or reload. That includes every boolean, which may be a push
+/// button.
 pub fn is_sent_at_most_once(tag: &Tag, value: &Value) -> bool {
     is_action(tag, value) || tag.value_type() == ValueType::Boolean
 }

@@ -1,6 +1,6 @@
 //! Which instrument, and which register in it, a write is meant for.
 //!
-//! A write is stored with this as text. It is handed to a line only while the configuration still gives the same text.
+//! A write is stored with this as text. It is handed to a bus only while the configuration still gives the same text.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub struct Destination {
 }
 
 /// Why a write has no destination any more.
-pub enum Lost {
+pub enum DestinationError {
     /// Its device or its tag has left the configuration.
     Removed,
     /// Its names now stand for another instrument or register.
@@ -41,15 +41,15 @@ impl Destination {
     }
 
     /// A write that the first release stored names no destination, and goes by its device's id.
-    pub fn find(plant: &Plant, write: &StoredWrite) -> Result<Self, Lost> {
-        let device = plant.device(&write.record.device).ok_or(Lost::Removed)?;
+    pub fn find(plant: &Plant, write: &StoredWrite) -> Result<Self, DestinationError> {
+        let device = plant.device(&write.record.device).ok_or(DestinationError::Removed)?;
         let stored = write.destination.as_deref();
         if stored.is_some_and(|stored| !stored.starts_with(&instrument(plant, &device))) {
-            return Err(Lost::Changed);
+            return Err(DestinationError::Changed);
         }
-        let tag = device.profile().find(&write.record.tag).ok_or(Lost::Removed)?;
+        let tag = device.profile().find(&write.record.tag).ok_or(DestinationError::Removed)?;
         let found = Self::of(plant, device, tag);
-        if stored.is_some_and(|stored| stored != found.text) { Err(Lost::Changed) } else { Ok(found) }
+        if stored.is_some_and(|stored| stored != found.text) { Err(DestinationError::Changed) } else { Ok(found) }
     }
 }
 

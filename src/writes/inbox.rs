@@ -1,4 +1,5 @@
-//! Requests that wait for the queue's task. Commands overtake values here, so that no burst holds up a stop.
+//! Requests that wait for the queue's task. Commands overtake values here, so that a burst of values cannot delay a
+//! stop.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -19,14 +20,14 @@ pub struct Submission {
     pub request: WriteRequest,
     /// In milliseconds since the machine booted.
     pub arrived_ms: i64,
-    /// `None` if the client hears only notices.
+    /// `None` if the client learns the result from notices only.
     pub reply: Option<oneshot::Sender<Result<WriteRecord, WriteRejection>>>,
 }
 
 /// A request that the inbox did not take.
-pub struct Bounced {
+pub struct NotAccepted {
     pub submission: Submission,
-    pub refusal: WriteRejection,
+    pub rejection: WriteRejection,
 }
 
 #[derive(Default)]
@@ -40,7 +41,7 @@ struct Waiting {
     /// By device: commands, hazardous values, stops, and the writes that a stop cancels. These keep their order.
     commands: BTreeMap<String, VecDeque<Submission>>,
     /// The devices in `commands`, which take turns.
-    turns: VecDeque<String>,
+    round_robin: VecDeque<String>,
     values: VecDeque<Submission>,
     closed: bool,
 }
@@ -52,7 +53,7 @@ enum Priority {
 }
 
 impl Inbox {
-    pub fn push(&self, plant: &Plant, submission: Submission) -> Result<(), Box<Bounced>> {
+    pub fn push(&self, plant: &Plant, submission: Submission) -> Result<(), Box<NotAccepted>> {
         let priority = priority(plant, &submission.request);
         let mut waiting = self.waiting.lock();
         let device = &submission.request.device;
@@ -63,17 +64,17 @@ impl Inbox {
             Priority::Value => waiting.values.len() >= MAX_VALUES,
         };
         if waiting.closed {
-            return Err(Box::new(Bounced { submission, refusal: stopping() }));
+            return Err(Box::new(NotAccepted { submission, rejection: stopping() }));
         }
         if is_full {
-            let refusal = QueueFull.because("too many writes are waiting to be checked; try again in a moment");
-            return Err(Box::new(Bounced { submission, refusal }));
+            let rejection = QueueFull.because("too many writes are waiting to be checked; try again in a moment");
+            return Err(Box::new(NotAccepted { submission, rejection }));
         }
         match priority {
             Priority::Value => waiting.values.push_back(submission),
             Priority::Stop | Priority::Command => {
                 if commands == 0 {
-                    waiting.turns.push_back(device.clone());
+                    waiting.round_robin.push_back(device.clone());
                 }
                 waiting.commands.entry(device.clone()).or_default().push_back(submission);
             }
@@ -104,14 +105,14 @@ impl Waiting {
     fn take(&mut self, max: usize) -> Vec<Submission> {
         let mut batch = Vec::new();
         while batch.len() < max
-            && let Some(device) = self.turns.pop_front()
+            && let Some(device) = self.round_robin.pop_front()
         {
             let Some(commands) = self.commands.get_mut(&device) else { continue };
             batch.extend(commands.pop_front());
             if commands.is_empty() {
                 self.commands.remove(&device);
             } else {
-                self.turns.push_back(device);
+                self.round_robin.push_back(device);
             }
         }
         if batch.is_empty() {

@@ -1,4 +1,6 @@
-//! Writes: `admission`, the `queue` on disk, and the `job` that a line carries out.
+//! The write queue. It stores each write before it is sent, so that none is lost or repeated. A request waits in the
+//! `inbox`, is checked by `admission`, and is stored by the `queue` with its `destination`. The queue then hands it to
+//! its bus, stores each change of state, and announces the outcome.
 
 mod admission;
 mod destination;
@@ -26,13 +28,13 @@ pub use storage::Stored;
 pub use storage::WriteStore;
 
 use self::inbox::{Inbox, Submission};
-use self::queue::{Message, Queue, boot_ms, refusals};
+use self::queue::{Message, Queue, boot_ms, rejections};
 use crate::live::Plant;
 use crate::model::{Clock, Value, WriteId, WriteProgress, WriteRecord, WriteRejection};
 use crate::store::StoreError;
 
-/// A caller that finds so many messages ahead of its own waits.
-const BACKLOG: usize = 256;
+/// The capacity of the channel to the queue's task. When it is full, the caller waits.
+const CHANNEL_CAPACITY: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CancelError {
@@ -44,10 +46,10 @@ pub enum CancelError {
     Store(#[from] StoreError),
 }
 
-/// The records whose final state is not yet on disk, as they stand.
+/// The current record of each write whose final state is not yet on disk.
 type Watches = Arc<Mutex<BTreeMap<WriteId, watch::Sender<WriteRecord>>>>;
 
-/// The way in to the queue. Every final record, `rejected` included, is also announced as a `Notice::Write`.
+/// A handle to the queue. Every final record, `rejected` included, is also announced as a `Notice::Write`.
 #[derive(Clone)]
 pub struct Writes {
     messages: mpsc::Sender<Message>,
@@ -59,7 +61,7 @@ pub struct Writes {
 }
 
 impl Writes {
-    /// Takes up the writes that an earlier run left unfinished, and starts the queue's task.
+    /// Resumes the writes that an earlier run left unfinished, and starts the queue's task.
     pub async fn start(
         plant: Arc<Plant>,
         store: Arc<dyn WriteStore>,
@@ -67,7 +69,7 @@ impl Writes {
         clock: Arc<dyn Clock>,
         progress: mpsc::UnboundedReceiver<WriteProgress>,
     ) -> Result<Self, StoreError> {
-        let (messages, receiver) = mpsc::channel(BACKLOG);
+        let (messages, receiver) = mpsc::channel(CHANNEL_CAPACITY);
         let inbox = Arc::<Inbox>::default();
         let watches = Watches::default();
         let mut queue = Queue::new(plant.clone(), store.clone(), buses, clock.clone(), inbox.clone(), watches.clone());
@@ -89,8 +91,8 @@ impl Writes {
     }
 
     fn push(&self, submission: Submission) {
-        if let Err(bounced) = self.inbox.push(&self.plant, submission) {
-            refusals::bounce(&self.plant, *bounced, self.clock.wall());
+        if let Err(not_accepted) = self.inbox.push(&self.plant, submission) {
+            rejections::reject_unstored(&self.plant, *not_accepted, self.clock.wall());
         }
     }
 
@@ -104,7 +106,7 @@ impl Writes {
         self.messages.closed().await;
     }
 
-    /// The record once it is final, or as it stands after `wait`.
+    /// The record once it is final, or its current state after `wait`.
     pub async fn outcome(&self, record: WriteRecord, wait: Duration) -> WriteRecord {
         if record.state.is_final() || wait.is_zero() {
             return record;
@@ -118,7 +120,7 @@ impl Writes {
     }
 
     pub async fn cancel(&self, id: WriteId, source: &str) -> Result<WriteRecord, CancelError> {
-        let answer = self.ask(|reply| Message::Cancel(id, source.to_owned(), reply)).await;
+        let answer = self.ask(|reply| Message::Cancel { id, source: source.to_owned(), reply }).await;
         answer.unwrap_or_else(|| Err(StoreError("the gateway is stopping".to_owned()).into()))
     }
 
@@ -139,7 +141,7 @@ impl Writes {
         self.ask(Message::Reloaded).await;
     }
 
-    /// Call it once the lines have stopped. Values stay queued for the next run.
+    /// Call it once the buses have stopped. Values stay queued for the next run.
     pub async fn close(&self) {
         self.ask(Message::Close).await;
     }

@@ -20,10 +20,10 @@ pub struct WriteRequest {
     pub require_time: bool,
     /// An idempotency key.
     pub key: Option<String>,
-    /// Clients of this kind ask again by themselves when a write ends `unknown`.
+    /// Whether this kind of client may repeat the request by itself when the write ends `unknown`.
     pub client_retries: bool,
-    /// A refusal that the caller has already decided on, such as for a token that may only read. It is recorded too.
-    pub refusal: Option<WriteRejection>,
+    /// A rejection that the caller has already decided on, such as for a token that may only read. It is recorded too.
+    pub rejection: Option<WriteRejection>,
 }
 
 impl WriteRequest {
@@ -38,7 +38,7 @@ impl WriteRequest {
             require_time: false,
             key: None,
             client_retries: false,
-            refusal: None,
+            rejection: None,
         }
     }
 }

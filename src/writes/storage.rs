@@ -1,4 +1,4 @@
-//! What the queue needs of the database. The simulator gives it a disk of its own.
+//! What the queue needs of the database. The simulator implements this with a simulated disk.
 
 use futures_util::future::BoxFuture;
 

@@ -1,4 +1,4 @@
-//! What cannot be brought about from outside the process. `tests/it/writes` has the rest.
+//! Cases that cannot be caused from outside the process. `tests/it/writes` has the others.
 
 use super::storage::Stored;
 use super::*;
@@ -37,7 +37,7 @@ pub fn request(tag: &str) -> WriteRequest {
 }
 
 pub fn stored(state: WriteState) -> StoredWrite {
-    let record = refusals::rejected_record(&request("command.dose"), &inbox::stopping(), Time(0));
+    let record = rejections::rejected_record(&request("command.dose"), &inbox::stopping(), Time(0));
     StoredWrite::of(WriteRecord { state, finished: None, detail: None, ..record })
 }
 

@@ -171,7 +171,7 @@ pub async fn record_rejection(
     rejection: WriteRejection,
 ) {
     let value = write_body::WriteBody::parse(body).value;
-    let request = WriteRequest { refusal: Some(rejection), ..WriteRequest::new(device, tag, source, value) };
+    let request = WriteRequest { rejection: Some(rejection), ..WriteRequest::new(device, tag, source, value) };
     let _ = app.gateway.writes.submit(request).await;
 }
 

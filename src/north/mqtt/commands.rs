@@ -69,7 +69,7 @@ impl Commands {
             issued: body.time,
             require_time: self.require_time,
             key: body.id,
-            refusal: (sent_after.elapsed() > MAX_DELAY).then(|| RejectionKind::Unavailable.because(HELD_UP)),
+            rejection: (sent_after.elapsed() > MAX_DELAY).then(|| RejectionKind::Unavailable.because(HELD_UP)),
             ..WriteRequest::new(device, tag, "mqtt", body.value)
         };
         self.writes.submit_without_reply(request);

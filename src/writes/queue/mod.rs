@@ -1,48 +1,54 @@
-//! The queue's task. It alone changes a write's record, and stores each change before anything acts on it.
+//! The queue's task. It alone changes a write's record, and it stores each change before anything acts on it. A write
+//! passes through `intake` (accepted or rejected), this file (handed to its bus, and cleared to send), and `outcome`
+//! (ended). `recovery` handles restarts and reloads.
 
+mod batch;
 mod intake;
 mod outcome;
 mod pending;
 mod permit;
+mod record;
 mod recovery;
-pub(super) mod refusals;
+pub(super) mod rejections;
 mod retries;
+mod timers;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot, watch};
 
-use self::pending::{DispatchState, Pending, PendingWrites, Reviews};
+use self::pending::{DispatchState, Pending, PendingWrites};
 pub use self::permit::SendPermit;
-use self::refusals::RateLimiter;
+use self::rejections::RateLimiter;
 use self::retries::RetryWindows;
+use self::timers::{DueOutcomes, Reviews};
 use super::destination::Destination;
 use super::inbox::Inbox;
-use super::{CancelError, Watches, WriteStore, admission};
+use super::{CancelError, Watches, WriteStore};
 use crate::live::{DeviceStatus, Plant};
 use crate::model::{
-    Clock, Kind, TagIndex, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress, WriteRecord, WriteState,
-    instant_now,
+    Clock, TagIndex, Value, WriteId, WriteOrder, WriteOutcome, WriteProgress, WriteRecord, WriteState, instant_now,
 };
-use crate::store::{StoreError, StoredWrite};
+use crate::store::StoreError;
 use crate::writes::{Dispatcher, WriteMessage};
 
 /// How soon something that could not be stored or handed over is tried again.
 const RETRY_MS: i64 = 1000;
-/// How often a command looks whether its device has answered since a reload.
+/// After a reload, how often a waiting command checks whether its device has answered yet.
 const CONNECTING_POLL_MS: i64 = 50;
-/// Values that replace each other go to their line at most this often. So they cannot fill the channel of a line that
-/// waits for a reply, which would hold up the writes of all other lines.
+/// Values that replace each other go to their bus at most this often. Otherwise they could fill the channel of a bus
+/// that is waiting for a reply, and that would delay the writes of all other buses.
 const REPLACE_INTERVAL_MS: i64 = 20;
-/// Time enough to store one write's outcome and hand over the next.
-const JUST_READ: Duration = Duration::from_millis(250);
-/// So many requests share a transaction at most. A stop waits for the one that is under way.
+/// A read this recent still counts for the next write's checks. It is time enough to store one write's outcome and hand
+/// over the next.
+const RECENT_READ: Duration = Duration::from_millis(250);
+/// At most this many requests share a transaction. It is small, because a stop waits for the current transaction.
 const MAX_BATCH: usize = 64;
 
 pub enum Message {
-    Cancel(WriteId, String, oneshot::Sender<Result<WriteRecord, CancelError>>),
+    Cancel { id: WriteId, source: String, reply: oneshot::Sender<Result<WriteRecord, CancelError>> },
     Reloaded(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
@@ -57,57 +63,19 @@ pub struct Queue {
     watches: Watches,
     pending: PendingWrites,
     reviews: Reviews,
-    /// The writes that are decided, by the time from which they may become final.
-    outcomes: BTreeSet<(i64, WriteId)>,
-    /// After the store has failed, outcomes are not tried again before this.
-    next_save_ms: i64,
+    outcomes: DueOutcomes,
     retry_windows: RetryWindows,
-    refusal_rate: RateLimiter,
+    rejection_rate: RateLimiter,
     /// By device.
     replaced: BTreeMap<String, Replaced>,
-    /// When a line was last asked to read what this device's tag needs.
+    /// By device and tag: when the bus was last asked to read the values that the tag's checks need.
     prepared: BTreeMap<(Arc<str>, TagIndex), i64>,
 }
 
-/// What a value that was replaced on its line leaves to the device's next one.
+/// What a device's next value inherits from one that was replaced after it had been handed to the bus.
 struct Replaced {
     reads_since: Option<Instant>,
     handed_ms: i64,
-}
-
-impl StoredWrite {
-    fn new(record: WriteRecord, clock: &dyn Clock) -> Self {
-        Self { boot_id: clock.boot_id().to_owned(), ..Self::of(record) }
-    }
-
-    fn is_queued(&self) -> bool {
-        self.record.state == WriteState::Queued
-    }
-
-    fn is_of_this_boot(&self, clock: &dyn Clock) -> bool {
-        !self.boot_id.is_empty() && self.boot_id == clock.boot_id()
-    }
-
-    fn may_be_retry(&self) -> bool {
-        self.guards_retries && self.record.key.is_none()
-    }
-}
-
-impl Pending {
-    fn new(write: StoredWrite, destination: Option<&Destination>) -> Self {
-        let tag = destination.map(|found| found.device.profile().tag(found.tag));
-        Self {
-            state: DispatchState::Waiting { not_before_ms: 0 },
-            queued_at: instant_now(),
-            is_stop: tag.zip(write.record.value.as_ref()).is_some_and(|(tag, value)| admission::is_stop(tag, value)),
-            is_command: tag.is_some_and(|tag| tag.kind == Kind::Command),
-            over_network: destination.is_none_or(|found| found.over_network),
-            sent_ms: 0,
-            interrupted: false,
-            repeats: 0,
-            write,
-        }
-    }
 }
 
 /// However the task ends, no caller is left waiting for it.
@@ -136,10 +104,9 @@ impl Queue {
             watches,
             pending: PendingWrites::default(),
             reviews: Reviews::default(),
-            outcomes: BTreeSet::new(),
-            next_save_ms: 0,
+            outcomes: DueOutcomes::default(),
             retry_windows: RetryWindows::default(),
-            refusal_rate: RateLimiter::new(),
+            rejection_rate: RateLimiter::new(),
             replaced: BTreeMap::new(),
             prepared: BTreeMap::new(),
         }
@@ -152,18 +119,18 @@ impl Queue {
     ) {
         let inbox = self.inbox.clone();
         loop {
-            let wake = self.tend().await;
+            let wake = self.run_due_work().await;
             tokio::select! {
                 biased;
-                Some(progress) = progress.recv() => self.follow(progress).await,
+                Some(progress) = progress.recv() => self.on_progress(progress).await,
                 message = messages.recv() => match message {
-                    Some(Message::Cancel(id, source, reply)) => drop(reply.send(self.cancel(id, &source).await)),
-                    Some(Message::Reloaded(_done)) => self.check_again().await,
+                    Some(Message::Cancel { id, source, reply }) => drop(reply.send(self.cancel(id, &source).await)),
+                    Some(Message::Reloaded(_done)) => self.recheck_all().await,
                     Some(Message::Close(_done)) => return self.close().await,
                     None => return,
                 },
                 submissions = inbox.take(MAX_BATCH) => {
-                    self.take_in(submissions).await;
+                    self.accept(submissions).await;
                     // Refusals that are not stored await nothing, and other tasks share this thread.
                     tokio::task::yield_now().await;
                 }
@@ -172,11 +139,11 @@ impl Queue {
         }
     }
 
-    /// Stores the outcomes and reviews the devices that are due. Says how soon to do so again.
-    async fn tend(&mut self) -> Option<Duration> {
+    /// Stores the outcomes and reviews the devices that are due. Returns the time until something is due again.
+    async fn run_due_work(&mut self) -> Option<Duration> {
         loop {
             let now_ms = boot_ms(&*self.clock);
-            let save_ms = self.outcomes.first().map(|(due_ms, _)| self.next_save_ms.max(*due_ms));
+            let save_ms = self.outcomes.next_ms();
             if save_ms.is_some_and(|save_ms| save_ms <= now_ms) {
                 // On a failure the outcomes stay where they are, and are tried again.
                 let _ = self.commit(&[], Vec::new()).await;
@@ -196,14 +163,14 @@ impl Queue {
             self.decide(id, WriteOutcome::expired()).await;
         }
         for urgent in [true, false] {
-            while let Some(turn) = self.pending.next_turn(device, urgent) {
+            while let Some(next) = self.pending.next_write(device, urgent) {
                 let replaced = self.replaced.get(device).filter(|_| !urgent);
-                let at_ms = turn.not_before_ms.max(replaced.map_or(0, |old| old.handed_ms + REPLACE_INTERVAL_MS));
+                let at_ms = next.not_before_ms.max(replaced.map_or(0, |old| old.handed_ms + REPLACE_INTERVAL_MS));
                 if at_ms > now_ms {
                     self.reviews.plan(device, at_ms);
                     break;
                 }
-                self.hand_over(turn.id).await;
+                self.hand_over(next.id).await;
             }
         }
         let open = self.pending.of_device(device).filter(|pending| pending.is_open());
@@ -213,12 +180,13 @@ impl Queue {
         }
     }
 
-    /// The only way to a line. The destination is checked against the very device that gets the order.
+    /// Hands a write to its bus. This is the only place that does so, and it checks the destination against the same
+    /// device that gets the order.
     async fn hand_over(&mut self, id: WriteId) {
         let Some(Pending { write, queued_at, interrupted, .. }) = self.pending.get(id) else { return };
         let Destination { device, tag, .. } = match Destination::find(&self.plant, write) {
             Ok(destination) => destination,
-            Err(lost) => return self.give_up(id, lost).await,
+            Err(error) => return self.end_without_destination(id, error).await,
         };
         let Some(value) = write.record.value.clone() else {
             return self.decide(id, WriteState::Failed.because("its record has no value")).await;
@@ -228,8 +196,8 @@ impl Queue {
             return self.postpone(id, CONNECTING_POLL_MS);
         }
         let replaced = if write.urgent { None } else { self.replaced.remove(&write.record.device) };
-        // By default, the read-back of the write that it waited for counts for its checks.
-        let just_before = *queued_at + (instant_now() - *queued_at).saturating_sub(JUST_READ);
+        // The checks may use reads from `since` on. That includes the read-back of the write that this one waited for.
+        let just_before = *queued_at + (instant_now() - *queued_at).saturating_sub(RECENT_READ);
         let since = replaced.and_then(|old| old.reads_since).unwrap_or(just_before);
         let may_send = !interrupted || write.boot_id == self.clock.boot_id() && !write.at_most_once;
         let order = WriteOrder {
@@ -250,12 +218,13 @@ impl Queue {
         }
     }
 
-    async fn follow(&mut self, progress: WriteProgress) {
+    async fn on_progress(&mut self, progress: WriteProgress) {
         match progress {
             WriteProgress::Ready(id, previous) => self.clear_to_send(id, previous).await,
             WriteProgress::Ended(id, outcome) => {
                 let Some(Pending { write, .. }) = self.pending.get(id) else { return };
-                // What cancels one of a device's commands cancels those behind it, before the device can be back.
+                // When a bus cancels a command, its device is offline. Cancel the commands behind it at once, so that
+                // none of them is sent if the device comes back.
                 let is_behind =
                     |other: &&Pending| outcome.state == WriteState::Cancelled && other.write.urgent && other.is_open();
                 let behind = self.pending.of_device(&write.record.device).filter(is_behind);
@@ -302,7 +271,7 @@ impl Queue {
         self.buses.dispatch(&device, WriteMessage::Permit(SendPermit::new(id))).await;
     }
 
-    /// The write waits at least so long before it goes to a line.
+    /// Makes the write wait at least this long before it is handed to its bus.
     fn postpone(&mut self, id: WriteId, delay_ms: i64) {
         if let Some(pending) = self.pending.get_mut(id) {
             pending.state = DispatchState::Waiting { not_before_ms: boot_ms(&*self.clock) + delay_ms };

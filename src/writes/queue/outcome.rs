@@ -6,40 +6,12 @@ use super::pending::{DispatchState, Pending};
 use super::retries::{self, Signature};
 use super::{Queue, RETRY_MS, boot_ms};
 use crate::live::Notice;
-use crate::model::{Clock, WriteId, WriteOutcome, WriteRecord, WriteState};
+use crate::model::{WriteId, WriteOutcome, WriteRecord, WriteState};
 use crate::store::{StoreError, StoredWrite};
 use crate::writes::WriteMessage;
 
-impl StoredWrite {
-    /// Its final record. An outcome that the state machine forbids gives way to one that is true in any case.
-    pub(in crate::writes) fn ended(&self, outcome: WriteOutcome, clock: &dyn Clock) -> Self {
-        let mut ended = self.clone();
-        let record = &mut ended.record;
-        if record.state.is_final() {
-            return ended;
-        }
-        let outcome = if outcome.state.is_final() && record.state.may_become(outcome.state) {
-            outcome
-        } else {
-            let detail = format!("internal error: a write that is {} cannot end as {}", record.state, outcome.state);
-            tracing::error!("{detail}");
-            if self.is_queued() { WriteState::Failed } else { WriteState::Unknown }.because(detail)
-        };
-        record.state = outcome.state;
-        record.previous = outcome.previous.or(record.previous.take());
-        record.detail = outcome.detail;
-        record.finished = Some(clock.wall());
-        if record.state == WriteState::Unknown && self.guards_retries {
-            let cause = record.detail.take().map(|cause| cause + "; ").unwrap_or_default();
-            record.detail = Some(cause + retries::HOW_TO_INSIST);
-            retries::open_window(&mut ended, clock);
-        }
-        ended
-    }
-}
-
 impl Queue {
-    /// From now on nothing of the write is sent. The first outcome that is decided stands.
+    /// Decides the write's outcome, so that nothing more of it is sent. A later outcome for the same write is ignored.
     pub(super) async fn decide(&mut self, id: WriteId, outcome: WriteOutcome) {
         let Some(pending) = self.pending.get(id).filter(|pending| !pending.is_decided()) else { return };
         if outcome.state == WriteState::Unknown && pending.write.guards_retries {
@@ -49,7 +21,7 @@ impl Queue {
                 other.is_open() && other.write.may_be_retry() && Signature::of(&other.write.record) == signature
             };
             let others = self.pending.of_device(&pending.write.record.device).filter(is_retry);
-            let detail = format!("it repeats write {id}, which may have been carried out; {}", retries::HOW_TO_INSIST);
+            let detail = format!("it repeats write {id}, which may have been carried out; {}", retries::RETRY_ADVICE);
             for other in others.map(|other| other.write.record.id).collect::<Vec<_>>() {
                 self.set_outcome(other, WriteState::Cancelled.because(&detail)).await;
             }
@@ -63,7 +35,7 @@ impl Queue {
             DispatchState::Waiting { not_before_ms } if pending.interrupted => not_before_ms,
             _ => 0,
         };
-        self.outcomes.insert((not_before_ms, id));
+        self.outcomes.insert(id, not_before_ms);
         let before = std::mem::replace(&mut pending.state, DispatchState::Decided { outcome, not_before_ms });
         self.reviews.plan(&pending.write.record.device, 0);
         if let DispatchState::Handed { device, .. } = before {
@@ -73,8 +45,8 @@ impl Queue {
 
     /// The final records that wait only to be stored.
     pub(super) fn due_outcomes(&self) -> Vec<StoredWrite> {
-        let due = self.outcomes.range(..=(boot_ms(&*self.clock), WriteId::MAX));
-        due.filter_map(|(_, id)| match self.pending.get(*id)? {
+        let due = self.outcomes.due(boot_ms(&*self.clock));
+        due.filter_map(|id| match self.pending.get(id)? {
             Pending { write, state: DispatchState::Decided { outcome, .. }, .. } => {
                 Some(write.ended(outcome.clone(), &*self.clock))
             }
@@ -83,8 +55,8 @@ impl Queue {
         .collect()
     }
 
-    /// The only way in which a record changes. It stores the new and the changed records in one transaction, with
-    /// every outcome that is due, and then tells everybody. Returns the ids of the new records.
+    /// The only way in which a record changes. It stores the new and the changed records in one transaction, with every
+    /// outcome that is due, and then announces the changes. Returns the ids of the new records.
     pub(super) async fn commit(
         &mut self,
         new: &[StoredWrite],
@@ -92,7 +64,7 @@ impl Queue {
     ) -> Result<Vec<WriteId>, StoreError> {
         changed.extend(self.due_outcomes());
         let ids = self.store.save_writes(new, &changed).await;
-        self.next_save_ms = if ids.is_ok() { 0 } else { boot_ms(&*self.clock) + RETRY_MS };
+        self.outcomes.pause_until(if ids.is_ok() { 0 } else { boot_ms(&*self.clock) + RETRY_MS });
         let ids = ids?;
         for write in changed {
             self.apply(write).await;
@@ -120,7 +92,7 @@ impl Queue {
         self.retry_windows.remember(write, &*self.clock);
         match pending.state {
             DispatchState::Handed { device, .. } => _ = self.buses.dispatch(&device, WriteMessage::Withdraw(id)).await,
-            DispatchState::Decided { not_before_ms, .. } => _ = self.outcomes.remove(&(not_before_ms, id)),
+            DispatchState::Decided { not_before_ms, .. } => self.outcomes.remove(id, not_before_ms),
             DispatchState::Waiting { .. } => {}
         }
     }

@@ -1,12 +1,14 @@
-//! The writes that are `queued` or `sent`, and which of them goes to its line next.
+//! The writes that are `queued` or `sent`, and which of them goes to its bus next.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use crate::live::Device;
-use crate::model::{WriteId, WriteOutcome};
+use crate::model::{Kind, WriteId, WriteOutcome, instant_now};
 use crate::store::StoredWrite;
+use crate::writes::admission;
+use crate::writes::destination::Destination;
 
 /// How long a stop lets a write to its own tag be read back, before it goes ahead.
 const STOP_GRACE_MS: i64 = 1000;
@@ -22,7 +24,7 @@ pub struct Pending {
     pub over_network: bool,
     /// When it was last stored as `sent` by this run.
     pub sent_ms: i64,
-    /// It was `sent` when a restart or a reload took it from its line.
+    /// It was `sent` when a restart or a reload took it from its bus.
     pub interrupted: bool,
     /// How many repeats of its key wait for a notice of its outcome.
     pub repeats: usize,
@@ -32,7 +34,7 @@ pub enum DispatchState {
     Waiting {
         not_before_ms: i64,
     },
-    /// With the line of this device, which counts reads from `since` on.
+    /// The bus of this device has it. Reads from `since` on count for its checks.
     Handed {
         device: Arc<Device>,
         since: Instant,
@@ -46,6 +48,21 @@ pub enum DispatchState {
 }
 
 impl Pending {
+    pub fn new(write: StoredWrite, destination: Option<&Destination>) -> Self {
+        let tag = destination.map(|found| found.device.profile().tag(found.tag));
+        Self {
+            state: DispatchState::Waiting { not_before_ms: 0 },
+            queued_at: instant_now(),
+            is_stop: tag.zip(write.record.value.as_ref()).is_some_and(|(tag, value)| admission::is_stop(tag, value)),
+            is_command: tag.is_some_and(|tag| tag.kind == Kind::Command),
+            over_network: destination.is_none_or(|found| found.over_network),
+            sent_ms: 0,
+            interrupted: false,
+            repeats: 0,
+            write,
+        }
+    }
+
     pub fn is_decided(&self) -> bool {
         matches!(self.state, DispatchState::Decided { .. })
     }
@@ -79,7 +96,7 @@ impl Pending {
 }
 
 /// A write that is next in its queue.
-pub struct Turn {
+pub struct NextWrite {
     pub id: WriteId,
     pub not_before_ms: i64,
 }
@@ -132,7 +149,7 @@ impl PendingWrites {
     }
 
     /// A device has one queue of urgent writes and one of values. Each keeps its order, except that stops go first.
-    pub fn next_turn(&self, device: &str, urgent: bool) -> Option<Turn> {
+    pub fn next_write(&self, device: &str, urgent: bool) -> Option<NextWrite> {
         let all = self.of_device(device);
         let waiting =
             all.clone().filter(|pending| pending.write.urgent == urgent).filter_map(|pending| match pending.state {
@@ -140,47 +157,19 @@ impl PendingWrites {
                 DispatchState::Handed { .. } | DispatchState::Decided { .. } => None,
             });
         let first_stop = waiting.clone().find(|(pending, _)| pending.is_stop);
-        let mut turns = first_stop.into_iter().chain(waiting.take(1)).map(|(next, own_ms)| {
+        let mut candidates = first_stop.into_iter().chain(waiting.take(1)).map(|(next, own_ms)| {
             let record = &next.write.record;
             // A tag can have urgent and ordinary values, and those keep their order too.
             let ahead = all.clone().filter(|other| {
                 other.write.urgent == urgent
                     || other.write.record.tag == record.tag && other.write.record.id < record.id
             });
-            Turn { id: record.id, not_before_ms: ahead.filter_map(|other| other.delays(next)).fold(own_ms, i64::max) }
+            NextWrite {
+                id: record.id,
+                not_before_ms: ahead.filter_map(|other| other.delays(next)).fold(own_ms, i64::max),
+            }
         });
         // A stop may be waiting for the oldest write, which must then go first.
-        turns.find(|turn| turn.not_before_ms < i64::MAX)
-    }
-}
-
-/// When each device's writes must be looked at again.
-#[derive(Default)]
-pub struct Reviews {
-    by_device: BTreeMap<String, i64>,
-    by_time: BTreeSet<(i64, String)>,
-}
-
-impl Reviews {
-    /// An earlier review that is already planned stands.
-    pub fn plan(&mut self, device: &str, at_ms: i64) {
-        match self.by_device.get(device) {
-            Some(planned) if *planned <= at_ms => return,
-            Some(planned) => _ = self.by_time.remove(&(*planned, device.to_owned())),
-            None => {}
-        }
-        self.by_device.insert(device.to_owned(), at_ms);
-        self.by_time.insert((at_ms, device.to_owned()));
-    }
-
-    pub fn next_ms(&self) -> Option<i64> {
-        self.by_time.first().map(|(at_ms, _)| *at_ms)
-    }
-
-    pub fn pop_due(&mut self, now_ms: i64) -> Option<String> {
-        self.next_ms().filter(|at_ms| *at_ms <= now_ms)?;
-        let (_, device) = self.by_time.pop_first()?;
-        self.by_device.remove(&device);
-        Some(device)
+        candidates.find(|next| next.not_before_ms < i64::MAX)
     }
 }

@@ -5,7 +5,7 @@ use crate::model::WriteId;
 /// Permission to send one frame of one write.
 ///
 /// Only the queue can make one, and it does so after it has stored the write as `sent`. A permit cannot be cloned, and
-/// the link takes it along with the frame. So each frame that changes an instrument was first counted on disk.
+/// sending the frame consumes it. So each frame that changes an instrument was first counted on disk.
 #[derive(Debug)]
 pub struct SendPermit {
     write: WriteId,

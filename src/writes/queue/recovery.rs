@@ -1,12 +1,12 @@
-//! What a restart, a reload and a stop do to the writes under way.
+//! What a restart, a reload or a shutdown does to the unfinished writes.
 
 use super::pending::{DispatchState, Pending};
-use super::{Queue, RETRY_MS, boot_ms, refusals};
+use super::{Queue, RETRY_MS, boot_ms, rejections};
 use crate::model::{MAX_REQUEST_DELAY, RejectionKind, WriteId, WriteState};
 use crate::store::StoreError;
 use crate::writes::admission;
-use crate::writes::destination::{Destination, Lost};
-use crate::writes::inbox::{self, Bounced};
+use crate::writes::destination::{Destination, DestinationError};
+use crate::writes::inbox::{self, NotAccepted};
 
 impl Queue {
     pub async fn recover(&mut self) -> Result<(), StoreError> {
@@ -32,12 +32,12 @@ impl Queue {
                 None => {}
             }
         }
-        self.check_again().await;
-        self.tend().await;
+        self.recheck_all().await;
+        self.run_due_work().await;
         Ok(())
     }
 
-    /// The write's line no longer has its device.
+    /// Takes a write back from a bus that no longer has its device.
     pub(super) async fn take_back(&mut self, id: WriteId) {
         let Some(pending) = self.pending.get_mut(id) else { return };
         if matches!(pending.state, DispatchState::Handed { .. }) {
@@ -50,14 +50,14 @@ impl Queue {
         }
     }
 
-    /// Its frame may have left until now, and a gateway may hold that for a while. So the write is neither read back
-    /// nor ended before that time is over.
+    /// Marks a `sent` write as interrupted. Its frame may have left just now, and a network gateway may hold it for a
+    /// while. So the write is neither read back nor ended before that time is over.
     pub(super) async fn interrupt(&mut self, id: WriteId, cause: &str) {
         let Some(pending) = self.pending.get_mut(id) else { return };
         pending.interrupted = true;
         let urgent = pending.write.urgent;
         let delay_ms = match (pending.over_network, urgent) {
-            // One more, as the clock is read in whole milliseconds.
+            // Add one, because the clock is read in whole milliseconds.
             (true, _) => MAX_REQUEST_DELAY.as_millis() as i64 + 1,
             (false, true) => 0,
             // Until the reload is complete or the disk has room, it would only be interrupted again.
@@ -71,21 +71,21 @@ impl Queue {
     }
 
     /// Ends the writes whose instrument has changed, and the queued ones that the configuration no longer allows.
-    pub(super) async fn check_again(&mut self) {
+    pub(super) async fn recheck_all(&mut self) {
         let now_ms = boot_ms(&*self.clock);
         for id in self.pending.ids() {
             let Some(pending) = self.pending.get_mut(id).filter(|pending| !pending.is_decided()) else { continue };
             let write = &pending.write;
             self.reviews.plan(&write.record.device, now_ms);
-            if let Err(lost) = Destination::find(&self.plant, write) {
-                self.give_up(id, lost).await;
+            if let Err(error) = Destination::find(&self.plant, write) {
+                self.end_without_destination(id, error).await;
                 continue;
             }
             let Some(value) = write.record.value.as_ref().filter(|_| write.is_queued()) else { continue };
             let checked = admission::writable(&self.plant, &write.record.device, &write.record.tag)
                 .and_then(|(device, tag)| admission::check_value(&device, tag, value));
-            if let Some(refusal) = checked.err().filter(|refusal| refusal.kind != RejectionKind::Unavailable) {
-                let detail = format!("the configuration has changed, and now {refusal}");
+            if let Some(rejection) = checked.err().filter(|rejection| rejection.kind != RejectionKind::Unavailable) {
+                let detail = format!("the configuration has changed, and now {rejection}");
                 self.decide(id, WriteState::Failed.because(detail)).await;
             } else if let DispatchState::Waiting { not_before_ms } = &mut pending.state {
                 *not_before_ms = 0;
@@ -93,18 +93,18 @@ impl Queue {
         }
     }
 
-    pub(super) async fn give_up(&mut self, id: WriteId, lost: Lost) {
-        // Its old line may not have said yet that it has let go.
+    pub(super) async fn end_without_destination(&mut self, id: WriteId, error: DestinationError) {
+        // Its old bus may not have returned it yet.
         self.take_back(id).await;
         let Some(pending) = self.pending.get(id) else { return };
-        let cause = match lost {
-            Lost::Removed => "its tag is no longer in the configuration",
-            Lost::Changed => "the bus, address or profile of its device has changed",
+        let cause = match error {
+            DestinationError::Removed => "its tag is no longer in the configuration",
+            DestinationError::Changed => "the bus, address or profile of its device has changed",
         };
-        let state = match lost {
+        let state = match error {
             _ if !pending.write.is_queued() => WriteState::Unknown,
-            Lost::Removed => WriteState::Failed,
-            Lost::Changed => WriteState::Cancelled,
+            DestinationError::Removed => WriteState::Failed,
+            DestinationError::Changed => WriteState::Cancelled,
         };
         self.decide(id, state.because(cause)).await;
     }
@@ -112,7 +112,11 @@ impl Queue {
     /// A write whose frame may still arrive stays `sent`, for the next run to end.
     pub(super) async fn close(&mut self) {
         for submission in self.inbox.close() {
-            refusals::bounce(&self.plant, Bounced { submission, refusal: inbox::stopping() }, self.clock.wall());
+            rejections::reject_unstored(
+                &self.plant,
+                NotAccepted { submission, rejection: inbox::stopping() },
+                self.clock.wall(),
+            );
         }
         for id in self.pending.ids() {
             if self.pending.get(id).is_some_and(|pending| pending.write.urgent && pending.is_open()) {

@@ -1,4 +1,5 @@
-//! HTTP clients ask again by themselves when a command ends `unknown`. Such a retry gets the first record.
+//! Many HTTP clients repeat a request by themselves when a write ends `unknown`. Such a retry must send nothing, so it
+//! is answered with the first write's record.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +9,7 @@ use crate::store::{RetryWindow, StoredWrite};
 
 const WINDOW_MS: i64 = 60_000;
 
-pub const HOW_TO_INSIST: &str = "a repeat within 60s sends nothing; to insist, send it with a new Idempotency-Key";
+pub const RETRY_ADVICE: &str = "a repeat within 60s sends nothing; to insist, send it with a new Idempotency-Key";
 
 /// What makes two requests the same.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +40,7 @@ impl RetryWindows {
     pub fn remember(&mut self, mut write: StoredWrite, clock: &dyn Clock) {
         let Some(window) = write.retry_window else { return };
         if !write.is_of_this_boot(clock) {
-            // Only the wall clock spans a reboot.
+            // The boot clock starts again at a reboot, so use the wall clock.
             let left_ms = window.until.0.saturating_sub(clock.wall().0).min(WINDOW_MS);
             open(&mut write, left_ms, clock);
         }

@@ -1,18 +1,18 @@
-//! The record of a refused request. Its texts come from outside, so they are cut short and stored at a limited rate.
+//! The record of a rejected request. Its texts come from a client, so they are shortened, and stored at a limited rate.
 
 use std::time::{Duration, Instant};
 
 use crate::live::{Notice, Plant};
 use crate::model::{Time, Value, WriteRecord, WriteRejection, WriteState, instant_now};
 use crate::writes::WriteRequest;
-use crate::writes::inbox::{Bounced, Submission};
+use crate::writes::inbox::{NotAccepted, Submission};
 
-/// In bytes. With these, a refusal fits the room that the store counts for one.
-const MAX_NAME: usize = 256;
-const MAX_TEXT_VALUE: usize = 128;
-const MAX_DETAIL: usize = 600;
+/// With these limits, a rejection fits into the space that the store reserves for one.
+const MAX_NAME_BYTES: usize = 256;
+const MAX_TEXT_VALUE_BYTES: usize = 128;
+const MAX_DETAIL_BYTES: usize = 600;
 
-/// The audit trail takes 1,000 refusals at once, and then 10 a second.
+/// The audit trail takes 1,000 rejections at once, and then 10 a second.
 pub struct RateLimiter {
     /// When a whole burst will be allowed again.
     refilled_at: Instant,
@@ -41,7 +41,7 @@ impl RateLimiter {
 }
 
 /// Its id is 0 until it is stored.
-pub fn rejected_record(request: &WriteRequest, refusal: &WriteRejection, now: Time) -> WriteRecord {
+pub fn rejected_record(request: &WriteRequest, rejection: &WriteRejection, now: Time) -> WriteRecord {
     WriteRecord {
         id: 0,
         device: short_name(&request.device),
@@ -52,27 +52,27 @@ pub fn rejected_record(request: &WriteRequest, refusal: &WriteRejection, now: Ti
         source: request.source.clone(),
         created: now,
         finished: Some(now),
-        detail: Some(shortened(&refusal.detail, MAX_DETAIL)),
+        detail: Some(shortened(&rejection.detail, MAX_DETAIL_BYTES)),
         key: request.key.clone(),
     }
 }
 
-/// Tells everybody of a refusal that is not stored.
-pub fn bounce(plant: &Plant, bounced: Bounced, now: Time) {
-    let Bounced { submission: Submission { request, reply, .. }, refusal } = bounced;
-    plant.announce(&Notice::Write(rejected_record(&request, &refusal, now).into()));
+/// Announces and answers a rejection that is not stored.
+pub fn reject_unstored(plant: &Plant, not_accepted: NotAccepted, now: Time) {
+    let NotAccepted { submission: Submission { request, reply, .. }, rejection } = not_accepted;
+    plant.announce(&Notice::Write(rejected_record(&request, &rejection, now).into()));
     if let Some(reply) = reply {
-        let _ = reply.send(Err(refusal));
+        let _ = reply.send(Err(rejection));
     }
 }
 
 pub fn short_name(name: &str) -> String {
-    shortened(name, MAX_NAME)
+    shortened(name, MAX_NAME_BYTES)
 }
 
 pub fn short_value(request: &WriteRequest) -> Option<Value> {
     request.value.as_ref().ok().map(|value| match value {
-        Value::Text(text) => Value::text(&shortened(text, MAX_TEXT_VALUE)),
+        Value::Text(text) => Value::text(&shortened(text, MAX_TEXT_VALUE_BYTES)),
         other => other.clone(),
     })
 }
