@@ -32,6 +32,19 @@ impl WriteStore for FaultyStore {
     }
 }
 
+/// The relays `pump` and `fan` on the bus `b`. Nothing connects to it.
+pub fn plant() -> Plant {
+    let device =
+        |id: &str, address: u8| format!("[device.{id}]\nbus = 'b'\nprofile = 'mps3000'\naddress = {address}\n");
+    let text = format!("[bus.b]\ntcp = '127.0.0.1:1'\n{}{}", device("pump", 1), device("fan", 2));
+    let config = crate::config::parse(&crate::model::source::Source::new("test.toml", text), &[], DRIVERS).unwrap();
+    let buses = config.buses.iter().map(|bus| Arc::new(crate::live::Bus::new(bus.clone())));
+    let devices = config.devices.iter().map(|device| Arc::new(crate::live::Device::new(device.clone())));
+    let plant = Plant::default();
+    plant.set_layout(&buses.collect::<Vec<_>>(), &devices.collect::<Vec<_>>());
+    plant
+}
+
 pub fn request(tag: &str) -> WriteRequest {
     WriteRequest::new("pump", tag, "http", Ok(Value::Bool(true)))
 }
@@ -75,13 +88,7 @@ fn no_outcome_takes_a_record_outside_its_state_machine() {
 
 #[tokio::test]
 async fn a_stop_overtakes_values_and_other_devices_commands_but_not_its_own_start() {
-    let device =
-        |id: &str, address: u8| format!("[device.{id}]\nbus = 'b'\nprofile = 'mps3000'\naddress = {address}\n");
-    let text = format!("[bus.b]\ntcp = '127.0.0.1:1'\n{}{}", device("pump", 1), device("fan", 2));
-    let config = crate::config::parse(&crate::model::source::Source::new("test.toml", text), &[], DRIVERS).unwrap();
-    let devices = config.devices.iter().map(|device| Arc::new(crate::live::Device::new(device.clone())));
-    let (plant, inbox) = (Plant::default(), Inbox::default());
-    plant.set_layout(&[], &devices.collect::<Vec<_>>());
+    let (plant, inbox) = (plant(), Inbox::default());
     let push = |device: &str, tag: &str| {
         let request = WriteRequest { device: device.to_owned(), ..request(tag) };
         inbox.push(&plant, Submission { request, arrived_ms: 0, reply: None }).is_ok()
