@@ -9,7 +9,7 @@ use crate::live::{Device, DeviceStatus, Plant, TagState};
 use crate::model::RejectionKind::{Forbidden, Invalid, NoSuchTag, Unavailable};
 use crate::model::text::did_you_mean;
 use crate::model::{Kind, Quality, TagIndex, Time, Value, ValueType, WriteMode, WriteRejection, format_duration};
-use crate::profile::{Tag, Values};
+use crate::profile::{Profile, Tag, Values};
 
 struct TtlRule {
     default: Duration,
@@ -116,7 +116,7 @@ pub fn is_stop(tag: &Tag, value: &Value) -> bool {
 }
 
 /// Whether writing it twice makes the instrument do something twice.
-pub fn is_action(tag: &Tag, value: &Value) -> bool {
+fn is_action(tag: &Tag, value: &Value) -> bool {
     tag.is_urgent(value) || tag.write_mode() == WriteMode::Once
 }
 
@@ -124,6 +124,13 @@ pub fn is_action(tag: &Tag, value: &Value) -> bool {
 /// button.
 pub fn is_sent_at_most_once(tag: &Tag, value: &Value) -> bool {
     is_action(tag, value) || tag.value_type() == ValueType::Boolean
+}
+
+/// Whether a client's automatic retry must be kept from the instrument if the write ends `unknown`.
+pub fn needs_retry_guard(profile: &Profile, tag: &Tag, value: &Value) -> bool {
+    // A boolean from a user's file may be a push button. Only `true` presses it.
+    let may_press_button = !profile.is_built_in && *value == Value::Bool(true);
+    (is_action(tag, value) || may_press_button) && !is_stop(tag, value)
 }
 
 /// Whether any value of the tag is urgent.

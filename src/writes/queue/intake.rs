@@ -239,8 +239,7 @@ impl Queue {
             urgent: tag.is_urgent(value),
             at_most_once: admission::is_sent_at_most_once(tag, value),
             guards_retries: request.client_retries
-                && admission::is_action(tag, value)
-                && !admission::is_stop(tag, value),
+                && admission::needs_retry_guard(destination.device.profile(), tag, value),
             ..StoredWrite::new(record, &*self.clock)
         };
         Pending::new(write, Some(destination))

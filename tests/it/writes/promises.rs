@@ -26,6 +26,21 @@ cancels = ["command.dose"]
 send = [{ address = 9, value = 2 }]
 "#;
 
+/// More tags for the doser: a coil that may be a push button, and a hazardous value with a stop.
+const SWITCHES: &str = r#"
+[[tag]]
+name = "button"
+table = "coil"
+address = 1
+access = "rw"
+[[tag]]
+name = "power"
+address = 2
+access = "rw"
+hazardous = true
+stop_value = 0
+"#;
+
 const GATEWAY_DELAY: Duration = Duration::from_secs(5);
 
 /// Two dosers on one network bus. The first is the device `d`.
@@ -39,11 +54,19 @@ struct Site {
 
 impl Site {
     fn start() -> Self {
+        Self::with_profile(DOSER, r#"["*"]"#)
+    }
+
+    fn with_switches() -> Self {
+        Self::with_profile(&format!("{DOSER}{SWITCHES}"), r#"["*", "power"]"#)
+    }
+
+    fn with_profile(profile: &str, writable: &str) -> Self {
         let dosers = [1, 2].map(|address| shared(PlainModbus::filled(address, 10)));
         let line = Line::modbus_tcp(Bus::new().with(&dosers[0]).with(&dosers[1])).unwrap();
-        let keys = "writable = [\"*\"]\ntimeout = \"1s\"\n";
-        let config = tcp_bus("eth", &line) + &device("d", "eth", "doser.toml", 1) + keys;
-        let gateway = Gateway::start_with(&config, &[("doser.toml", DOSER)]);
+        let keys = format!("writable = {writable}\ntimeout = \"1s\"\n");
+        let config = tcp_bus("eth", &line) + &device("d", "eth", "doser.toml", 1) + &keys;
+        let gateway = Gateway::start_with(&config, &[("doser.toml", profile)]);
         gateway.wait_for_value("d/setpoint", 0);
         Self { gateway, dosers, line, config }
     }
@@ -158,6 +181,36 @@ fn a_retry_that_comes_before_the_outcome_sends_nothing() {
     assert_eq!(outcome(&site.gateway, &writes[0]), "unknown");
     assert_ne!(outcome(&site.gateway, &writes[1]), "acknowledged");
     assert_eq!(site.received(0), [1.0]);
+}
+
+#[test]
+fn a_retry_does_not_press_a_button_twice_but_false_goes_through() {
+    let site = Site::with_switches();
+    // The button clears itself, and no write to it gets a reply.
+    let doser = site.dosers[0].clone();
+    doser.lock().coils.insert(1, false);
+    site.line.set_fault(move |exchange| {
+        if exchange.request[7] == 5 {
+            exchange.reply = None;
+            doser.lock().coils.insert(1, false);
+        }
+    });
+    let first = site.put("button", "true", None);
+    assert_eq!((first.status, &first.json()["state"]), (504, &json!("unknown")));
+    assert_eq!(site.put("button", "true", None).json(), first.json());
+    assert_eq!(site.received(0), [1.0]);
+
+    // Now it is stuck, so that no read can confirm a release.
+    let doser = site.dosers[0].clone();
+    site.line.set_fault(move |exchange| {
+        doser.lock().coils.insert(1, true);
+        drop(exchange.reply.take_if(|_| exchange.request[7] == 5));
+    });
+    site.gateway.wait_for_value("d/button", true);
+    for _ in 0..2 {
+        assert_eq!(site.put("button", "false", None).json()["state"], "unknown");
+    }
+    assert_eq!(site.received(0), [1.0, 0.0, 0.0]);
 }
 
 #[test]
