@@ -83,6 +83,7 @@ impl Queue {
             }
             return;
         }
+        self.pending.extend_stops(&write.record.device, boot_ms(&*self.clock));
         let Some(pending) = self.pending.remove(id) else { return };
         self.watches.lock().remove(&id);
         self.reviews.plan(&write.record.device, 0);

@@ -10,8 +10,8 @@ use crate::store::StoredWrite;
 use crate::writes::admission;
 use crate::writes::destination::Destination;
 
-/// How long a stop lets a write to its own tag be read back, before it goes ahead.
-const STOP_GRACE_MS: i64 = 1000;
+/// A stop that has waited behind a `sent` write has at least this long to be sent afterwards.
+const STOP_TTL_AFTER_WAIT_MS: i64 = 5000;
 
 /// All times in `_ms` count from the machine's boot.
 pub struct Pending {
@@ -22,8 +22,6 @@ pub struct Pending {
     pub is_stop: bool,
     pub is_command: bool,
     pub over_network: bool,
-    /// When it was last stored as `sent` by this run.
-    pub sent_ms: i64,
     /// It was `sent` when a restart or a reload took it from its bus.
     pub interrupted: bool,
     /// How many repeats of its key wait for a notice of its outcome.
@@ -56,7 +54,6 @@ impl Pending {
             is_stop: tag.zip(write.record.value.as_ref()).is_some_and(|(tag, value)| admission::is_stop(tag, value)),
             is_command: tag.is_some_and(|tag| tag.kind == Kind::Command),
             over_network: destination.is_none_or(|found| found.over_network),
-            sent_ms: 0,
             interrupted: false,
             repeats: 0,
             write,
@@ -72,17 +69,14 @@ impl Pending {
         self.write.is_queued() && !self.is_decided()
     }
 
-    /// Until when `next` must wait for this write, which is ahead of it on the same device. `i64::MAX` means until
-    /// this one changes.
-    fn delays(&self, next: &Self) -> Option<i64> {
+    /// Whether `next` must wait for this write, which is ahead of it on the same device.
+    fn blocks(&self, next: &Self) -> bool {
         let same_tag = self.write.record.tag == next.write.record.tag;
         let is_sent = !self.write.is_queued();
         let is_urgent_stop = next.is_stop && next.write.urgent;
-        let waits = match self.state {
+        match self.state {
             DispatchState::Waiting { .. } => same_tag && self.write.record.id < next.write.record.id,
-            DispatchState::Handed { .. } if is_urgent_stop && same_tag && is_sent => {
-                return Some(self.sent_ms + STOP_GRACE_MS);
-            }
+            // A write to the same tag could still take effect after the stop, and undo it.
             DispatchState::Handed { .. } if next.is_stop => same_tag || self.is_stop && !is_sent,
             // Other commands need not wait for the many frames that set a clock.
             DispatchState::Handed { .. } => same_tag || !(self.is_command && is_sent),
@@ -90,8 +84,7 @@ impl Pending {
             DispatchState::Decided { .. } => {
                 same_tag && is_sent && !is_urgent_stop && self.write.destination == next.write.destination
             }
-        };
-        waits.then_some(i64::MAX)
+        }
     }
 }
 
@@ -156,20 +149,41 @@ impl PendingWrites {
                 DispatchState::Waiting { not_before_ms } => Some((pending, not_before_ms)),
                 DispatchState::Handed { .. } | DispatchState::Decided { .. } => None,
             });
-        let first_stop = waiting.clone().find(|(pending, _)| pending.is_stop);
-        let mut candidates = first_stop.into_iter().chain(waiting.take(1)).map(|(next, own_ms)| {
+        let is_free = |next: &Pending| {
             let record = &next.write.record;
             // A tag can have urgent and ordinary values, and those keep their order too.
-            let ahead = all.clone().filter(|other| {
+            let mut ahead = all.clone().filter(|other| {
                 other.write.urgent == urgent
                     || other.write.record.tag == record.tag && other.write.record.id < record.id
             });
-            NextWrite {
-                id: record.id,
-                not_before_ms: ahead.filter_map(|other| other.delays(next)).fold(own_ms, i64::max),
+            !ahead.any(|other| other.blocks(next))
+        };
+        let stops = waiting.clone().filter(|(pending, _)| pending.is_stop);
+        // Every stop may be blocked by an older write, which must then go first.
+        let (next, not_before_ms) = stops.chain(waiting.take(1)).find(|(next, _)| is_free(next))?;
+        Some(NextWrite { id: next.write.record.id, not_before_ms })
+    }
+
+    /// Keeps the device's queued stops from expiring while one of its commands or hazardous values is `sent`.
+    ///
+    /// Such a write can hold a stop back for longer than the stop's ttl: the instrument may have asked for time, or a
+    /// network gateway may still hold the frame. Call this before a ttl is checked, and before a write is removed.
+    pub fn extend_stops(&mut self, device: &str, now_ms: i64) {
+        if !self.of_device(device).any(|pending| pending.write.urgent && !pending.write.is_queued()) {
+            return;
+        }
+        for id in self.by_device.get(device).into_iter().flatten() {
+            if let Some(stop) = self.writes.get_mut(id).filter(|pending| pending.is_stop && pending.is_open()) {
+                stop.write.deadline_ms = stop.write.deadline_ms.max(now_ms + STOP_TTL_AFTER_WAIT_MS);
             }
-        });
-        // A stop may be waiting for the oldest write, which must then go first.
-        candidates.find(|next| next.not_before_ms < i64::MAX)
+        }
+    }
+
+    /// Whether the write is queued, and its ttl has run out.
+    pub fn has_expired(&mut self, id: WriteId, now_ms: i64) -> bool {
+        if let Some(stop) = self.get(id).filter(|pending| pending.is_stop) {
+            self.extend_stops(&stop.write.record.device.clone(), now_ms);
+        }
+        self.get(id).is_some_and(|pending| pending.is_open() && pending.write.deadline_ms <= now_ms)
     }
 }

@@ -214,6 +214,39 @@ fn a_retry_does_not_press_a_button_twice_but_false_goes_through() {
 }
 
 #[test]
+fn a_stop_does_not_expire_behind_a_value_that_the_instrument_is_still_working_on() {
+    let site = Site::with_switches();
+    // The first write gets exception 5, and never takes effect.
+    let (doser, mut first) = (site.dosers[0].clone(), true);
+    doser.lock().set_holding(2, &[10]);
+    site.line.set_fault(move |exchange| {
+        if exchange.request[7] == 6 && std::mem::take(&mut first) {
+            exchange.reply = Some([&exchange.request[..4], &[0, 3, 1, 0x86, 5]].concat());
+            doser.lock().set_holding(2, &[10]);
+        }
+    });
+    let raise = queue(&site.gateway, "d/power", "50", "5s");
+    wait_until("the value's arrival", || site.received(0) == [50.0]);
+    let stop = queue(&site.gateway, "d/power", "0", "2s");
+    // A stop for another tag waits for neither.
+    assert_eq!(site.put("command.stop", "true", None).status, 200);
+    assert_eq!([raise, stop].map(|write| outcome(&site.gateway, &write)), ["unknown", "confirmed"]);
+    assert_eq!(site.received(0), [50.0, 2.0, 0.0]);
+}
+
+#[test]
+fn a_stop_does_not_expire_behind_a_command_that_a_gateway_may_still_hold() {
+    // An instrument that needs a gap gets no request until the lost one can no longer arrive.
+    let site = Site::with_profile(&format!("timing.after_write = \"100ms\"\n{DOSER}"), r#"["*"]"#);
+    site.lose_a_reply();
+    let dose = queue(&site.gateway, "d/command.dose", "true", "10s");
+    wait_until("the command's arrival", || site.received(0) == [1.0]);
+    let stop = queue(&site.gateway, "d/command.stop", "true", "1s");
+    assert_eq!([dose, stop].map(|write| outcome(&site.gateway, &write)), ["unknown", "acknowledged"]);
+    assert_eq!(site.received(0), [1.0, 2.0]);
+}
+
+#[test]
 fn a_key_stands_for_one_write() {
     let site = Site::start();
     let first = site.put("setpoint", "7", Some("k")).json();
