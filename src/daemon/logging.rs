@@ -37,9 +37,9 @@ impl Write for Writer {
 
 /// `TAGWIRE_LOG` sets the level: `error`, `warn`, `info` (the default) or `debug`.
 pub fn start() -> Log {
-    let (entries, inbox) = mpsc::sync_channel(BACKLOG);
+    let (entries, receiver) = mpsc::sync_channel(BACKLOG);
     std::thread::spawn(move || {
-        for entry in inbox {
+        for entry in receiver {
             match entry {
                 Entry::Line(line) => drop(io::stderr().write_all(&line)),
                 Entry::Flush(done) => drop(done),

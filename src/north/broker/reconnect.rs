@@ -5,8 +5,11 @@ use std::time::Duration;
 use tracing::{error, info, warn};
 
 use super::ConnectionError;
+use crate::model::Backoff;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
+/// After a connection is lost, unless another gateway may have caused that.
+const QUICK_PAUSE: Duration = Duration::from_millis(250);
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 
 /// A gateway with the same client id would reconnect within `MAX_PAUSE`. So if a connection lasts this long, there is none.
@@ -18,24 +21,33 @@ const DUPLICATE_ID_EVICTIONS: u32 = 3;
 pub struct Reconnect {
     broker: String,
     client_id: String,
-    /// Attempts since the last connection.
-    failures: u32,
+    /// For attempts that fail.
+    failure_backoff: Backoff,
     /// Connections in a row that the broker accepted at the first attempt and soon closed.
     evictions: u32,
+    eviction_backoff: Backoff,
     /// The last cause that the log was given.
     logged_cause: Option<String>,
 }
 
 impl Reconnect {
     pub fn new(broker: String, client_id: String) -> Self {
-        Self { broker, client_id, failures: 0, evictions: 0, logged_cause: None }
+        let backoff = Backoff::new(FIRST_PAUSE, MAX_PAUSE);
+        Self {
+            broker,
+            client_id,
+            failure_backoff: backoff,
+            evictions: 0,
+            eviction_backoff: backoff,
+            logged_cause: None,
+        }
     }
 
     pub fn connected(&mut self) {
         if self.evictions < DUPLICATE_ID_EVICTIONS {
             info!("connected to the MQTT broker at {}", self.broker);
         }
-        self.failures = 0;
+        self.failure_backoff.reset();
         self.logged_cause = None;
     }
 
@@ -48,15 +60,20 @@ impl Reconnect {
             warn!("cannot connect to the MQTT broker at {}, and will keep trying: {cause}{hint}", self.broker);
             self.logged_cause = Some(cause);
         }
-        self.evictions = 0;
-        self.failures = self.failures.saturating_add(1);
-        pause(self.failures)
+        self.forget_evictions();
+        with_jitter(self.failure_backoff.next_pause())
     }
 
     /// The pause after a connection that broke.
     pub fn lost(&mut self, error: &ConnectionError, lasted: Duration) -> Duration {
         let evicted = matches!(error, ConnectionError::Closed) && lasted < STABLE_TIME;
-        self.evictions = if evicted { self.evictions.saturating_add(1) } else { 0 };
+        let pause = if evicted {
+            self.evictions = self.evictions.saturating_add(1);
+            self.eviction_backoff.next_pause()
+        } else {
+            self.forget_evictions();
+            QUICK_PAUSE
+        };
         if self.evictions < DUPLICATE_ID_EVICTIONS {
             warn!("lost the MQTT broker at {}: {error}", self.broker);
         } else if self.evictions == DUPLICATE_ID_EVICTIONS {
@@ -67,14 +84,18 @@ impl Reconnect {
                 self.broker, self.client_id
             );
         }
-        pause(self.evictions)
+        with_jitter(pause)
+    }
+
+    fn forget_evictions(&mut self) {
+        self.evictions = 0;
+        self.eviction_backoff.reset();
     }
 }
 
-/// Shortened a little at random, so that a site's gateways do not all return in the same instant.
-fn pause(failures: u32) -> Duration {
-    let full = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(failures)).min(MAX_PAUSE);
-    full - full * (getrandom::u32().unwrap_or(0) % 200) / 1000
+/// Shortens a pause a little at random, so that a site's gateways do not all return in the same instant.
+fn with_jitter(pause: Duration) -> Duration {
+    pause - pause * (getrandom::u32().unwrap_or(0) % 200) / 1000
 }
 
 #[cfg(test)]
@@ -88,7 +109,7 @@ mod tests {
         assert!(pauses[0] < Duration::from_secs(1) && pauses[..5].is_sorted(), "{pauses:?}");
         assert!(pauses[6..].iter().all(|pause| (Duration::from_secs(8)..=MAX_PAUSE).contains(pause)));
         reconnect.connected();
-        assert!(reconnect.lost(&ConnectionError::Closed, STABLE_TIME) <= FIRST_PAUSE);
+        assert!(reconnect.lost(&ConnectionError::Closed, STABLE_TIME) <= QUICK_PAUSE);
     }
 
     #[test]
