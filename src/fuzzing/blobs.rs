@@ -7,7 +7,7 @@ use crate::store::format::chunk::{Chunk, Encoder};
 use crate::store::format::journal::{self, Records};
 use crate::store::format::{Aggregate, Point, Series, bytes};
 
-const SLOTS: usize = 300;
+const TAG_COUNT: usize = 300;
 
 pub fn check(input: &[u8]) {
     let blob = bytes::wrap(|out| out.extend_from_slice(input));
@@ -27,15 +27,15 @@ fn are_possible(ticks: &[i64]) -> bool {
 fn check_journal(blob: &[u8]) {
     let blobs = [blob.to_vec()];
     let mut changes = Vec::new();
-    let outcome = journal::read(&blobs, SLOTS, |tick, slot, point| changes.push((tick, slot, point)));
-    assert!(changes.iter().all(|(_, slot, _)| *slot < SLOTS));
+    let outcome = journal::read(&blobs, TAG_COUNT, |tick, tag_number, point| changes.push((tick, tag_number, point)));
+    assert!(changes.iter().all(|(_, tag_number, _)| *tag_number < TAG_COUNT));
     if outcome.is_err() || !are_possible(&changes.iter().map(|(tick, ..)| *tick).collect::<Vec<_>>()) {
         return;
     }
     let mut records = Records::default();
-    changes.iter().for_each(|(tick, slot, point)| records.push(*tick, [(*slot, *point)].into_iter()));
+    changes.iter().for_each(|(tick, tag_number, point)| records.push(*tick, [(*tag_number, *point)].into_iter()));
     let (blobs, mut again) = ([records.blob()], Vec::new());
-    journal::read(&blobs, SLOTS, |tick, slot, point| again.push((tick, slot, point))).unwrap();
+    journal::read(&blobs, TAG_COUNT, |tick, tag_number, point| again.push((tick, tag_number, point))).unwrap();
     assert_eq!(again, changes);
 }
 

@@ -16,7 +16,7 @@ pub const PAGE_BYTES: u64 = 4096;
 const HEADER_BYTES: u64 = 100;
 /// "tgwr", set by the first migration.
 const APPLICATION_ID: i64 = 0x7467_7772;
-/// A file up to this size is checked for damage at every start. A larger one would hold up polling.
+/// A file up to this size is checked for corruption at every start. A larger one would hold up polling.
 const MAX_BYTES_CHECKED_AT_START: u64 = 32 << 20;
 
 static MIGRATIONS: Migrator = sqlx::migrate!();

@@ -89,7 +89,7 @@ pub struct Timeline {
 }
 
 impl Timeline {
-    /// Begins an period after the `past` ones, and after every tick up to `used`.
+    /// Begins a period after the `past` ones, and after every tick up to `used`.
     pub fn new(mut past: Vec<ClockPeriod>, used: Tick, now: Moment) -> Self {
         let first_tick = past.last().map_or(0, |period| period.last_tick).max(used) + 1;
         past.push(ClockPeriod { first_tick, last_tick: first_tick, first_time: now.time.0 });

@@ -106,7 +106,7 @@ impl Upkeep {
         const KEYED_WRITES: &str = "DELETE FROM writes WHERE id IN (SELECT id FROM writes \
             WHERE id < coalesce((SELECT id FROM writes WHERE tick >= ?1 ORDER BY id LIMIT 1), 1 << 62) \
             AND state NOT IN ('queued', 'sent') LIMIT ?2)";
-        const ERAS: &str =
+        const CLOCK_PERIODS: &str =
             "DELETE FROM eras WHERE first_tick IN (SELECT first_tick FROM eras WHERE first_tick < ?1 LIMIT ?2)";
 
         let config = self.buffer.lock().config;
@@ -117,7 +117,7 @@ impl Upkeep {
             (EVENTS, ago(config.event_retention)),
             (WRITES, ago(config.write_retention)),
             (KEYED_WRITES, ago(config.write_retention.max(KEY_LIFETIME))),
-            (ERAS, first_period),
+            (CLOCK_PERIODS, first_period),
         ] {
             while before > 1
                 && !self.signals.is_closing()

@@ -131,7 +131,7 @@ impl Queue {
                 },
                 submissions = inbox.take(MAX_BATCH) => {
                     self.accept(submissions).await;
-                    // Refusals that are not stored await nothing, and other tasks share this thread.
+                    // Rejections that are not stored await nothing, and other tasks share this thread.
                     tokio::task::yield_now().await;
                 }
                 () = tokio::time::sleep(wake.unwrap_or_default()), if wake.is_some() => {}
