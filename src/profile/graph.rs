@@ -22,9 +22,9 @@ struct Node {
 
 #[derive(Clone, Debug, Default)]
 struct Edges {
-    readers: Vec<TagIndex>,
+    dependents: Vec<TagIndex>,
     scaled: Vec<TagIndex>,
-    shaped: Vec<TagIndex>,
+    meta_dependents: Vec<TagIndex>,
     alarm_limits: Vec<TagIndex>,
 }
 
@@ -116,8 +116,8 @@ impl Profile {
     }
 
     /// The tags whose readings are made from this one.
-    pub fn readers(&self, index: TagIndex) -> &[TagIndex] {
-        self.edges(index, |edges| &edges.readers)
+    pub fn dependents(&self, index: TagIndex) -> &[TagIndex] {
+        self.edges(index, |edges| &edges.dependents)
     }
 
     /// The tags whose raws mean something else once this one changes.
@@ -126,8 +126,8 @@ impl Profile {
     }
 
     /// The tags whose forms follow this one.
-    pub fn shaped_by(&self, index: TagIndex) -> &[TagIndex] {
-        self.edges(index, |edges| &edges.shaped)
+    pub fn meta_dependents(&self, index: TagIndex) -> &[TagIndex] {
+        self.edges(index, |edges| &edges.meta_dependents)
     }
 
     /// The site's alarm tags that watch this one.
@@ -177,8 +177,8 @@ impl Profile {
                     }
                 }
             };
-            connect(&inputs[index], |edges| &mut edges.readers);
-            connect(&self.meta_inputs(index), |edges| &mut edges.shaped);
+            connect(&inputs[index], |edges| &mut edges.dependents);
+            connect(&self.meta_inputs(index), |edges| &mut edges.meta_dependents);
             match tag.origin {
                 Origin::Wire(_) => connect(&tag.scale_inputs(), |edges| &mut edges.scaled),
                 Origin::Limit(_) => connect(tag.cause.as_slice(), |edges| &mut edges.alarm_limits),

@@ -1,298 +1,168 @@
-//! Raws that are held back until the tags that they depend on have been read after them.
+//! Keeps a raw back until the tags that it depends on have been read after it.
 //!
-//! A scale that was the same before and after a raw was read is that raw's own scale. The same goes for a fault flag.
-//! An alarm waits in the same way for its cause, but not for long. [`Checks`] says what each tag waits for.
+//! If a scale was the same before and after a raw was read, it is that raw's scale. The same goes for a fault flag.
+//! [`Checks`] says what each tag waits for.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
-use super::{Raw, TagDecoder};
-use crate::model::{Quality, TagIndex, Value};
+use super::alarms::HeldAlarms;
+use super::read_log::ReadLog;
+use super::rereads::Reread;
+use super::table::{HeldRaw, TagTable};
+use super::{Raw, TagRaw, Trigger};
+use crate::model::{Quality, TagIndex};
 use crate::profile::{Checks, Profile};
 
-/// Over time, a device gets one extra read for so many replies. A noisy value therefore cannot take over the line.
-const REPLIES_PER_REREAD: u32 = 4;
-/// So many extra reads can follow one another at once.
-const MAX_REREAD_BURST: u32 = 32;
-/// An alarm that has been read so many times more is shown without its cause.
-const MAX_READS_WITHOUT_CAUSE: u8 = 2;
-
-pub(super) struct Holding {
-    /// The number of the latest reply. It takes the place of a clock.
-    reply: u64,
-    /// For each tag, the number of the reply that last held it. Empty if no tag of the profile has checks.
-    read_in: Vec<u64>,
-    values: BTreeMap<TagIndex, HeldValue>,
-    alarms: BTreeMap<TagIndex, HeldAlarm>,
-    /// Extra reads that wait for credit, oldest first, and the same as a set.
-    rereads: VecDeque<Reread>,
-    queued: BTreeSet<Reread>,
-    /// In replies.
-    credit: u32,
-}
-
-#[derive(Clone, Copy)]
-struct HeldValue {
-    raw: Raw,
-    /// The reply that brought `raw`.
-    reply: u64,
-    jumped: bool,
-    /// Differs from `raw` if another came while the checks were half done.
-    newest: Raw,
-}
-
-struct HeldAlarm {
-    raw: Raw,
-    reply: u64,
-    further_reads: u8,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reread {
-    /// This tag has jumped, so read its scale.
-    ScaleOf(TagIndex),
-    /// This scale has changed, so read the tags that it scales.
-    ScaledBy(TagIndex),
+pub struct Holding {
+    profile: Arc<Profile>,
+    log: ReadLog,
+    alarms: HeldAlarms,
 }
 
 impl Holding {
-    pub(super) fn new(profile: &Profile) -> Self {
+    /// `None` if no tag of the profile ever waits.
+    pub fn new(profile: &Arc<Profile>) -> Option<Self> {
         let count = profile.all_tags().len();
-        let has_checks = (0..count).any(|index| profile.checks(index).is_some());
-        Self {
-            reply: 0,
-            read_in: vec![0; if has_checks { count } else { 0 }],
-            values: BTreeMap::new(),
-            alarms: BTreeMap::new(),
-            rereads: VecDeque::new(),
-            queued: BTreeSet::new(),
-            credit: MAX_REREAD_BURST * REPLIES_PER_REREAD,
-        }
+        (0..count).any(|tag| profile.checks(tag).is_some()).then(|| Self {
+            profile: profile.clone(),
+            log: ReadLog::new(count),
+            alarms: HeldAlarms::new(profile.clone()),
+        })
     }
 
-    /// Whether any tag of the profile depends on another's being fresh.
-    pub(super) fn is_needed(&self) -> bool {
-        !self.read_in.is_empty()
-    }
-
-    /// Whether there was a held value to drop.
-    pub(super) fn drop_value(&mut self, index: TagIndex) -> bool {
-        self.values.remove(&index).is_some()
-    }
-
-    /// The latest raw of each held value.
-    pub(super) fn newest(&self) -> impl Iterator<Item = (TagIndex, Raw)> {
-        self.values.iter().map(|(index, held)| (*index, held.newest))
-    }
-
-    pub(super) fn ask(&mut self, reread: Reread) {
-        if self.is_needed() && self.queued.insert(reread) {
-            self.rereads.push_back(reread);
-        }
-    }
-}
-
-impl HeldValue {
-    fn checks<'a>(&self, checks: &'a Checks) -> impl Iterator<Item = TagIndex> + use<'a> {
-        checks.always.iter().chain(if self.jumped { &checks.after_jump[..] } else { &[] }).copied()
-    }
-}
-
-impl TagDecoder {
-    /// Takes in the raws of one reply, and holds back those that must wait for other tags.
-    pub(super) fn take_checked(&mut self, raws: &[(TagIndex, Raw)]) {
-        let profile = self.profile.clone();
-        let holding = &mut self.holding;
-        holding.reply += 1;
-        holding.credit = (holding.credit + 1).min(MAX_REREAD_BURST * REPLIES_PER_REREAD);
-        for (index, _) in raws {
-            holding.read_in[*index] = holding.reply;
-        }
+    /// Passes the raws of one reply to the table, except those that must wait for other tags.
+    pub fn take_reply(&mut self, table: &mut TagTable, raws: &[TagRaw]) {
+        self.log.add_reply(raws);
+        table.rereads.count_reply();
         // A released raw is decoded with the old scale and flags first. If this reply then changes one of them, the
         // raw is dropped again before anyone has seen it.
-        let released = self.release_values(raws.iter().map(|(index, _)| *index));
-        for &(index, raw) in raws {
-            match profile.checks(index) {
-                Some(checks) => self.check_value(index, raw, checks, !released),
-                None => self.set(index, raw, true),
+        let released_any = self.release(table, raws.iter().map(|raw| raw.tag));
+        let profile = self.profile.clone();
+        for &TagRaw { tag, raw } in raws {
+            match profile.checks(tag) {
+                Some(checks) => self.show_or_hold(table, TagRaw { tag, raw }, checks, !released_any),
+                None => table.set(tag, raw, Trigger::Answer),
             }
         }
-        self.evaluate_pending();
-        self.release_alarms();
-        self.grant_rereads();
+        table.evaluate_pending();
+        self.alarms.release(table, &self.log);
+        self.grant_rereads(table);
     }
 
-    /// Before a tag is forgotten: a value that was never checked is dropped, but an alarm is not.
-    pub(super) fn drop_held(&mut self, index: TagIndex) {
-        self.holding.values.remove(&index);
-        if let Some(held) = self.holding.alarms.remove(&index) {
-            self.raise_without_cause(index, held.raw);
+    /// Call this before a tag is forgotten. A held value is dropped, but a held alarm is reported.
+    pub fn give_up(&mut self, table: &mut TagTable, tag: TagIndex) {
+        table.drop_held(tag);
+        self.alarms.give_up(table, &self.log, tag);
+    }
+
+    /// Call this before the table is reset, which drops the held values.
+    pub fn give_up_all(&mut self, table: &mut TagTable) {
+        self.alarms.give_up_all(table, &self.log);
+    }
+
+    /// Releases what waited only for these tags, whose reads have failed.
+    pub fn stop_waiting_for(&mut self, table: &mut TagTable, tags: &[TagIndex]) {
+        self.release(table, tags.iter().copied());
+        self.alarms.release(table, &self.log);
+        self.grant_rereads(table);
+    }
+
+    /// `may_ask` is false in a reply that released a raw. Otherwise two reads could keep asking for each other.
+    fn show_or_hold(&mut self, table: &mut TagTable, TagRaw { tag, raw }: TagRaw, checks: &Checks, may_ask: bool) {
+        if let Some(held) = table.held(tag).filter(|held| self.must_finish(tag, *held, checks)) {
+            return table.hold(tag, HeldRaw { newest: raw, ..held });
         }
-    }
-
-    /// Stops waiting for tags whose reads have failed.
-    pub(super) fn note_forgotten(&mut self, tags: Vec<TagIndex>) {
-        self.release_values(tags.into_iter());
-        self.release_alarms();
-        self.grant_rereads();
-    }
-
-    /// As [`Self::drop_held`], for every tag.
-    pub(super) fn end_holding(&mut self) {
-        self.holding.values.clear();
-        while let Some((index, held)) = self.holding.alarms.pop_first() {
-            self.raise_without_cause(index, held.raw);
+        let reply = self.log.latest();
+        let held = HeldRaw { raw, reply, jumped: self.has_jumped(table, tag, raw, checks), newest: raw };
+        if self.awaited(table, held, checks).next().is_none() {
+            table.drop_held(tag);
+            return self.alarms.show_or_hold(table, &self.log, TagRaw { tag, raw }, reply);
         }
-    }
-
-    /// Whether `input` is still to be read in or after this `reply`. One that cannot be read is not waited for: its
-    /// quality already tells on the tags that depend on it.
-    fn is_awaited(&self, input: TagIndex, reply: u64) -> bool {
-        self.holding.read_in[input] < reply && matches!(self.raws[input], Ok(_) | Err(Quality::Unread))
-    }
-
-    /// `may_ask` is false in a reply that was itself a check, or two reads could keep asking for each other.
-    fn check_value(&mut self, index: TagIndex, raw: Raw, checks: &Checks, may_ask: bool) {
-        let reply = self.holding.reply;
-        let read_in = &self.holding.read_in;
-        if let Some(held) = self.holding.values.get_mut(&index)
-            && (held.jumped && self.profile.tag(index).alarm
-                || held.checks(checks).any(|input| (held.reply + 1..reply).contains(&read_in[input])))
-        {
-            // To start again with each new raw could take for ever, and could lose a short alarm.
-            held.newest = raw;
-            return;
-        }
-        let held = HeldValue { raw, reply, jumped: self.has_jumped(index, raw, checks), newest: raw };
-        if !held.checks(checks).any(|input| self.is_awaited(input, reply)) {
-            self.holding.values.remove(&index);
-            return self.check_alarm(index, raw, reply);
-        }
-        self.holding.values.insert(index, held);
+        table.hold(tag, held);
         if held.jumped {
-            self.holding.ask(Reread::ScaleOf(index));
+            table.rereads.request(Reread::ScaleOf(tag));
         }
         if may_ask {
-            let awaited: Vec<_> = checks.always.iter().filter(|input| self.is_awaited(**input, reply)).collect();
-            self.wanted.extend(awaited);
+            let awaited = checks.always.iter().copied().filter(|input| self.log.is_awaited(table, *input, reply));
+            let awaited: Vec<TagIndex> = awaited.collect();
+            table.rereads.want(awaited);
         }
     }
 
-    fn has_jumped(&self, index: TagIndex, raw: Raw, checks: &Checks) -> bool {
+    /// Whether a held raw stays although a newer one has come. To start again with each new raw could take for
+    /// ever, and could lose a short alarm.
+    fn must_finish(&self, tag: TagIndex, held: HeldRaw, checks: &Checks) -> bool {
+        let was_read_since = |input: TagIndex| (held.reply + 1..self.log.latest()).contains(&self.log.last_read(input));
+        held.jumped && self.profile.tag(tag).alarm || inputs(held, checks).any(was_read_since)
+    }
+
+    fn has_jumped(&self, table: &TagTable, tag: TagIndex, raw: Raw, checks: &Checks) -> bool {
         // A write of ours to the scale may have taken effect before it is read back.
-        if checks.after_jump.iter().any(|scale| self.is_ours(*scale)) {
+        if checks.after_jump.iter().any(|scale| table.changes.is_expected(*scale)) {
             return raw.is_ok();
         }
         // A write of ours to the tag itself has just read the scale, and explains the change.
-        if checks.after_jump.is_empty() || self.readings[index] == Err(Quality::Unread) || self.is_ours(index) {
+        if checks.after_jump.is_empty()
+            || table.readings()[tag] == Err(Quality::Unread)
+            || table.changes.is_expected(tag)
+        {
             return false;
         }
-        match (self.raws[index], raw) {
-            (Ok(old), Ok(new)) => self.profile.tag(index).jumps(old, new),
+        match (table.raw(tag), raw) {
+            (Ok(old), Ok(new)) => self.profile.tag(tag).jumps(old, new),
             (Err(_), Ok(_)) => true,
             (_, Err(_)) => false,
         }
     }
 
-    /// Lets go of the held values that waited only for `inputs`, and says whether there were any.
-    fn release_values(&mut self, inputs: impl Iterator<Item = TagIndex>) -> bool {
-        if self.holding.values.is_empty() {
+    /// The tags that a held raw is still waiting for.
+    fn awaited(&self, table: &TagTable, held: HeldRaw, checks: &Checks) -> impl Iterator<Item = TagIndex> {
+        inputs(held, checks).filter(move |input| self.log.is_awaited(table, *input, held.reply))
+    }
+
+    /// Passes on the held raws that waited only for `inputs`. Returns whether there were any.
+    fn release(&mut self, table: &mut TagTable, inputs: impl Iterator<Item = TagIndex>) -> bool {
+        if !table.holds_any() {
             return false;
         }
-        let profile = self.profile.clone();
-        let mut released = false;
-        for &index in inputs.flat_map(|input| profile.readers(input)) {
-            let Some((&held, checks)) = self.holding.values.get(&index).zip(profile.checks(index)) else { continue };
-            if !held.checks(checks).any(|input| self.is_awaited(input, held.reply)) {
-                self.holding.values.remove(&index);
-                self.check_alarm(index, held.raw, held.reply);
+        let mut released_any = false;
+        for &tag in inputs.flat_map(|input| self.profile.dependents(input)) {
+            let Some((held, checks)) = table.held(tag).zip(self.profile.checks(tag)) else { continue };
+            if self.awaited(table, held, checks).next().is_none() {
+                table.drop_held(tag);
+                self.alarms.show_or_hold(table, &self.log, TagRaw { tag, raw: held.raw }, held.reply);
                 if held.newest != held.raw {
-                    self.wanted.push(index);
+                    table.rereads.want([tag]);
                 }
-                released = true;
+                released_any = true;
             }
         }
-        self.evaluate_pending();
-        released
+        table.evaluate_pending();
+        released_any
     }
 
-    /// Shows `raw`, unless it raises an alarm whose cause has not been read since `reply`.
-    fn check_alarm(&mut self, index: TagIndex, raw: Raw, reply: u64) {
-        let profile = self.profile.clone();
-        let Some(checks) = profile.checks(index).filter(|checks| !checks.cause.is_empty()) else {
-            return self.set(index, raw, true);
-        };
-        let active = Ok(Value::Bool(true));
-        let raises = self.readings[index] != active && profile.evaluate(index, raw, &self.readings) == active;
-        if let Some(mut held) = self.holding.alarms.remove(&index) {
-            held.further_reads += 1;
-            if raises && held.further_reads < MAX_READS_WITHOUT_CAUSE {
-                self.holding.alarms.insert(index, held);
-                return;
-            }
-            if self.awaits_cause(index, held.reply) {
-                self.raise_without_cause(index, held.raw);
-            } else {
-                self.report_now(index, held.raw);
-            }
-        } else if raises && self.awaits_cause(index, reply) {
-            self.holding.alarms.insert(index, HeldAlarm { raw, reply, further_reads: 0 });
-            self.wanted.extend(checks.cause.iter().filter(|part| self.holding.read_in[**part] < reply));
-            return;
-        }
-        self.set(index, raw, true);
-    }
-
-    fn awaits_cause(&self, alarm: TagIndex, reply: u64) -> bool {
-        let mut parts = self.profile.checks(alarm).into_iter().flat_map(|checks| &checks.cause);
-        parts.any(|part| self.is_awaited(*part, reply) || self.holding.values.contains_key(part))
-    }
-
-    fn release_alarms(&mut self) {
-        let alarms = self.holding.alarms.iter().filter(|(index, held)| !self.awaits_cause(**index, held.reply));
-        for (index, raw) in alarms.map(|(index, held)| (*index, held.raw)).collect::<Vec<_>>() {
-            self.holding.alarms.remove(&index);
-            self.set(index, raw, true);
-        }
-        self.evaluate_pending();
-    }
-
-    /// What is known of the cause dates from before the alarm, so it is marked `stale` and the event does not name it.
-    fn raise_without_cause(&mut self, index: TagIndex, raw: Raw) {
-        let profile = self.profile.clone();
-        for &part in profile.checks(index).into_iter().flat_map(|checks| &checks.cause) {
-            if self.holding.read_in[part] < self.holding.reply {
-                self.set(part, Err(Quality::Stale), false);
-            }
-        }
-        self.report_now(index, raw);
-    }
-
-    /// Turns queued rereads into `wanted` tags, as far as the credit goes.
-    fn grant_rereads(&mut self) {
-        while self.holding.credit >= REPLIES_PER_REREAD
-            && let Some(reread) = self.holding.rereads.pop_front()
-        {
-            self.holding.queued.remove(&reread);
-            let tags = self.still_to_read(reread);
-            if !tags.is_empty() {
-                self.holding.credit -= REPLIES_PER_REREAD;
-                self.wanted.extend(tags);
-            }
+    fn grant_rereads(&self, table: &mut TagTable) {
+        while let Some(reread) = table.rereads.next_affordable() {
+            let tags = self.still_to_read(table, reread);
+            table.rereads.grant(tags);
         }
     }
 
-    fn still_to_read(&self, reread: Reread) -> Vec<TagIndex> {
+    fn still_to_read(&self, table: &TagTable, reread: Reread) -> Vec<TagIndex> {
         match reread {
-            Reread::ScaleOf(index) => {
-                let Some((held, checks)) = self.holding.values.get(&index).zip(self.profile.checks(index)) else {
-                    return Vec::new();
-                };
-                held.checks(checks).filter(|input| self.is_awaited(*input, held.reply)).collect()
-            }
+            Reread::ScaleOf(tag) => match table.held(tag).zip(self.profile.checks(tag)) {
+                Some((held, checks)) => self.awaited(table, held, checks).collect(),
+                None => Vec::new(),
+            },
             Reread::ScaledBy(scale) => {
                 let scaled = self.profile.scaled_by(scale).iter().copied();
-                scaled.filter(|index| self.raws[*index] == Err(Quality::Unread)).collect()
+                scaled.filter(|tag| table.raw(*tag) == Err(Quality::Unread)).collect()
             }
         }
     }
+}
+
+/// The tags that must be read with a held raw, or after it.
+fn inputs(held: HeldRaw, checks: &Checks) -> impl Iterator<Item = TagIndex> {
+    checks.always.iter().chain(if held.jumped { &checks.after_jump[..] } else { &[] }).copied()
 }

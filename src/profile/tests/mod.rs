@@ -70,7 +70,7 @@ impl Device {
         let raw = wire.and_then(|wire| Some(wire.coding.load(wire.place.space, &self.data(wire.place)?)));
         let reading = self.profile.evaluate(index, raw.unwrap_or(Err(Quality::Unread)), &self.values);
         if std::mem::replace(&mut self.values[index], reading) != self.values[index] {
-            self.profile.readers(index).to_vec().into_iter().for_each(|reader| self.refresh(reader));
+            self.profile.dependents(index).to_vec().into_iter().for_each(|reader| self.refresh(reader));
         }
     }
 

@@ -70,7 +70,7 @@ impl Trial {
         for index in 0..self.device.profile.tags().len() {
             let profile = &self.device.profile;
             if profile.tag(index).writing.is_none()
-                || profile.shaped_by(index).len() + profile.readers(index).len() == 0
+                || profile.meta_dependents(index).len() + profile.dependents(index).len() == 0
             {
                 continue;
             }

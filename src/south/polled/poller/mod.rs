@@ -172,7 +172,7 @@ impl Poller {
         self.decoder.expect_change(changed.clone());
         self.decoder.forget(reset.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()), Quality::Unread);
         changed.retain(|tag| read_back.as_ref().is_none_or(|block| !block.tags.contains(tag)));
-        self.decoder.wanted.extend(changed);
+        self.decoder.want(changed);
     }
 
     /// No write is under way any more.
@@ -244,7 +244,7 @@ impl Poller {
 
     /// Passes what has been learnt to the live table, and schedules the reads that the decoder asks for.
     pub fn publish(&mut self, plant: &Plant, now: Moment) {
-        let wanted = std::mem::take(&mut self.decoder.wanted);
+        let wanted = self.decoder.take_wanted();
         if !wanted.is_empty() {
             self.schedule.read_again(self.device.profile(), &wanted, now.instant);
         }
