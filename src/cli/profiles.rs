@@ -46,7 +46,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     if args.source {
         return print(&source.text);
     }
-    let profile = match register_map::is_named_so(name) {
+    let profile = match register_map::is_map_file(name) {
         true => register_map::read(&source, &site, &mut warnings),
         false => Profile::from_toml(&source, &site, DRIVERS),
     };

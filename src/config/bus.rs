@@ -11,22 +11,28 @@ use super::{BusConfig, Endpoint, LineSettings};
 const KINDS: [&str; 3] = ["serial", "tcp", "serial_server"];
 const MODBUS_PORT: u16 = 502;
 
-/// Every bus by its id, in the file's order; `None` for one with a mistake that leaves it unknown.
-pub type Buses<'a> = Vec<(&'a str, Option<Arc<BusConfig>>)>;
+/// One `[bus.ID]` table.
+pub struct BusEntry<'a> {
+    pub id: &'a str,
+    /// `None` if the table has an error that leaves the bus unknown.
+    pub config: Option<Arc<BusConfig>>,
+}
 
-pub fn read_all<'a>(all: &Section<'a>, files: &Files) -> Buses<'a> {
+/// In the order of the file.
+pub fn read_all<'a>(all: &Section<'a>, files: &Files) -> Vec<BusEntry<'a>> {
     let mut owners = HashMap::new();
     let mut buses = Vec::new();
     for (id, section) in all.members() {
         section.allow(&[&KINDS[..], &["baud", "format", "echo", "rs485"]].concat());
         let endpoint = endpoint(&section, files);
         if let Some((key, endpoint)) = &endpoint
-            && let Some(owner) = owners.insert(identity(endpoint), id)
+            && let Some(owner) = owners.insert(port_key(endpoint), id)
         {
-            let mend = format!("two masters would collide, so put these devices on bus {owner}");
-            section.complain(key, format!("{endpoint} is also the port of bus {owner}; {mend}"));
+            let fix = format!("two masters would collide, so put these devices on bus {owner}");
+            section.error(key, format!("{endpoint} is also the port of bus {owner}; {fix}"));
         }
-        buses.push((id, read(id, &section, endpoint.map(|(_, endpoint)| endpoint)).map(Arc::new)));
+        let config = read(id, &section, endpoint.map(|(_, endpoint)| endpoint)).map(Arc::new);
+        buses.push(BusEntry { id, config });
     }
     buses
 }
@@ -36,16 +42,19 @@ fn read(id: &str, section: &Section, endpoint: Option<Endpoint>) -> Option<BusCo
     let line = line(section);
     let endpoint = endpoint?;
     if rs485 && endpoint.is_over_network() {
-        section.complain("rs485", "rs485 is for a serial port of this machine; remove it");
+        section.error("rs485", "rs485 is for a serial port of this machine; remove it");
     }
-    if !matches!(endpoint, Endpoint::Tcp(_)) {
-        return Some(BusConfig { id: id.into(), endpoint, line: Some(line?), echo, rs485 });
-    }
-    for key in ["baud", "format"].into_iter().filter(|key| section.has(key)).chain(echo.then_some("echo")) {
-        let mend = "remove it, or for a transparent box write serial_server in place of tcp";
-        section.complain(key, format!("{key} has no meaning on Modbus TCP; {mend}"));
-    }
-    Some(BusConfig { id: id.into(), endpoint, line: None, echo, rs485 })
+    let line = match endpoint {
+        Endpoint::Serial(_) | Endpoint::SerialServer(_) => Some(line?),
+        Endpoint::Tcp(_) => {
+            for key in ["baud", "format"].into_iter().filter(|key| section.has(key)).chain(echo.then_some("echo")) {
+                let fix = "remove it, or for a transparent box write serial_server in place of tcp";
+                section.error(key, format!("{key} has no meaning on Modbus TCP; {fix}"));
+            }
+            None
+        }
+    };
+    Some(BusConfig { id: id.into(), endpoint, line, echo, rs485 })
 }
 
 fn line(section: &Section) -> Option<LineSettings> {
@@ -65,7 +74,7 @@ fn endpoint(section: &Section, files: &Files) -> Option<(&'static str, Endpoint)
     let [key] = given[..] else {
         let cause =
             "a bus needs exactly one of serial (a port), tcp (Modbus TCP) and serial_server (a transparent box)";
-        section.complain(given.last().unwrap_or(&"serial"), cause);
+        section.error(given.last().unwrap_or(&"serial"), cause);
         return None;
     };
     let address = |default_port: Option<u16>| {
@@ -84,7 +93,7 @@ fn endpoint(section: &Section, files: &Files) -> Option<(&'static str, Endpoint)
 }
 
 /// The same for two spellings of one port, as far as can be told without opening it.
-fn identity(endpoint: &Endpoint) -> String {
+fn port_key(endpoint: &Endpoint) -> String {
     match endpoint {
         Endpoint::Serial(path) => path.canonicalize().as_ref().unwrap_or(path).display().to_string(),
         Endpoint::Tcp(address) | Endpoint::SerialServer(address) => {

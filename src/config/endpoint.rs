@@ -26,7 +26,7 @@ impl HostPort {
         Some(Self { host, port })
     }
 
-    /// The address, where it is known without asking anyone.
+    /// The address, if it is known without a DNS lookup.
     pub fn ip(&self) -> Option<IpAddr> {
         if self.host == "localhost" {
             Some(Ipv4Addr::LOCALHOST.into())

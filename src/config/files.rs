@@ -36,7 +36,7 @@ impl Files {
         section.parsed(key, usable).map(|path| self.locate(&path))
     }
 
-    /// A credential of that name, or else the file. So one configuration serves the service and `tagwire check`.
+    /// The systemd credential of that name, or else the file. So the service and `tagwire check` can use one configuration.
     fn credential(&self, section: &Section, key: &str) -> Option<PathBuf> {
         let path = section.parsed(key, usable)?;
         let prefixes = ["$CREDENTIALS_DIRECTORY/", "${CREDENTIALS_DIRECTORY}/"];
@@ -52,21 +52,21 @@ impl Files {
             return Some((key.to_owned(), Secret(section.get(key, "text in quotes")?)));
         }
         if section.has(key) {
-            section.complain(&file_key, format!("{key} and {file_key} are both given; keep one"));
+            section.error(&file_key, format!("{key} and {file_key} are both given; keep one"));
             return None;
         }
         // The path is not quoted: it may be the secret itself, under the wrong key.
-        let text = read_source(&self.credential(section, &file_key)?, None, &mut Vec::new()).map_err(|mistake| {
+        let text = read_source(&self.credential(section, &file_key)?, None, &mut Vec::new()).map_err(|error| {
             let folder = self.folder.display();
-            format!("{file_key} {}; a relative path starts at {folder}, or names a systemd credential", mistake.cause)
+            format!("{file_key} {}; a relative path starts at {folder}, or names a systemd credential", error.cause)
         });
         let secret = section.accept(&file_key, text)?.text.trim().to_owned();
         if secret.is_empty() || secret.contains('\n') {
-            section.complain(&file_key, format!("{file_key} must hold the {key} alone, on one line"));
+            section.error(&file_key, format!("{file_key} must hold the {key} alone, on one line"));
             return None;
         }
         if secret.len() > MAX_SECRET_LENGTH {
-            section.complain(&file_key, format!("{file_key} is too long for a {key}; is it the right file?"));
+            section.error(&file_key, format!("{file_key} is too long for a {key}; is it the right file?"));
             return None;
         }
         Some((file_key, Secret(secret)))

@@ -10,15 +10,15 @@ use super::{HttpConfig, Role, Secret, Token};
 
 const DEFAULT_PORT: u16 = 8470;
 const SECRET_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1000;
-const MAX_NAME: usize = 64;
+const MAX_NAME_LENGTH: usize = 64;
 
 pub fn read(section: &Section, files: &Files) -> HttpConfig {
     section.allow(&["listen", "token", "cert_file", "key_file", "cors_origins"]);
     let listen = section.parsed("listen", listen).unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
     let entries = section.sections("token");
     if entries.is_empty() && !listen.ip().is_loopback() {
-        let mend = "add an [[http.token]] (`tagwire token` prints one), or listen on 127.0.0.1";
-        section.complain("listen", format!("listen {listen} would open the plant to anyone without a token; {mend}"));
+        let fix = "add an [[http.token]] (`tagwire token` prints one), or listen on 127.0.0.1";
+        section.error("listen", format!("listen {listen} would open the plant to anyone without a token; {fix}"));
     }
     let origins = section.texts("cors_origins");
     HttpConfig {
@@ -43,7 +43,7 @@ fn origin(text: &str) -> Result<String, String> {
     });
     origin.ok_or_else(|| {
         format!(
-            "{text:?} in cors_origins is no origin; name each in full and without a path, as in https://hmi.example"
+            "{text:?} in cors_origins is not an origin; name each in full and without a path, as in https://hmi.example"
         )
     })
 }
@@ -55,8 +55,8 @@ fn tokens(entries: &[Section], files: &Files) -> Vec<Token> {
         section.allow(&["name", "secret", "secret_file", "role"]);
         section.require("name", "\"operator\"");
         let name = section.parsed("name", |name| {
-            if name.is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
-                Err(format!("takes 1 to {MAX_NAME} characters, on one line"))
+            if name.is_empty() || name.chars().count() > MAX_NAME_LENGTH || name.contains(char::is_control) {
+                Err(format!("takes 1 to {MAX_NAME_LENGTH} characters, on one line"))
             } else if !names.insert(name.to_owned()) {
                 Err(format!("{name} is used twice; rename one, so that the write record tells them apart"))
             } else {
@@ -70,7 +70,7 @@ fn tokens(entries: &[Section], files: &Files) -> Vec<Token> {
         });
         let (key, secret) = secret(section, files)?;
         if let Some(owner) = owners.insert(secret.0.clone(), name.clone().unwrap_or_default()) {
-            section.complain(&key, format!("the token {owner} has the same secret; `tagwire token` makes a new one"));
+            section.error(&key, format!("the token {owner} has the same secret; `tagwire token` makes a new one"));
         }
         Some(Token { name: name?, secret, role: role.unwrap_or(Role::Read) })
     };
@@ -79,7 +79,7 @@ fn tokens(entries: &[Section], files: &Files) -> Vec<Token> {
 
 fn secret(section: &Section, files: &Files) -> Option<(String, Secret)> {
     if !section.has("secret") && !section.has("secret_file") {
-        section.complain("secret", "secret or secret_file is missing; `tagwire token` makes a secret");
+        section.error("secret", "secret or secret_file is missing; `tagwire token` makes a secret");
     }
     let (key, secret) = files.secret(section, "secret")?;
     let fault = if !secret.0.bytes().all(|c| c.is_ascii_graphic() || c == b' ') || secret.0.trim() != secret.0 {
@@ -89,6 +89,6 @@ fn secret(section: &Section, files: &Files) -> Option<(String, Secret)> {
     } else {
         return Some((key, secret));
     };
-    section.complain(&key, format!("the secret {fault}; `tagwire token` makes one"));
+    section.error(&key, format!("the secret {fault}; `tagwire token` makes one"));
     None
 }

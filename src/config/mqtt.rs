@@ -6,7 +6,7 @@ use super::files::Files;
 use super::section::Section;
 use crate::model::text::is_forbidden_in_topic;
 
-const MAX_PREFIX: usize = 200;
+const MAX_PREFIX_LENGTH: usize = 200;
 const TLS_KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
 
 pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfig> {
@@ -14,9 +14,9 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
     section.allow(&[&plain_keys[..], &["username", "password", "password_file"], &TLS_KEYS].concat());
     section.require("url", "\"mqtt://127.0.0.1:1883\"");
     let url = section.parsed("url", url);
-    if matches!(url, Some((false, _))) {
+    if url.as_ref().is_some_and(|url| !url.tls) {
         for key in TLS_KEYS.into_iter().filter(|key| section.has(key)) {
-            section.complain(key, format!("{key} has no effect without TLS; start url with mqtts://, or remove it"));
+            section.error(key, format!("{key} has no effect without TLS; start url with mqtts://, or remove it"));
         }
     }
     if section.has("password") || section.has("password_file") {
@@ -30,7 +30,7 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
     let [writes, require_time, home_assistant, tag_topics] =
         ["writes", "require_time", "home_assistant", "tag_topics"].map(|key| section.flag(key).unwrap_or(false));
     let backfill = section.flag("backfill").unwrap_or(true);
-    let (tls, HostPort { host, port }) = url?;
+    let BrokerUrl { tls, address: HostPort { host, port } } = url?;
     Some(MqttConfig {
         host,
         port,
@@ -48,15 +48,21 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
     })
 }
 
-/// Whether it asks for TLS, and the broker. The text is never quoted, since it may hold a password.
-fn url(text: &str) -> Result<(bool, HostPort), String> {
+struct BrokerUrl {
+    tls: bool,
+    address: HostPort,
+}
+
+/// An error never quotes the text, since it may hold a password.
+fn url(text: &str) -> Result<BrokerUrl, String> {
     if text.contains('@') {
         return Err("must not hold a user or password; give them as username and password or password_file".to_owned());
     }
     let lower = text.trim_end_matches('/').to_ascii_lowercase();
     let schemes = [("mqtt://", false, 1883), ("mqtts://", true, 8883)];
     let broker = schemes.into_iter().find_map(|(scheme, tls, port)| {
-        Some((tls, HostPort::parse(lower.strip_prefix(scheme)?, Some(port)).filter(|at| at.port != 0)?))
+        let address = HostPort::parse(lower.strip_prefix(scheme)?, Some(port)).filter(|at| at.port != 0)?;
+        Some(BrokerUrl { tls, address })
     });
     broker.ok_or_else(|| "takes mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS".to_owned())
 }
@@ -69,8 +75,8 @@ fn prefix(text: &str) -> Result<String, String> {
         "starts with $, which brokers keep for themselves"
     } else if prefix == "homeassistant" {
         "would overwrite Home Assistant's own status topic"
-    } else if prefix.is_empty() || prefix.len() > MAX_PREFIX || prefix.contains(is_forbidden_in_topic) {
-        &format!("is not 1 to {MAX_PREFIX} bytes of printable text")
+    } else if prefix.is_empty() || prefix.len() > MAX_PREFIX_LENGTH || prefix.contains(is_forbidden_in_topic) {
+        &format!("is not 1 to {MAX_PREFIX_LENGTH} bytes of printable text")
     } else {
         return Ok(prefix.to_owned());
     };

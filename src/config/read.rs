@@ -40,11 +40,11 @@ fn decode(
     }
 }
 
-/// A whole regular file, within the size limit. The error is a cause.
+/// A whole regular file, within the size limit. The error is worded to follow the path.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     // Checked before it is opened, since opening a serial port already changes its control lines.
     require_regular(path)?;
-    // Should it have become a FIFO meanwhile, this still does not wait.
+    // If it has become a FIFO since the check, this still does not wait.
     read_all(File::options().read(true).custom_flags(O_NONBLOCK | O_NOCTTY).open(path).map_err(unreadable)?)
 }
 
@@ -55,7 +55,7 @@ fn read_bytes_or_pipe(path: &Path) -> Result<Vec<u8>, String> {
     if is_pipe { read_all(File::open(path).map_err(unreadable)?) } else { read_bytes(path) }
 }
 
-/// The error is a cause.
+/// The error is worded to follow the path.
 pub fn require_regular(path: &Path) -> Result<(), String> {
     let kind = fs::metadata(path).map_err(unreadable)?.file_type();
     if kind.is_file() { Ok(()) } else { Err(format!("is {}, not a regular file", describe(kind))) }

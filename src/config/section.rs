@@ -1,4 +1,4 @@
-//! Reading a table key by key, so that one mistake does not hide the next.
+//! Reading a table key by key, so that one error does not hide the next.
 
 use std::cell::RefCell;
 use std::ops::RangeInclusive;
@@ -11,60 +11,60 @@ use toml::de::{DeTable, DeValue};
 use crate::model::source::{ConfigError, MAX_ERRORS, Source};
 use crate::model::{format_duration, parse_duration, text};
 
-const MAX_ID: usize = 64;
-const MAX_TEXT: usize = 1000;
-const MAX_LIST: usize = 10_000;
+const MAX_ID_LENGTH: usize = 64;
+const MAX_TEXT_LENGTH: usize = 1000;
+const MAX_LIST_LENGTH: usize = 10_000;
 
 /// All that is wrong with a configuration and the files that it names.
-pub struct Report<'a> {
+pub struct Diagnostics<'a> {
     source: &'a Source,
-    mistakes: RefCell<Vec<ConfigError>>,
+    errors: RefCell<Vec<ConfigError>>,
     warnings: RefCell<Vec<ConfigError>>,
 }
 
-impl<'a> Report<'a> {
+impl<'a> Diagnostics<'a> {
     pub fn new(source: &'a Source) -> Self {
-        Self { source, mistakes: RefCell::default(), warnings: RefCell::default() }
+        Self { source, errors: RefCell::default(), warnings: RefCell::default() }
     }
 
     pub fn is_full(&self) -> bool {
-        self.mistakes.borrow().len() >= MAX_ERRORS
+        self.errors.borrow().len() >= MAX_ERRORS
     }
 
-    pub fn add(&self, mistake: ConfigError) {
-        add_once(&self.mistakes, || mistake);
+    pub fn add(&self, error: ConfigError) {
+        add_once(&self.errors, || error);
     }
 
     pub fn warn(&self, warning: ConfigError) {
         add_once(&self.warnings, || warning);
     }
 
-    /// The warnings; or the mistakes, the configuration's own first, in the order of their lines.
+    /// Returns the warnings if there is no error. Errors are sorted by file and line, with the configuration first.
     pub fn finish(self) -> Result<Vec<ConfigError>, Vec<ConfigError>> {
         let is_full = self.is_full();
-        let mut mistakes = self.mistakes.into_inner();
-        mistakes.sort_by_key(|mistake| (mistake.file != self.source.name, mistake.file.clone(), mistake.line));
+        let mut errors = self.errors.into_inner();
+        errors.sort_by_key(|error| (error.file != self.source.name, error.file.clone(), error.line));
         if is_full {
-            let cause = format!("checking stopped after {MAX_ERRORS} mistakes; mend these and check again");
-            mistakes.push(ConfigError { file: self.source.name.clone(), line: None, cause });
+            let cause = format!("checking stopped after {MAX_ERRORS} errors; fix these and check again");
+            errors.push(ConfigError { file: self.source.name.clone(), line: None, cause });
         }
-        if mistakes.is_empty() { Ok(self.warnings.into_inner()) } else { Err(mistakes) }
+        if errors.is_empty() { Ok(self.warnings.into_inner()) } else { Err(errors) }
     }
 }
 
 fn add_once(list: &RefCell<Vec<ConfigError>>, make: impl FnOnce() -> ConfigError) {
     let mut list = list.borrow_mut();
     if list.len() < MAX_ERRORS {
-        let mistake = make();
-        if !list.contains(&mistake) {
-            list.push(mistake);
+        let error = make();
+        if !list.contains(&error) {
+            list.push(error);
         }
     }
 }
 
 /// One table. A getter gives `None` for a key that is absent, and for one that it has reported as wrong.
 pub struct Section<'a> {
-    report: &'a Report<'a>,
+    diagnostics: &'a Diagnostics<'a>,
     /// The table's name, such as `device.pump`.
     title: String,
     offset: usize,
@@ -72,18 +72,18 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn root(report: &'a Report<'a>, table: &'a DeTable<'a>) -> Self {
-        Self { report, title: String::new(), offset: 0, table: Some(table) }
+    pub fn root(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>) -> Self {
+        Self { diagnostics, title: String::new(), offset: 0, table: Some(table) }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &'a str> {
         let keys = self.table.into_iter().flat_map(|table| table.keys());
-        keys.map(|key| &**key.get_ref()).take_while(|_| !self.is_past_reporting())
+        keys.map(|key| &**key.get_ref()).take_while(|_| !self.has_max_errors())
     }
 
-    /// Whether there are so many mistakes that looking for more is wasted.
-    pub fn is_past_reporting(&self) -> bool {
-        self.report.is_full()
+    /// Whether no further error would be reported, so that checking can stop.
+    pub fn has_max_errors(&self) -> bool {
+        self.diagnostics.is_full()
     }
 
     fn value(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
@@ -100,58 +100,60 @@ impl<'a> Section<'a> {
 
     /// Where the key at `path` stands, or else the nearest table around it.
     fn offset_of(&self, path: &[&str]) -> usize {
-        let (mut table, mut offset) = (self.table, self.offset);
+        let mut table = self.table;
+        let mut offset = self.offset;
         for part in path {
             let Some((key, value)) = table.and_then(|table| table.get_key_value(*part)) else { break };
-            (table, offset) = (value.get_ref().as_table(), key.span().start);
+            table = value.get_ref().as_table();
+            offset = key.span().start;
         }
         offset
     }
 
-    fn mistake(&self, path: &[&str], cause: &str) -> ConfigError {
+    fn locate(&self, path: &[&str], cause: &str) -> ConfigError {
         let cause = if self.title.is_empty() { cause.to_owned() } else { format!("{}: {cause}", self.title) };
-        self.report.source.error_at(self.offset_of(path), cause)
+        self.diagnostics.source.error_at(self.offset_of(path), cause)
     }
 
-    pub fn complain(&self, key: &str, cause: impl AsRef<str>) {
-        self.complain_within(&[key], cause);
+    pub fn error(&self, key: &str, cause: impl AsRef<str>) {
+        self.error_within(&[key], cause);
     }
 
-    pub fn complain_within(&self, path: &[&str], cause: impl AsRef<str>) {
-        add_once(&self.report.mistakes, || self.mistake(path, cause.as_ref()));
+    pub fn error_within(&self, path: &[&str], cause: impl AsRef<str>) {
+        add_once(&self.diagnostics.errors, || self.locate(path, cause.as_ref()));
     }
 
     pub fn warn(&self, key: &str, cause: impl AsRef<str>) {
-        add_once(&self.report.warnings, || self.mistake(&[key], cause.as_ref()));
+        add_once(&self.diagnostics.warnings, || self.locate(&[key], cause.as_ref()));
     }
 
     /// Reports `outcome` at the key if it is an error.
     pub fn accept<T>(&self, key: &str, outcome: Result<T, String>) -> Option<T> {
-        outcome.map_err(|cause| self.complain(key, cause)).ok()
+        outcome.map_err(|cause| self.error(key, cause)).ok()
     }
 
-    /// Reports every key but these.
+    /// Reports every key that is not one of these.
     pub fn allow(&self, known: &[&str]) {
         self.keys().filter(|key| !known.contains(key)).for_each(|key| self.reject(key, known));
     }
 
     pub fn reject(&self, key: &str, known: &[&str]) {
-        let mend = match text::nearest(key, known.iter().copied()) {
+        let fix = match text::nearest(key, known.iter().copied()) {
             Some(near) => format!("did you mean {near}?"),
             None => format!("the keys here are {}", text::list(known)),
         };
-        self.complain(key, format!("unknown key {key}; {mend}"));
+        self.error(key, format!("unknown key {key}; {fix}"));
     }
 
     pub fn require(&self, key: &str, example: &str) {
         if self.table.is_some() && !self.has(key) {
-            self.complain(key, format!("{key} is missing; add it, as in {key} = {example}"));
+            self.error(key, format!("{key} is missing; add it, as in {key} = {example}"));
         }
     }
 
     fn child(&self, key: &str, offset: usize, table: Option<&'a DeTable<'a>>) -> Self {
         let title = if self.title.is_empty() { key.to_owned() } else { format!("{}.{key}", self.title) };
-        Self { report: self.report, title, offset, table }
+        Self { diagnostics: self.diagnostics, title, offset, table }
     }
 
     /// The table under `key`; an empty one if there is none.
@@ -159,7 +161,7 @@ impl<'a> Section<'a> {
         let table = self.value(key).and_then(|value| value.get_ref().as_table());
         let child = self.child(key, self.offset_of(&[key]), table);
         if table.is_none() && self.has(key) {
-            self.complain(key, format!("{key} must be a table; write its keys under [{}]", child.title));
+            self.error(key, format!("{key} must be a table; write its keys under [{}]", child.title));
         }
         child
     }
@@ -172,7 +174,7 @@ impl<'a> Section<'a> {
         };
         let children = value.get_ref().as_array().and_then(|entries| entries.iter().map(child).collect());
         children.unwrap_or_else(|| {
-            self.complain(key, format!("start each {key} with [[{}.{key}]], in double brackets", self.title));
+            self.error(key, format!("start each {key} with [[{}.{key}]], in double brackets", self.title));
             Vec::new()
         })
     }
@@ -181,18 +183,18 @@ impl<'a> Section<'a> {
     pub fn members(&self) -> impl Iterator<Item = (&'a str, Self)> {
         self.keys().filter_map(|id| {
             if !self.has_table(id) {
-                self.complain(id, format!("{id} stands outside any {0}; put it under [{0}.NAME]", self.title));
+                self.error(id, format!("{id} stands outside any {0}; put it under [{0}.NAME]", self.title));
                 return None;
             }
             if !is_id(id) {
-                let rule = format!("up to {MAX_ID} of a-z, 0-9, _ and -, starting with a letter or digit");
-                self.complain(id, format!("{id:?} is no id; use {rule}"));
+                let rule = format!("up to {MAX_ID_LENGTH} of a-z, 0-9, _ and -, starting with a letter or digit");
+                self.error(id, format!("{id:?} is not a valid id; use {rule}"));
             }
             Some((id, self.section(id)))
         })
     }
 
-    /// `wanted` says what would do. The value is never quoted, since it may be a secret.
+    /// `wanted` describes a valid value, for the error. The value is never quoted, since it may be a secret.
     pub fn get<T: DeserializeOwned>(&self, key: &str, wanted: &str) -> Option<T> {
         let value = T::deserialize(self.value(key)?.clone().into_deserializer());
         self.accept(key, value.map_err(|_| format!("{key} takes {wanted}")))
@@ -204,21 +206,24 @@ impl<'a> Section<'a> {
 
     pub fn text(&self, key: &str) -> Option<String> {
         let text: String = self.get(key, "text in quotes")?;
-        let fits = text.chars().count() <= MAX_TEXT;
-        self.accept(key, fits.then_some(text).ok_or_else(|| format!("{key} takes at most {MAX_TEXT} characters")))
+        let fits = text.chars().count() <= MAX_TEXT_LENGTH;
+        self.accept(
+            key,
+            fits.then_some(text).ok_or_else(|| format!("{key} takes at most {MAX_TEXT_LENGTH} characters")),
+        )
     }
 
     /// A list of texts without the blanks around each; empty if there is none.
     pub fn texts(&self, key: &str) -> Vec<String> {
         let texts: Vec<String> = self.get(key, "a list of texts, as in [\"one\", \"two\"]").unwrap_or_default();
-        if texts.len() > MAX_LIST || texts.iter().any(|text| text.len() > MAX_TEXT) {
-            self.complain(key, format!("{key} takes at most {MAX_LIST} entries of {MAX_TEXT} characters"));
+        if texts.len() > MAX_LIST_LENGTH || texts.iter().any(|text| text.len() > MAX_TEXT_LENGTH) {
+            self.error(key, format!("{key} takes at most {MAX_LIST_LENGTH} entries of {MAX_TEXT_LENGTH} characters"));
             return Vec::new();
         }
         texts.iter().map(|text| text.trim().to_owned()).collect()
     }
 
-    /// Text without the blanks around it, as `parse` reads it. The error goes on from the key's name.
+    /// Text without the blanks around it, as `parse` reads it. The key's name is put in front of an error.
     pub fn parsed<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
         self.accept(key, parse(self.text(key)?.trim()).map_err(|cause| format!("{key} {cause}")))
     }
@@ -239,7 +244,7 @@ impl<'a> Section<'a> {
         let nearest = duration.clamp(*range.start(), *range.end());
         if nearest != duration {
             let (fault, side) = if duration < nearest { ("short", "least") } else { ("long", "most") };
-            self.complain(key, format!("{key} {text} is too {fault}; use at {side} {}", format_duration(nearest)));
+            self.error(key, format!("{key} {text} is too {fault}; use at {side} {}", format_duration(nearest)));
             return None;
         }
         Some(duration)
@@ -247,7 +252,7 @@ impl<'a> Section<'a> {
 }
 
 pub fn is_id(id: &str) -> bool {
-    id.len() <= MAX_ID
+    id.len() <= MAX_ID_LENGTH
         && id.starts_with(|c: char| c.is_ascii_alphanumeric())
         && id.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))
 }

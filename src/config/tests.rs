@@ -13,8 +13,8 @@ const SECRET: &str = "0123456789-hush-hush";
 
 fn attempt(text: &str) -> Result<Config, Vec<String>> {
     let map = Source::new("map.csv", "name,address,access\nlevel,0,r\nlimit,1,rw\n");
-    let mistakes = |mistakes: Vec<ConfigError>| mistakes.iter().map(ToString::to_string).collect();
-    parse(&Source::new("/site/t.toml", text), &[map], DRIVERS).map_err(mistakes)
+    let errors = |errors: Vec<ConfigError>| errors.iter().map(ToString::to_string).collect();
+    parse(&Source::new("/site/t.toml", text), &[map], DRIVERS).map_err(errors)
 }
 
 /// Four lines.
@@ -27,13 +27,13 @@ fn token(name: &str, secret: &str) -> String {
     format!("[[http.token]]\nname = '{name}'\nsecret = '{secret}'\n")
 }
 
-/// The text has one mistake, on this line.
+/// The text has one error, on this line.
 #[track_caller]
 fn refused(text: &str, line: usize, words: &str) {
-    let mistakes = attempt(text).expect_err(text);
+    let errors = attempt(text).expect_err(text);
     let is_it = |only: &str| only.starts_with(&format!("/site/t.toml:{line}: ")) && only.contains(words);
-    assert!(matches!(&mistakes[..], [only] if is_it(only)), "{text}\n{mistakes:#?}");
-    assert!(!mistakes[0].contains("hush"), "{mistakes:?}");
+    assert!(matches!(&errors[..], [only] if is_it(only)), "{text}\n{errors:#?}");
+    assert!(!errors[0].contains("hush"), "{errors:?}");
 }
 
 #[test]
@@ -105,17 +105,17 @@ fn values_are_read_in_their_usual_forms() {
 }
 
 #[test]
-fn every_mistake_is_reported_at_once_in_the_order_of_the_file() {
+fn every_error_is_reported_at_once_in_the_order_of_the_file() {
     let pump = device("pump", "mps3000", 248) + "interval = '200ms'\nexclude = ['nothing']\ntimeuot = '1s'\n";
-    let mistakes = attempt(&format!("{pump}{LINE}format = '8N1'\n[history]\nflush = 5\n")).unwrap_err();
-    let lines: Vec<_> = mistakes.iter().map(|mistake| mistake.split(':').nth(1).unwrap()).collect();
-    assert_eq!(lines, ["2", "4", "5", "6", "7", "12"], "{mistakes:#?}");
+    let errors = attempt(&format!("{pump}{LINE}format = '8N1'\n[history]\nflush = 5\n")).unwrap_err();
+    let lines: Vec<_> = errors.iter().map(|error| error.split(':').nth(1).unwrap()).collect();
+    assert_eq!(lines, ["2", "4", "5", "6", "7", "12"], "{errors:#?}");
 }
 
 #[test]
 fn a_file_that_is_wrong_throughout_is_cut_short() {
-    let mistakes = attempt(&(0..5000).map(|n| format!("key{n} = 1\n")).collect::<String>()).unwrap_err();
-    assert_eq!(mistakes.len(), MAX_ERRORS + 1);
+    let errors = attempt(&(0..5000).map(|n| format!("key{n} = 1\n")).collect::<String>()).unwrap_err();
+    assert_eq!(errors.len(), MAX_ERRORS + 1);
     assert!(attempt(&format!("{} = 1", "k".repeat(100_000))).unwrap_err()[0].len() < 1000);
     assert!(attempt(&format!("a = {}", "[".repeat(100_000))).is_err());
     assert!(attempt(&format!("[device.d.tag{}]", ".a".repeat(100_000))).is_err());
@@ -141,7 +141,7 @@ fn slips_of_typing_are_explained() {
 fn access_is_never_left_open_and_no_secret_is_shown() {
     refused("[http]\nlisten = '0.0.0.0:8470'", 2, "add an [[http.token]]");
     refused("[http]\nlisten = '[::]:8470'", 2, "add an [[http.token]]");
-    refused("[http]\ncors_origins = ['*']", 2, "is no origin");
+    refused("[http]\ncors_origins = ['*']", 2, "is not an origin");
     refused(&token("a", "hush"), 3, "at least 16 characters");
     refused(&token("a", "hush-hush-hush-hüsh"), 3, "plain ASCII");
     refused(&(token("a", SECRET) + &token("b", SECRET)), 6, "the token a has the same secret");
@@ -186,7 +186,7 @@ fn a_bus_has_one_port_of_its_own() {
     refused(&format!("{ETH}rs485 = true"), 3, "serial port");
     refused(&format!("{LINE}format = '7E1'"), 3, "8 data bits");
     refused(&format!("{LINE}baud = 0\n{}", device("d", "mrs01", 1)), 3, "out of range");
-    refused("[bus.Line]\ntcp = 'host'", 1, "is no id");
+    refused("[bus.Line]\ntcp = 'host'", 1, "is not a valid id");
 
     let folder = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink("/dev/null", folder.path().join("link")).unwrap();
@@ -281,7 +281,36 @@ fn repeats_and_shapes_cannot_fill_the_memory() {
         (format!("{repeats}[[tag]]\nname = '{}'", "{w}".repeat(9)), "at most 8 repeats"),
     ] {
         let config = Source::new("t.toml", format!("{LINE}{}", device("d", "p.toml", 1)));
-        let mistakes = parse(&config, &[Source::new("p.toml", profile)], DRIVERS).unwrap_err();
-        assert!(mistakes[0].cause.contains(words), "{mistakes:?}");
+        let errors = parse(&config, &[Source::new("p.toml", profile)], DRIVERS).unwrap_err();
+        assert!(errors[0].cause.contains(words), "{errors:?}");
     }
+}
+
+#[test]
+fn profiles_are_the_same_only_if_the_site_says_the_same() {
+    let profile = |keys: &str| {
+        attempt(&format!("{LINE}{}{keys}", device("plc", "map.csv", 1))).unwrap().devices[0].profile.clone()
+    };
+    let sites = [
+        "",
+        "options.max_gap = 1",
+        "options.max_gap = 2",
+        "exclude = ['level']",
+        "tag.limit.label = 'Limit'",
+        "tag.limit.write_mode = 'once'",
+        "tag.limit.min = 1",
+        "tag.limit.max = 1",
+        "tag.limit.max = 9007199254740992",
+        "tag.limit.max = 9007199254740993",
+        "tag.level.deadband = 1",
+        "tag.level.high = 1",
+        "tag.level.low = 1",
+    ];
+    for one in sites {
+        for other in sites {
+            assert_eq!(profile(one).same_as(&profile(other)), one == other, "{one} / {other}");
+        }
+    }
+    let reordered = profile("options = { max_words = 9, max_gap = 1 }");
+    assert!(profile("options = { max_gap = 1, max_words = 9 }").same_as(&reordered));
 }

@@ -76,7 +76,7 @@ pub struct MqttConfig {
     pub tls: bool,
     pub username: Option<String>,
     pub password: Option<Secret>,
-    /// Without it, the system's roots.
+    /// Without it, the system's root certificates are used.
     pub ca_file: Option<PathBuf>,
     pub identity: Option<Identity>,
     pub prefix: String,
@@ -102,9 +102,9 @@ pub struct HistoryConfig {
 pub struct BusConfig {
     pub id: Arc<str>,
     pub endpoint: Endpoint,
-    /// `None` on Modbus TCP.
+    /// The settings of the serial line. Modbus TCP has none.
     pub line: Option<LineSettings>,
-    /// The adapter hears its own transmission.
+    /// The adapter receives what it sends.
     pub echo: bool,
     /// The kernel switches the transceiver's direction.
     pub rs485: bool,
@@ -129,7 +129,10 @@ pub enum Endpoint {
 
 impl Endpoint {
     pub fn is_over_network(&self) -> bool {
-        !matches!(self, Self::Serial(_))
+        match self {
+            Self::Tcp(_) | Self::SerialServer(_) => true,
+            Self::Serial(_) => false,
+        }
     }
 }
 
@@ -179,7 +182,7 @@ impl LineSettings {
         format!("8{parity}{}", self.stop_bits)
     }
 
-    /// How long so many bytes take on the wire.
+    /// How long this many bytes take on the wire.
     pub fn wire_time(self, bytes: usize) -> Duration {
         let bits = 9 + u64::from(self.parity != Parity::None) + u64::from(self.stop_bits);
         Duration::from_nanos(bytes as u64 * bits * 1_000_000_000 / u64::from(self.baud))
@@ -215,12 +218,29 @@ impl DeviceConfig {
 /// A reload leaves an equal device running as it is.
 impl PartialEq for DeviceConfig {
     fn eq(&self, other: &Self) -> bool {
-        let plain = |device: &Self| {
-            (device.address, device.interval, device.settings_interval, device.timeout, device.extra_gap)
-        };
-        (&self.id, &self.name, &self.bus, &self.profile_name, &self.writable)
-            == (&other.id, &other.name, &other.bus, &other.profile_name, &other.writable)
-            && plain(self) == plain(other)
-            && self.profile.same_as(&other.profile)
+        let Self {
+            id,
+            name,
+            bus,
+            profile_name,
+            profile,
+            address,
+            interval,
+            settings_interval,
+            timeout,
+            extra_gap,
+            writable,
+        } = self;
+        *id == other.id
+            && *name == other.name
+            && *bus == other.bus
+            && *profile_name == other.profile_name
+            && profile.same_as(&other.profile)
+            && *address == other.address
+            && *interval == other.interval
+            && *settings_interval == other.settings_interval
+            && *timeout == other.timeout
+            && *extra_gap == other.extra_gap
+            && *writable == other.writable
     }
 }

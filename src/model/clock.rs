@@ -1,4 +1,4 @@
-//! Where the lines and the write queue get the time, so that the simulator can give them its own.
+//! Where the buses and the write queue get the time, so that the simulator can give them its own.
 
 use std::time::{Duration, Instant};
 

@@ -1,9 +1,9 @@
-//! What can go wrong on a line.
+//! What can go wrong on a bus.
 
 use super::named_enum;
 
 named_enum! {
-    /// A kind of trouble on a line. `noise`, `echo` and `late` need not spoil an exchange.
+    /// A kind of trouble on a bus. `noise`, `echo` and `late` need not spoil an exchange.
     FaultKind {
         Timeout = "timeout",
         Truncated = "truncated",
@@ -27,7 +27,7 @@ impl FaultKind {
             Self::Truncated => "a reply broke off; check the termination and the adapter's direction control",
             Self::Corrupt => "a reply was damaged; likely wrong parity or baud rate, or two devices on one address",
             Self::Foreign => "a frame did not answer our request; likely two masters on the line, or a slow device",
-            Self::Late => "a reply came after its time-out and was dropped; raise the device's timeout",
+            Self::Late => "a reply came after its timeout and was dropped; raise the device's timeout",
             Self::Noise => "stray bytes around a frame; check the line's bias resistors and shield",
             Self::Echo => "the echo does not match the bus's echo setting; set echo = true only for an echoing adapter",
             Self::Busy => "the device says that it is busy",

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{TagIndex, Value, WriteId, WriteState};
 
-/// What the queue hands to a line.
+/// What the queue hands to a bus.
 #[derive(Clone, Debug)]
 pub struct WriteOrder {
     pub id: WriteId,
@@ -21,13 +21,13 @@ pub struct WriteOrder {
     pub previous: Option<Value>,
 }
 
-/// What a line tells the queue.
+/// What a bus tells the queue.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WriteProgress {
     /// Every check holds, and the instrument has this value. May the frame leave?
     Ready(WriteId, Option<Value>),
     Ended(WriteId, WriteOutcome),
-    /// The line no longer has the device.
+    /// The bus no longer has the device.
     Returned(WriteId),
 }
 

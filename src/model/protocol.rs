@@ -16,6 +16,21 @@ impl Protocol {
         std::mem::discriminant(&self) == std::mem::discriminant(&other)
     }
 
+    pub fn runs_on_modbus_tcp(self) -> bool {
+        match self {
+            Self::Modbus { .. } => true,
+            Self::Mect { .. } | Self::Apoelmos { .. } => false,
+        }
+    }
+
+    /// The address that the gateway itself takes on the bus, if the protocol needs one.
+    pub fn master_address(self) -> Option<u8> {
+        match self {
+            Self::Apoelmos { master } => Some(master),
+            Self::Modbus { .. } | Self::Mect { .. } => None,
+        }
+    }
+
     pub fn replies_name_their_sender(self) -> bool {
         match self {
             Self::Modbus { .. } | Self::Apoelmos { .. } => true,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Reading, TagIndex, TagMeta};
 
-/// What a line has learnt about a device's tags from one exchange.
+/// What a bus has learnt about a device's tags from one exchange.
 #[derive(Default)]
 pub struct TagReport {
     pub readings: Vec<TagReading>,
@@ -14,7 +14,7 @@ pub struct TagReport {
 pub struct TagReading {
     pub tag: TagIndex,
     pub reading: Reading,
-    /// The instrument has just answered for this very tag.
+    /// The instrument has just answered for this tag itself.
     pub answered: bool,
     /// If it has changed, a write of ours did that.
     pub ours: bool,

@@ -1,4 +1,4 @@
-//! Where an instrument keeps things.
+//! Addresses inside an instrument.
 
 use std::fmt;
 
@@ -11,7 +11,7 @@ pub enum Space {
     Discrete,
     /// The byte of Modbus function 7.
     Status,
-    /// An FDL chart, addressed by the byte.
+    /// A table that is addressed by the byte. The APOELMOS protocol calls it a chart.
     ByteTable(u8),
     Service(Service),
     /// A Mect parameter. A `page` must be selected just before.
@@ -21,14 +21,14 @@ pub enum Space {
     },
 }
 
-/// An FDL service that takes no address.
+/// An APOELMOS service that takes no address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Service {
     Identify,
     Version,
     /// The measured value and the relays.
     State,
-    /// Written, it takes a sample; read, it returns that.
+    /// A write takes a sample, and a read returns it.
     Sample,
     Save,
 }
@@ -44,7 +44,12 @@ impl Space {
     }
 
     pub const fn is_bits(self) -> bool {
-        matches!(self, Self::Coil | Self::Discrete)
+        match self {
+            Self::Coil | Self::Discrete => true,
+            Self::Input | Self::Holding | Self::Status | Self::ByteTable(_) | Self::Service(_) | Self::Code { .. } => {
+                false
+            }
+        }
     }
 }
 
@@ -100,7 +105,7 @@ impl fmt::Display for Span {
             Space::Holding => f.write_str("holding")?,
             Space::Coil => f.write_str("coil")?,
             Space::Discrete => f.write_str("discrete")?,
-            Space::ByteTable(chart) => write!(f, "chart {chart} byte")?,
+            Space::ByteTable(table) => write!(f, "chart {table} byte")?,
             Space::Status => return f.write_str("status byte"),
             Space::Service(service) => return f.write_str(&format!("{service:?} service").to_lowercase()),
             Space::Code { code, page: None } => return write!(f, "code {}", code.escape_ascii()),

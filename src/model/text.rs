@@ -28,8 +28,8 @@ impl NameIndex {
 
 /// The known name that `word` most likely was meant to be.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    const MAX_NAME: usize = 128;
-    if word.len() > MAX_NAME {
+    const MAX_NAME_LENGTH: usize = 128;
+    if word.len() > MAX_NAME_LENGTH {
         return None;
     }
     let word = word.to_lowercase();
@@ -52,7 +52,7 @@ pub fn steers(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// One line that shows as it is written, whoever wrote it.
+/// The text on one line, with blanks for characters that could disturb a terminal or a log.
 pub fn plain(text: &str) -> String {
     text.replace(steers, " ")
 }

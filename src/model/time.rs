@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize, de};
 use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{KnownFormat, ObjectBuilder, Schema, SchemaFormat, Type};
 
-/// Milliseconds since 1970 on the wall clock. It stamps things and never times them: it may step either way.
+/// Milliseconds since 1970 on the wall clock. Use it for timestamps, never to measure time: it may jump either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub i64);
 
-/// One instant on both clocks. Code that is handed this reads neither itself.
+/// One instant on both clocks. Code that is given one does not read a clock itself.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
     pub instant: Instant,
@@ -97,7 +97,7 @@ const DAY: u64 = 86_400_000;
 const UNITS: [(&str, u64); 5] = [("d", DAY), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 /// Far beyond any use, and small enough to add to any instant.
-const LONGEST: Duration = Duration::from_millis(36_500 * DAY);
+const MAX_DURATION: Duration = Duration::from_millis(36_500 * DAY);
 
 /// Reads `500ms`, `1.5s`, `1h30m`, `90d` or `0`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
@@ -118,7 +118,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         rest = tail;
         if rest.is_empty() {
             let duration = Duration::from_micros((total * 1000.0).round() as u64);
-            return if duration <= LONGEST { Ok(duration) } else { Err(format!("{text:?} is longer than 100 years")) };
+            return if duration <= MAX_DURATION {
+                Ok(duration)
+            } else {
+                Err(format!("{text:?} is longer than 100 years"))
+            };
         }
     }
 }

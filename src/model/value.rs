@@ -26,12 +26,12 @@ pub enum Value {
 }
 
 /// Up to here an `f64` holds every integer.
-const EXACT: i64 = 1 << 53;
+const MAX_EXACT_INTEGER: i64 = 1 << 53;
 
 impl Value {
     /// `None` for NaN and the infinities.
     pub fn float(number: f64) -> Option<Self> {
-        let whole = number.fract() == 0.0 && number.abs() <= EXACT as f64;
+        let whole = number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER as f64;
         number.is_finite().then_some(if whole { Self::Int(number as i64) } else { Self::Float(number) })
     }
 
@@ -49,7 +49,7 @@ impl Value {
         let (digits, places) = (number.mantissa(), number.scale());
         if places == 0 {
             Self::integer(digits)
-        } else if digits.abs() <= i128::from(EXACT) && places <= 18 {
+        } else if digits.abs() <= i128::from(MAX_EXACT_INTEGER) && places <= 18 {
             // Both sides are exact, so the quotient is the nearest f64.
             Self::Float(digits as f64 / 10_i64.pow(places) as f64)
         } else {

@@ -1,17 +1,17 @@
-//! Bounds what repeats and shapes make of a profile. Both copy text, so a small file could ask for any amount of memory.
+//! Limits how far repeats and shapes can grow a profile. Both copy text, so a small file could ask for any amount of memory.
 
 use std::fmt::{self, Write};
 
 use super::file::{ProfileFile, RepeatSpec, TagSpec};
 
-/// In bytes, roughly. Over 1,000 for each tag of the largest profile.
-const MAX_COPIED: usize = 128 << 20;
+/// Roughly in bytes. It allows over 1,000 for each tag of the largest profile.
+const MAX_COPIED_BYTES: usize = 128 << 20;
 /// What a copy of a tag with no keys counts as.
 const MIN_COPY_SIZE: usize = 64;
 
 pub struct Budget {
     spent: usize,
-    /// The most that one placeholder can turn into.
+    /// The length of the longest text that can replace a placeholder.
     longest_filling: usize,
     empty_spec: Size,
 }
@@ -27,7 +27,7 @@ impl Budget {
     }
 
     pub fn is_spent(&self) -> bool {
-        self.spent > MAX_COPIED
+        self.spent > MAX_COPIED_BYTES
     }
 
     pub fn spend_on_copies(&mut self, spec: &TagSpec, copies: usize) -> Result<(), String> {
@@ -36,7 +36,7 @@ impl Budget {
         let each = (MIN_COPY_SIZE + size.bytes.saturating_sub(self.empty_spec.bytes)).saturating_add(fillings);
         self.spent = self.spent.saturating_add(each.saturating_mul(copies));
         if self.is_spent() {
-            let limit = MAX_COPIED >> 20;
+            let limit = MAX_COPIED_BYTES >> 20;
             return Err(format!(
                 "repeats and shapes take the profile past {limit} MiB here; use fewer or shorter ones"
             ));
@@ -63,7 +63,7 @@ impl Size {
 impl Write for Size {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         self.bytes += text.len();
-        // A struct's own brace is no placeholder.
+        // A struct's own brace is not a placeholder.
         if text != " { " {
             self.placeholders += text.matches('{').count();
         }

@@ -1,6 +1,6 @@
 //! Between bytes on the wire and the number that they stand for.
 //!
-//! A *raw* is a place's bytes in one `u64`, most significant first whatever their order on the wire.
+//! A *raw* is a span's bytes in one `u64`, most significant first whatever their order on the wire.
 
 use rust_decimal::Decimal;
 use serde::Deserialize;
@@ -30,7 +30,7 @@ pub enum WireType {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
-pub enum Order {
+pub enum ByteOrder {
     #[default]
     Abcd,
     Cdab,
@@ -41,8 +41,8 @@ pub enum Order {
 #[derive(Clone, Copy, Debug)]
 pub struct Coding {
     pub wire_type: WireType,
-    pub order: Order,
-    /// The lowest bit and the number of bits, where only some count.
+    pub order: ByteOrder,
+    /// The lowest bit and the number of bits, if the tag is only a part of its word.
     pub field: Option<(u8, u8)>,
     pub invert: bool,
 }
@@ -73,8 +73,8 @@ impl WireType {
     }
 }
 
-impl Order {
-    /// Its own inverse.
+impl ByteOrder {
+    /// Converts between this order and big-endian, in either direction.
     fn arrange(self, bytes: &mut [u8]) {
         if matches!(self, Self::Cdab | Self::Dcba) {
             bytes.reverse();
@@ -86,7 +86,7 @@ impl Order {
 }
 
 impl Coding {
-    /// The raw in a place's `data`.
+    /// The raw in a span's `data`.
     pub fn load(self, space: Space, data: &[u8]) -> Result<u64, Quality> {
         if space.is_bits() {
             return Ok(data.iter().rev().fold(0, |raw, bit| raw << 1 | u64::from(*bit)));
@@ -105,10 +105,10 @@ impl Coding {
         }
     }
 
-    /// The data that puts `raw` into `place`.
-    pub fn store(self, place: Span, raw: u64) -> Vec<u8> {
-        if place.space.is_bits() {
-            return (0..place.count).map(|bit| (raw >> bit & 1) as u8).collect();
+    /// The data that puts `raw` into `span`.
+    pub fn store(self, span: Span, raw: u64) -> Vec<u8> {
+        if span.space.is_bits() {
+            return (0..span.count).map(|bit| (raw >> bit & 1) as u8).collect();
         }
         match self.wire_type {
             WireType::Hex => ascii::write_hex(raw as u16),
@@ -130,7 +130,7 @@ impl Coding {
             WireType::I16 => Number::Whole((raw as i16).into()),
             WireType::I32 => Number::Whole((raw as i32).into()),
             WireType::I64 => Number::Whole((raw as i64).into()),
-            // Through its shortest text: widening an f32 would add digits that it never had.
+            // Converted through text, since widening an f32 would add digits that it never had.
             WireType::F32 => Number::Float(f32::from_bits(raw as u32).to_string().parse().unwrap_or(f64::NAN)),
             WireType::F64 => Number::Float(f64::from_bits(raw)),
             WireType::Decimal => Number::Exact(unpack(raw)),

@@ -1,4 +1,4 @@
-//! From raws to readings and forms.
+//! From raws to readings, units and limits.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -22,10 +22,14 @@ impl Values for Vec<Reading> {
 }
 
 /// A tag that is needed and has no value, and why.
-pub(super) type Missing = (TagIndex, Quality);
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Missing {
+    pub tag: TagIndex,
+    pub quality: Quality,
+}
 
 /// A tag's cases, applied to the present values.
-pub(super) struct Setup<'a> {
+pub(super) struct AppliedCases<'a> {
     pub scale: Decimal,
     pub offset: Decimal,
     pub divisor: Decimal,
@@ -40,16 +44,16 @@ pub(super) struct Setup<'a> {
     pub special: &'a [(Arc<str>, Value)],
     pub rules: &'a [Rule],
     pub except: &'a [Value],
-    /// What keeps a raw from being understood.
+    /// A tag that must be known before a raw can be converted.
     pub meaning_unknown: Option<Missing>,
-    /// What keeps a write from being checked.
+    /// A tag that must be known before a write can be checked.
     pub limits_unknown: Option<Missing>,
-    /// Whatever is still unknown bears on the unit alone.
+    /// The range is known, although the unit may not be.
     pub range_known: bool,
 }
 
 impl Condition {
-    /// A clause that is false settles it, even if another's subject is unknown.
+    /// One false clause makes it false, even if the subject of another clause is unknown.
     pub(super) fn test(&self, raw: Option<(Coding, u64)>, values: &dyn Values) -> Result<bool, Missing> {
         let mut missing = None;
         for clause in &self.0 {
@@ -59,7 +63,7 @@ impl Condition {
                 }
                 Some((_, Ok(value))) => clause.any_of.contains(value),
                 Some((subject, Err(quality))) => {
-                    missing.get_or_insert((subject, quality));
+                    missing.get_or_insert(Missing { tag: subject, quality });
                     true
                 }
             };
@@ -76,8 +80,8 @@ impl Condition {
 }
 
 impl Tag {
-    pub(super) fn setup(&self, values: &dyn Values) -> Setup<'_> {
-        let mut setup = Setup {
+    pub(super) fn apply_cases(&self, values: &dyn Values) -> AppliedCases<'_> {
+        let mut applied = AppliedCases {
             scale: Decimal::ONE,
             offset: Decimal::ZERO,
             divisor: Decimal::ONE,
@@ -101,51 +105,52 @@ impl Tag {
                 Ok(true) => {}
                 Ok(false) => continue,
                 Err(missing) => {
-                    setup.limits_unknown = Some(missing);
-                    setup.range_known &= !case.moves_range();
-                    setup.meaning_unknown = setup.meaning_unknown.or(case.converts().then_some(missing));
+                    applied.limits_unknown = Some(missing);
+                    applied.range_known &= !case.moves_range();
+                    applied.meaning_unknown = applied.meaning_unknown.or(case.converts().then_some(missing));
                     continue;
                 }
             }
-            setup.scale = case.scale.unwrap_or(setup.scale);
-            setup.offset = case.offset.unwrap_or(setup.offset);
-            setup.unit = case.unit.as_ref().or(setup.unit);
-            setup.invert = case.invert.or(setup.invert);
-            setup.target = case.target.or(setup.target);
+            applied.scale = case.scale.unwrap_or(applied.scale);
+            applied.offset = case.offset.unwrap_or(applied.offset);
+            applied.unit = case.unit.as_ref().or(applied.unit);
+            applied.invert = case.invert.or(applied.invert);
+            applied.target = case.target.or(applied.target);
             if let Some(limits) = &case.limits {
-                setup.locked = limits.locked.unwrap_or(setup.locked);
-                setup.decimals = limits.decimals.unwrap_or(setup.decimals);
-                setup.min = limits.min.as_deref().unwrap_or(setup.min);
-                setup.max = limits.max.as_deref().unwrap_or(setup.max);
-                setup.step = limits.step.or(setup.step);
-                setup.special = limits.special.as_deref().unwrap_or(setup.special);
-                setup.rules = limits.rules.as_deref().unwrap_or(setup.rules);
-                setup.except = limits.except.as_deref().unwrap_or(setup.except);
+                applied.locked = limits.locked.unwrap_or(applied.locked);
+                applied.decimals = limits.decimals.unwrap_or(applied.decimals);
+                applied.min = limits.min.as_deref().unwrap_or(applied.min);
+                applied.max = limits.max.as_deref().unwrap_or(applied.max);
+                applied.step = limits.step.or(applied.step);
+                applied.special = limits.special.as_deref().unwrap_or(applied.special);
+                applied.rules = limits.rules.as_deref().unwrap_or(applied.rules);
+                applied.except = limits.except.as_deref().unwrap_or(applied.except);
             }
         }
         match self.wire().and_then(|wire| wire.divisor) {
-            Some(Operand::Fixed(divisor)) => setup.divisor = divisor,
+            Some(Operand::Fixed(divisor)) => applied.divisor = divisor,
             Some(Operand::Tag(tag)) => match decimal(values, tag) {
-                Ok(divisor) => setup.divisor = divisor,
+                Ok(divisor) => applied.divisor = divisor,
                 Err(missing) => {
-                    (setup.meaning_unknown, setup.limits_unknown) = (Some(missing), Some(missing));
-                    setup.range_known = false;
+                    applied.meaning_unknown = Some(missing);
+                    applied.limits_unknown = Some(missing);
+                    applied.range_known = false;
                 }
             },
             None => {}
         }
-        setup
+        applied
     }
 
     fn inverts(&self, wire: &Wire, values: &dyn Values) -> Result<bool, Quality> {
         if self.cases.iter().all(|case| case.invert.is_none()) {
             return Ok(wire.coding.invert);
         }
-        let setup = self.setup(values);
-        setup.meaning_unknown.map_or(Ok(setup.invert.unwrap_or(wire.coding.invert)), |_| Err(Quality::Unread))
+        let applied = self.apply_cases(values);
+        applied.meaning_unknown.map_or(Ok(applied.invert.unwrap_or(wire.coding.invert)), |_| Err(Quality::Unread))
     }
 
-    /// What `raw` stands for, whatever the tag's quality rules make of it.
+    /// The value that `raw` stands for. The tag's quality rules are not applied.
     pub fn convert(&self, wire: &Wire, raw: u64, values: &dyn Values) -> Reading {
         let number = wire.coding.number(raw);
         match (self.value_type(), number) {
@@ -159,17 +164,17 @@ impl Tag {
                 choice.map(|(name, _)| Value::Text(name.clone())).ok_or(Quality::Invalid)
             }
             _ => {
-                let setup = self.setup(values);
-                match setup.meaning_unknown {
+                let applied = self.apply_cases(values);
+                match applied.meaning_unknown {
                     Some(_) => Err(Quality::Unread),
-                    None => setup.engineering(wire, number).ok_or(Quality::Invalid),
+                    None => applied.engineering(wire, number).ok_or(Quality::Invalid),
                 }
             }
         }
     }
 }
 
-impl Setup<'_> {
+impl AppliedCases<'_> {
     pub(super) fn is_plain(&self, wire: &Wire) -> bool {
         wire.zero == 0 && self.offset.is_zero() && self.scale == Decimal::ONE && self.divisor == Decimal::ONE
     }
@@ -197,13 +202,13 @@ impl Setup<'_> {
         })
     }
 
-    /// What `count` counts on the wire are as a number there.
+    /// The unscaled number for `count`. One count of Mect's decimal text is one in its last digit.
     fn counted(&self, wire: &Wire, count: i128) -> Option<Decimal> {
         let decimals = if wire.coding.wire_type == WireType::Decimal { self.decimals } else { 0 };
         Decimal::try_from_i128_with_scale(count, decimals.into()).ok()
     }
 
-    /// The size of so many counts in engineering units.
+    /// The size of this many counts in engineering units.
     pub(super) fn size_of(&self, wire: &Wire, counts: i64) -> Option<Decimal> {
         self.counted(wire, counts.into())?.checked_mul(self.scale.abs())?.checked_div(self.divisor.abs())
     }
@@ -218,10 +223,10 @@ impl Setup<'_> {
         Ok(match bound {
             Bound::Fixed(value) => Some(value.clone()),
             Bound::Counts(counts) => wire.and_then(|wire| self.size_of(wire, *counts)).map(Value::decimal),
-            Bound::Tag(tag) => Some(values.get(*tag).map_err(|quality| (*tag, quality))?.clone()),
+            Bound::Tag(tag) => Some(values.get(*tag).map_err(|quality| Missing { tag: *tag, quality })?.clone()),
             Bound::Lower(tags) => pair(*tags).map(|(a, b)| Some(Value::decimal(a.min(b))))?,
             Bound::Higher(tags) => pair(*tags).map(|(a, b)| Some(Value::decimal(a.max(b))))?,
-            Bound::Span(tags, times) => {
+            Bound::Distance(tags, times) => {
                 let (a, b) = pair(*tags)?;
                 a.checked_sub(b).and_then(|span| span.abs().checked_mul(*times)).map(Value::decimal)
             }
@@ -249,7 +254,7 @@ impl Setup<'_> {
     }
 }
 
-/// Replaces `limit` by `other` if that lies on the side `tighter` of it.
+/// Replaces `limit` by `other` if `other` compares to it as `tighter`.
 fn narrow(limit: &mut Option<Value>, other: Option<Value>, tighter: Ordering) {
     if let Some(other) = other
         && limit.as_ref().is_none_or(|limit| other.compare(limit) == Some(tighter))
@@ -259,7 +264,10 @@ fn narrow(limit: &mut Option<Value>, other: Option<Value>, tighter: Ordering) {
 }
 
 pub(super) fn decimal(values: &dyn Values, tag: TagIndex) -> Result<Decimal, Missing> {
-    values.get(tag).and_then(|value| value.as_decimal().ok_or(Quality::Invalid)).map_err(|quality| (tag, quality))
+    values
+        .get(tag)
+        .and_then(|value| value.as_decimal().ok_or(Quality::Invalid))
+        .map_err(|quality| Missing { tag, quality })
 }
 
 impl Profile {
@@ -268,7 +276,7 @@ impl Profile {
         let tag = self.tag(index);
         for rule in &tag.quality {
             let own = tag.wire().map(|wire| raw.map(|raw| (wire.coding, raw))).transpose()?;
-            if rule.when.test(own, values).map_err(|(_, quality)| quality)? {
+            if rule.when.test(own, values).map_err(|missing| missing.quality)? {
                 return Err(rule.quality);
             }
         }
@@ -291,39 +299,40 @@ impl Profile {
 
     /// The other tag that this one's writes go to, if any, and if that is known yet.
     pub fn target(&self, index: TagIndex, values: &dyn Values) -> Option<TagIndex> {
-        let setup = self.tag(index).setup(values);
-        setup.target.filter(|_| setup.meaning_unknown.is_none())
+        let applied = self.tag(index).apply_cases(values);
+        applied.target.filter(|_| applied.meaning_unknown.is_none())
     }
 
     pub fn meta(&self, index: TagIndex, values: &dyn Values) -> TagMeta {
         let tag = self.tag(index);
-        let setup = tag.setup(values);
-        let mut meta = match setup.target {
+        let applied = tag.apply_cases(values);
+        let mut meta = match applied.target {
             Some(target) => self.meta(target, values),
             None => TagMeta { settled: true, ..TagMeta::default() },
         };
-        meta.locked |= setup.locked;
-        meta.settled &= setup.limits_unknown.is_none();
-        if setup.meaning_unknown.is_none() && setup.unit.is_some() {
-            meta.unit = setup.unit.filter(|unit| !unit.is_empty()).cloned();
+        meta.locked |= applied.locked;
+        meta.settled &= applied.limits_unknown.is_none();
+        if applied.meaning_unknown.is_none() && applied.unit.is_some() {
+            meta.unit = applied.unit.filter(|unit| !unit.is_empty()).cloned();
         }
         let target_has_range = |target: TagIndex| {
-            let setup = self.tag(target).setup(values);
-            setup.range_known && setup.range(self.tag(target), values).is_ok()
+            let applied = self.tag(target).apply_cases(values);
+            applied.range_known && applied.range(self.tag(target), values).is_ok()
         };
-        if tag.value_type() != ValueType::Number || !setup.range_known || !setup.target.is_none_or(target_has_range) {
+        if tag.value_type() != ValueType::Number || !applied.range_known || !applied.target.is_none_or(target_has_range)
+        {
             return meta;
         }
-        let Ok([min, max]) = setup.range(tag, values) else { return TagMeta { settled: false, ..meta } };
-        narrow(&mut meta.min, min.filter(|_| setup.target.is_none() || !setup.min.is_empty()), Ordering::Greater);
-        narrow(&mut meta.max, max.filter(|_| setup.target.is_none() || !setup.max.is_empty()), Ordering::Less);
+        let Ok([min, max]) = applied.range(tag, values) else { return TagMeta { settled: false, ..meta } };
+        narrow(&mut meta.min, min.filter(|_| applied.target.is_none() || !applied.min.is_empty()), Ordering::Greater);
+        narrow(&mut meta.max, max.filter(|_| applied.target.is_none() || !applied.max.is_empty()), Ordering::Less);
         if let Some(writing) = &tag.writing {
             narrow(&mut meta.min, writing.site_min.clone(), Ordering::Greater);
             narrow(&mut meta.max, writing.site_max.clone(), Ordering::Less);
-            if setup.target.is_none() {
+            if applied.target.is_none() {
                 let count = tag.wire().filter(|wire| !wire.coding.wire_type.is_float());
-                meta.step = setup.step.or_else(|| setup.size_of(count?, 1)).map(Value::decimal);
-                meta.special = setup.special.to_vec();
+                meta.step = applied.step.or_else(|| applied.size_of(count?, 1)).map(Value::decimal);
+                meta.special = applied.special.to_vec();
             }
         }
         meta

@@ -7,7 +7,7 @@ use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
 use super::coding::WireType;
-use super::decode::{Missing, Setup, Values};
+use super::decode::{AppliedCases, Missing, Values};
 use super::{Profile, QualityRule, Relation, Requirement, Rule, Tag, Wire};
 use crate::model::RejectionKind::{Forbidden, Invalid, Unavailable};
 use crate::model::{Kind, Quality, TagIndex, Value, ValueType, WriteRejection, text};
@@ -24,7 +24,7 @@ pub struct Encoded {
 }
 
 impl Profile {
-    /// Checks `value` against everything that the profile and the site say, given the other tags' `values`.
+    /// FreshnessChecks `value` against everything that the profile and the site say, given the other tags' `values`.
     pub fn encode(&self, index: TagIndex, value: &Value, values: &dyn Values) -> Result<Encoded, WriteRejection> {
         let tag = self.tag(index);
         let name = &tag.name;
@@ -36,45 +36,45 @@ impl Profile {
             };
         }
         let value = &typed(tag, value)?;
-        let setup = tag.setup(values);
-        let unit = setup.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
+        let applied = tag.apply_cases(values);
+        let unit = applied.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
         within(name, value, [&writing.site_min, &writing.site_max], unit.trim_end(), "this site's configuration")?;
-        if let Some(missing) = setup.limits_unknown {
-            return Err(self.not_yet(tag, missing));
+        if let Some(missing) = applied.limits_unknown {
+            return Err(self.unknown_input(tag, missing));
         }
-        if setup.locked {
+        if applied.locked {
             return Err(Forbidden.because(format!("{name} is read-only as the instrument is set up now")));
         }
         if let Some(quality) = self.out_of_use(index, values)? {
             return Err(Invalid.because(format!("{name} is {quality} as the instrument is fitted and set up now")));
         }
-        if setup.except.contains(value) {
+        if applied.except.contains(value) {
             let causes = tag.cases.iter().flat_map(|case| case.when.subjects()).map(|subject| &self.tag(subject).name);
             let causes = text::list(causes.collect::<BTreeSet<_>>());
-            let mend = if causes.is_empty() { String::new() } else { format!("; see {causes}") };
-            return Err(Invalid.because(format!("{name} cannot be {value} as the instrument is set up now{mend}")));
+            let fix = if causes.is_empty() { String::new() } else { format!("; see {causes}") };
+            return Err(Invalid.because(format!("{name} cannot be {value} as the instrument is set up now{fix}")));
         }
-        if tag.value_type() == ValueType::Number && !setup.special.iter().any(|(_, special)| special == value) {
-            self.check_number(tag, &setup, value, values, unit.trim_end())?;
+        if tag.value_type() == ValueType::Number && !applied.special.iter().any(|(_, special)| special == value) {
+            self.check_number(tag, &applied, value, values, unit.trim_end())?;
         }
         if values.get(index) != Ok(value) {
             let mut requirements = writing.requires.iter().filter(|requirement| requirement.values.contains(value));
             requirements.try_for_each(|requirement| self.check_requirement(tag, requirement, value, values))?;
         }
-        if let Some(target) = setup.target {
+        if let Some(target) = applied.target {
             return self.encode(target, value, values);
         }
         let unfit = || Invalid.because(format!("{name} cannot hold exactly {value}"));
         let wire = tag.wire().ok_or_else(unfit)?;
-        let raw = raw(tag, wire, &setup, value).ok_or_else(unfit)?;
+        let raw = raw(tag, wire, &applied, value).ok_or_else(unfit)?;
         Ok(Encoded { tag: index, raw, value: tag.convert(wire, raw, values).map_err(|_| unfit())? })
     }
 
-    /// Whether a quality rule of the tag takes the whole of `word` for a code that means "no value".
+    /// Whether the whole `word` is a code for "no value", according to the tag's quality rules.
     pub fn is_sentinel(&self, index: TagIndex, word: u64, values: &dyn Values) -> bool {
         let tag = self.tag(index);
         let Some(coding) = tag.wire().map(|wire| wire.coding) else { return false };
-        // A code of one field alone says nothing of the other bits.
+        // A code that concerns only the tag's own bits says nothing about the other bits.
         let is_of_field = |rule: &QualityRule| {
             coding.field.is_some() && rule.when.test(Some((coding, coding.merge(!word, word))), values) == Ok(true)
         };
@@ -82,14 +82,14 @@ impl Profile {
         word != 0 && of_raw.any(|rule| rule.when.test(Some((coding, word)), values) == Ok(true) && !is_of_field(rule))
     }
 
-    /// Asks the quality rules too, since the tag's own reading says nothing of them while it is unread.
+    /// The quality of a tag that is absent or not applicable. The rules are tested too, since the tag may be unread.
     fn out_of_use(&self, index: TagIndex, values: &dyn Values) -> Result<Option<Quality>, WriteRejection> {
         let tag = self.tag(index);
         for rule in &tag.quality {
             match (rule.quality, rule.when.test(None, values)) {
                 (Quality::Absent | Quality::NotApplicable, Ok(true)) => return Ok(Some(rule.quality)),
                 // Its address may mean something else now, with other limits.
-                (Quality::NotApplicable, Err(missing)) => return Err(self.not_yet(tag, missing)),
+                (Quality::NotApplicable, Err(missing)) => return Err(self.unknown_input(tag, missing)),
                 _ => {}
             }
         }
@@ -99,43 +99,44 @@ impl Profile {
     fn check_number(
         &self,
         tag: &Tag,
-        setup: &Setup,
+        applied: &AppliedCases,
         value: &Value,
         values: &dyn Values,
         unit: &str,
     ) -> Result<(), WriteRejection> {
         let name = &tag.name;
-        let [min, max] = setup.range(tag, values).map_err(|missing| self.not_yet(tag, missing))?;
-        within(name, value, [&min, &max], unit, "the instrument").map_err(|mut refusal| {
-            for (meaning, special) in setup.special {
-                refusal.detail += &format!(", or {special} for {meaning}");
+        let [min, max] = applied.range(tag, values).map_err(|missing| self.unknown_input(tag, missing))?;
+        within(name, value, [&min, &max], unit, "the instrument").map_err(|mut rejection| {
+            for (meaning, special) in applied.special {
+                rejection.detail += &format!(", or {special} for {meaning}");
             }
-            refusal
+            rejection
         })?;
 
-        let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float() && setup.target.is_none());
+        let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float() && applied.target.is_none());
         let off_step =
             |step: &Decimal| value.as_decimal().and_then(|exact| exact.checked_rem(*step)) != Some(Decimal::ZERO);
         let too_fine =
-            counted.filter(|wire| count(wire, setup, value).is_none()).and_then(|wire| setup.size_of(wire, 1));
-        if let Some(step) = setup.step.filter(off_step).or(too_fine) {
+            counted.filter(|wire| count(wire, applied, value).is_none()).and_then(|wire| applied.size_of(wire, 1));
+        if let Some(step) = applied.step.filter(off_step).or(too_fine) {
             let step = step.normalize();
             return Err(Invalid.because(format!("{name} goes in steps of {step}{unit}; {value} falls between two")));
         }
-        setup.rules.iter().try_for_each(|rule| self.check_rule(tag, setup, rule, value, values))
+        applied.rules.iter().try_for_each(|rule| self.check_rule(tag, applied, rule, value, values))
     }
 
     fn check_rule(
         &self,
         tag: &Tag,
-        setup: &Setup,
+        applied: &AppliedCases,
         rule: &Rule,
         value: &Value,
         values: &dyn Values,
     ) -> Result<(), WriteRejection> {
-        let other = values.get(rule.other).map_err(|quality| self.not_yet(tag, (rule.other, quality)))?;
-        let least = rule.by.as_ref().map(|by| setup.bound(tag.wire(), by, values)).transpose();
-        let least = least.map_err(|missing| self.not_yet(tag, missing))?.flatten();
+        let other =
+            values.get(rule.other).map_err(|quality| self.unknown_input(tag, Missing { tag: rule.other, quality }))?;
+        let least = rule.by.as_ref().map(|by| applied.bound(tag.wire(), by, values)).transpose();
+        let least = least.map_err(|missing| self.unknown_input(tag, missing))?.flatten();
         let (side, words) = match rule.relation {
             Relation::Below => (Some(Ordering::Less), "below"),
             Relation::Above => (Some(Ordering::Greater), "above"),
@@ -168,7 +169,7 @@ impl Profile {
         let held = match values.get(requirement.tag) {
             Ok(held) => held,
             Err(Quality::NotApplicable) => return Ok(()),
-            Err(quality) => return Err(self.not_yet(tag, (requirement.tag, quality))),
+            Err(quality) => return Err(self.unknown_input(tag, Missing { tag: requirement.tag, quality })),
         };
         if held.compare(min).is_some_and(Ordering::is_ge) && held.compare(max).is_some_and(Ordering::is_le) {
             return Ok(());
@@ -181,8 +182,9 @@ impl Profile {
         )))
     }
 
-    fn not_yet(&self, tag: &Tag, (missing, quality): Missing) -> WriteRejection {
-        let (name, missing) = (&tag.name, &self.tag(missing).name);
+    fn unknown_input(&self, tag: &Tag, Missing { tag: missing, quality }: Missing) -> WriteRejection {
+        let name = &tag.name;
+        let missing = &self.tag(missing).name;
         match quality {
             Quality::Absent => Invalid.because(format!("{name} is absent as the instrument is fitted now")),
             _ => Unavailable.because(format!(
@@ -232,32 +234,32 @@ fn within(
     Err(Invalid.because(format!("{value} is out of range for {name}: {whose} allows {allowed}{unit}")))
 }
 
-fn raw(tag: &Tag, wire: &Wire, setup: &Setup, value: &Value) -> Option<u64> {
+fn raw(tag: &Tag, wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<u64> {
     let count = match (tag.value_type(), value) {
-        (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != setup.invert.unwrap_or(wire.coding.invert)),
+        (ValueType::Boolean, Value::Bool(state)) => i128::from(*state != applied.invert.unwrap_or(wire.coding.invert)),
         (ValueType::Choice, Value::Text(name)) => tag.choices.iter().find(|(choice, _)| choice == name)?.1.into(),
         _ if wire.coding.wire_type.is_float() => {
-            let exactly = unscaled(wire, setup, value).and_then(|exact| Value::decimal(exact).as_f64());
+            let exactly = unscaled(wire, applied, value).and_then(|exact| Value::decimal(exact).as_f64());
             let roughly = || {
-                let scaled = value.as_f64()? * setup.divisor.to_f64()? - setup.offset.to_f64()?;
-                Some(scaled / setup.scale.to_f64()? + wire.zero as f64)
+                let scaled = value.as_f64()? * applied.divisor.to_f64()? - applied.offset.to_f64()?;
+                Some(scaled / applied.scale.to_f64()? + wire.zero as f64)
             };
-            return wire.coding.raw_of_float(exactly.filter(|_| !setup.is_plain(wire)).or_else(roughly)?);
+            return wire.coding.raw_of_float(exactly.filter(|_| !applied.is_plain(wire)).or_else(roughly)?);
         }
-        _ => count(wire, setup, value)?,
+        _ => count(wire, applied, value)?,
     };
-    wire.coding.raw_of_count(count, setup.decimals)
+    wire.coding.raw_of_count(count, applied.decimals)
 }
 
 /// The number on the wire for `value`.
-fn unscaled(wire: &Wire, setup: &Setup, value: &Value) -> Option<Decimal> {
-    let scaled = value.as_decimal()?.checked_mul(setup.divisor)?.checked_sub(setup.offset)?;
-    scaled.checked_div(setup.scale)?.checked_add(wire.zero.into())
+fn unscaled(wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<Decimal> {
+    let scaled = value.as_decimal()?.checked_mul(applied.divisor)?.checked_sub(applied.offset)?;
+    scaled.checked_div(applied.scale)?.checked_add(wire.zero.into())
 }
 
 /// The whole number of counts that `value` is, if it is one.
-fn count(wire: &Wire, setup: &Setup, value: &Value) -> Option<i128> {
-    let decimals = if wire.coding.wire_type == WireType::Decimal { setup.decimals } else { 0 };
-    let counts = unscaled(wire, setup, value)?.checked_mul(10_i64.pow(decimals.into()).into())?;
+fn count(wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<i128> {
+    let decimals = if wire.coding.wire_type == WireType::Decimal { applied.decimals } else { 0 };
+    let counts = unscaled(wire, applied, value)?.checked_mul(10_i64.pow(decimals.into()).into())?;
     counts.is_integer().then(|| counts.to_i128())?
 }

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use super::budget::Budget;
 use super::file::{ProfileFile, RepeatSpec, Stride, TagSpec, When};
 use super::options::{self, Options};
-use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, TagFit};
+use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, TagOverride};
 use crate::model::source::Source;
 use crate::model::{Value, text};
 
-/// Far above any instrument; a repeat that runs wild stops here.
+/// Far more than any instrument has. It stops a repeat that was written wrongly.
 const MAX_TAGS: usize = 100_000;
 const MAX_REPEATS_IN_NAME: usize = 8;
 
@@ -23,7 +23,7 @@ pub struct Draft {
     bindings: Vec<Binding>,
     pub(super) hidden: bool,
     pub(super) label: Option<String>,
-    pub(super) fit: TagFit,
+    pub(super) overrides: TagOverride,
     /// For a site's alarm tag, whose `cause` is the tag that it watches.
     pub(super) limit: Option<AlarmLimit>,
 }
@@ -43,7 +43,16 @@ struct Binding {
 impl Draft {
     pub(super) fn new(name: String, spec: Rc<TagSpec>, offset: usize) -> Self {
         let hidden = spec.hidden == Some(true);
-        Self { name, spec, offset, bindings: Vec::new(), hidden, label: None, fit: TagFit::default(), limit: None }
+        Self {
+            name,
+            spec,
+            offset,
+            bindings: Vec::new(),
+            hidden,
+            label: None,
+            overrides: TagOverride::default(),
+            limit: None,
+        }
     }
 
     /// Replaces the scale and the unit, where they are given, in the tag's cases of this name.
@@ -119,27 +128,29 @@ impl Draft {
 }
 
 pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<Vec<Draft>, Vec<ProfileError>> {
-    let mut flaws: Vec<_> = file.repeat.values().filter_map(|repeat| overlong_list(repeat, options)).collect();
+    let mut errors: Vec<_> = file.repeat.values().filter_map(|repeat| overlong_list(repeat, options)).collect();
     let mut drafts = Vec::new();
-    let mut run = (0, None);
+    let mut run = 0;
+    let mut previous_repeat = None;
     let mut budget = Budget::new(file);
     for written in &file.tag {
         let offset = written.span().start;
-        if flaws.len() >= MAX_PROFILE_ERRORS || budget.is_spent() {
+        if errors.len() >= MAX_PROFILE_ERRORS || budget.is_spent() {
             break;
         }
         match expand_one(file, options, written.get_ref(), offset, MAX_TAGS - drafts.len(), &mut budget) {
             Ok(made) => {
                 // Neighbours with the same first repeat are listed together: all of ch1, then all of ch2.
                 let first = written.get_ref().name.as_deref().and_then(|name| placeholders(name).next());
-                run = (run.0 + usize::from(first.is_none() || first != run.1), first);
-                drafts.extend(made.into_iter().map(|draft| (run.0, draft)));
+                run += usize::from(first.is_none() || first != previous_repeat);
+                previous_repeat = first;
+                drafts.extend(made.into_iter().map(|draft| (run, draft)));
             }
-            Err(cause) => flaws.push(ProfileError::InProfile(source.error_at(offset, cause))),
+            Err(cause) => errors.push(ProfileError::InProfile(source.error_at(offset, cause))),
         }
     }
     drafts.sort_by_key(|(run, draft)| (*run, draft.bindings.first().map(|binding| binding.position)));
-    if flaws.is_empty() { Ok(drafts.into_iter().map(|(_, draft)| draft).collect()) } else { Err(flaws) }
+    if errors.is_empty() { Ok(drafts.into_iter().map(|(_, draft)| draft).collect()) } else { Err(errors) }
 }
 
 fn expand_one(
@@ -194,12 +205,12 @@ fn expand_one(
 }
 
 fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut Budget) -> Result<TagSpec, String> {
-    const DEEPEST: usize = 4;
-    const WIDEST: usize = 8;
-    const MAX_LIST: usize = 100;
+    const MAX_DEPTH: usize = 4;
+    const MAX_SHAPES: usize = 8;
+    const MAX_LIST_LENGTH: usize = 100;
     let names = written.like.as_ref().map_or(&[][..], |like| like.as_slice());
-    if names.len() > WIDEST || !names.is_empty() && depth == DEEPEST {
-        return Err(format!("like takes at most {WIDEST} shapes, nested at most {DEEPEST} deep"));
+    if names.len() > MAX_SHAPES || !names.is_empty() && depth == MAX_DEPTH {
+        return Err(format!("like takes at most {MAX_SHAPES} shapes, nested at most {MAX_DEPTH} deep"));
     }
     let mut spec = written.clone();
     for name in names.iter().rev() {
@@ -213,8 +224,10 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut
     }
     let lists =
         [spec.quality.len(), spec.valid.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
-    if lists.iter().any(|length| *length > MAX_LIST) {
-        return Err(format!("quality, valid, case, resets, send and cancels each take at most {MAX_LIST} entries"));
+    if lists.iter().any(|length| *length > MAX_LIST_LENGTH) {
+        return Err(format!(
+            "quality, valid, case, resets, send and cancels each take at most {MAX_LIST_LENGTH} entries"
+        ));
     }
     Ok(spec)
 }
@@ -262,12 +275,12 @@ fn entries(repeat: Rc<str>, rule: &RepeatSpec, within: &Draft, options: &Options
 
 fn overlong_list(rule: &RepeatSpec, options: &Options) -> Option<ProfileError> {
     let RepeatSpec::Counted { from, to, option: Some(option), per } = rule else { return None };
-    let most = (*from..=*to).len() / usize::from(per.unwrap_or(1).max(1));
+    let max = (*from..=*to).len() / usize::from(per.unwrap_or(1).max(1));
     let given = options.list(option).len();
-    (given > most).then(|| {
+    (given > max).then(|| {
         options::option_error(
             option,
-            format!("options.{option} has {given} entries; the instrument takes at most {most}"),
+            format!("options.{option} has {given} entries; the instrument takes at most {max}"),
         )
     })
 }

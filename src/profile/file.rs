@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
 
-use super::coding::{Order, WireType};
+use super::coding::{ByteOrder, WireType};
 use super::tag::{ClockField, Poll};
 use crate::model::{Kind, Measure, Quality, Value, ValueType, WriteMode, parse_duration};
 
@@ -49,6 +49,13 @@ pub enum ProtocolName {
 }
 
 impl ProtocolName {
+    pub const fn has_modules(self) -> bool {
+        match self {
+            Self::Modbus => true,
+            Self::Mect | Self::Fdl => false,
+        }
+    }
+
     /// The addresses that a device on a serial line can have.
     pub const fn addresses(self) -> RangeInclusive<u8> {
         match self {
@@ -59,7 +66,7 @@ impl ProtocolName {
     }
 }
 
-/// An instrument's rules of time.
+/// An instrument's timing rules.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timing {
@@ -211,7 +218,7 @@ pub enum BoundSpec {
     Counts {
         counts: i64,
     },
-    Span {
+    Distance {
         span: [String; 2],
         times: Option<Value>,
     },
@@ -260,7 +267,7 @@ pub struct SaturationSpec {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-pub enum Access {
+pub enum TagAccess {
     #[serde(rename = "r")]
     Read,
     #[serde(rename = "rw")]
@@ -277,10 +284,10 @@ pub struct DateSpec {
     pub minute: String,
 }
 
-/// A place other than the tag's own: where it is written, or one frame of a command.
+/// The keys that give an address: a tag's own, the one that it is written at, or that of a command's frame.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct PlaceSpec {
+pub struct AddressSpec {
     pub table: Option<Table>,
     pub chart: Option<u8>,
     pub service: Option<ServiceName>,
@@ -303,7 +310,7 @@ pub struct CaseSpec {
     pub unit: Option<String>,
     pub invert: Option<bool>,
     pub decimals: Option<u8>,
-    pub access: Option<Access>,
+    pub access: Option<TagAccess>,
     pub target: Option<String>,
     pub min: Option<OneOrMany<BoundSpec>>,
     pub max: Option<OneOrMany<BoundSpec>>,
@@ -362,7 +369,7 @@ tag_spec! {
         module: String,
         #[serde(rename = "type")]
         wire_type: WireType,
-        order: Order,
+        order: ByteOrder,
         bit: u8,
         bits: [u8; 2],
         boolean: bool,
@@ -376,7 +383,7 @@ tag_spec! {
         unit: String,
         saturates: SaturationSpec,
         decimals: u8,
-        access: Access,
+        access: TagAccess,
         write_mode: WriteMode,
         hazardous: bool,
         hazardous_values: Vec<Value>,
@@ -388,7 +395,7 @@ tag_spec! {
         step: Value,
         special: BTreeMap<String, Value>,
         rules: Vec<RuleSpec>,
-        write: PlaceSpec,
+        write: AddressSpec,
         target: String,
         rest: String,
         saves: bool,
@@ -398,7 +405,7 @@ tag_spec! {
         valid: ValidSpec,
         case: CaseSpec,
         resets: String,
-        send: PlaceSpec,
+        send: AddressSpec,
         cancels: String,
     }
 }
@@ -441,9 +448,9 @@ impl TagSpec {
     }
 
     /// The keys that say where the tag is.
-    pub fn place(&self) -> PlaceSpec {
+    pub fn address_spec(&self) -> AddressSpec {
         let &Self { table, chart, service, address, wire_type, .. } = self;
-        PlaceSpec { table, chart, service, code: self.code.clone(), address, wire_type, value: None, clock: None }
+        AddressSpec { table, chart, service, code: self.code.clone(), address, wire_type, value: None, clock: None }
     }
 }
 

@@ -4,13 +4,13 @@ use std::rc::Rc;
 
 use super::expand::Draft;
 use super::file::TagSpec;
-use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, Site, TagFit};
+use super::{AlarmLimit, MAX_PROFILE_ERRORS, ProfileError, Site, TagOverride};
 use crate::model::text::{self, NameIndex};
 use crate::model::{Kind, ValueType};
 
 /// Applies `site`, and moves the hidden drafts to the end.
 pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
-    let mut flaws = Vec::new();
+    let mut errors = Vec::new();
     let unmatched = |key: &[&str], pattern: &str, drafts: &[Draft]| {
         let hint =
             text::did_you_mean(pattern, drafts.iter().filter(|draft| !draft.hidden).map(|draft| draft.name.as_str()));
@@ -23,60 +23,61 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
     let selected = |pattern: &str, drafts: &[Draft]| -> Vec<usize> {
         index.candidates(pattern).filter(|position| selects(pattern, &drafts[*position].name)).collect()
     };
-    for fit in &site.tags {
-        if flaws.len() >= MAX_PROFILE_ERRORS {
-            return flaws;
+    for table in &site.tags {
+        if errors.len() >= MAX_PROFILE_ERRORS {
+            return errors;
         }
-        let mut chosen = selected(&fit.pattern, drafts);
+        let mut chosen = selected(&table.pattern, drafts);
         chosen.retain(|position| !drafts[*position].hidden);
         if chosen.is_empty() {
-            flaws.push(unmatched(&["tag", &fit.pattern], &fit.pattern, drafts));
+            errors.push(unmatched(&["tag", &table.pattern], &table.pattern, drafts));
             continue;
         }
         let mut any_number = false;
         for position in chosen {
             let draft = &mut drafts[position];
-            label(draft, fit);
+            label(draft, table);
             if draft.spec.kind != Some(Kind::Command) {
-                draft.fit.write_mode = fit.write_mode.or(draft.fit.write_mode);
+                draft.overrides.write_mode = table.write_mode.or(draft.overrides.write_mode);
             }
             if draft.spec.value_type() == ValueType::Number {
                 any_number = true;
-                merge(&mut draft.fit, fit);
+                merge(&mut draft.overrides, table);
             }
         }
-        if !any_number
-            && *fit
-                != (TagFit {
-                    pattern: fit.pattern.clone(),
-                    label: fit.label.clone(),
-                    write_mode: fit.write_mode,
-                    ..TagFit::default()
-                })
-        {
-            let cause = format!("{} is not a number, so it takes only a label or a write_mode", fit.pattern);
-            flaws.push(ProfileError::InDevice { key: vec!["tag".to_owned(), fit.pattern.clone()], cause });
+        if !any_number && needs_number(table) {
+            let cause = format!("{} is not a number, so it takes only a label or a write_mode", table.pattern);
+            errors.push(ProfileError::InDevice { key: vec!["tag".to_owned(), table.pattern.clone()], cause });
         }
     }
     for pattern in &site.exclude {
-        if flaws.len() >= MAX_PROFILE_ERRORS {
-            return flaws;
+        if errors.len() >= MAX_PROFILE_ERRORS {
+            return errors;
         }
         let excluded = selected(pattern, drafts);
         if excluded.is_empty() {
-            flaws.push(unmatched(&["exclude"], pattern, drafts));
+            errors.push(unmatched(&["exclude"], pattern, drafts));
         }
         excluded.into_iter().for_each(|position| drafts[position].hidden = true);
     }
     let alarms: Vec<_> = drafts
         .iter()
         .filter(|draft| !draft.hidden)
-        .flat_map(|draft| [alarm(draft, true), alarm(draft, false)])
+        .flat_map(|draft| [alarm(draft, Side::High), alarm(draft, Side::Low)])
         .flatten()
         .collect();
     drafts.extend(alarms);
     drafts.sort_by_key(|draft| draft.hidden);
-    flaws
+    errors
+}
+
+/// Whether the table has a key that only a number can take.
+fn needs_number(table: &TagOverride) -> bool {
+    let TagOverride { pattern: _, label: _, write_mode: _, deadband, min, max, high, low, hysteresis, delay } = table;
+    [deadband, high, low, hysteresis].iter().any(|key| key.is_some())
+        || min.is_some()
+        || max.is_some()
+        || delay.is_some()
 }
 
 /// A pattern selects the tags that it matches, and those in the group that it names.
@@ -89,29 +90,38 @@ fn in_group<'a>(group: &str, name: &'a str) -> Option<&'a str> {
     name.strip_prefix(group)?.strip_prefix('.')
 }
 
-fn label(draft: &mut Draft, fit: &TagFit) {
-    let Some(label) = &fit.label else { return };
-    draft.label = Some(match in_group(fit.pattern.trim_end_matches(".*"), &draft.name) {
-        // A tag's own label outranks its group's, wherever it stands.
-        Some(_) if draft.fit.label.is_some() => return,
+fn label(draft: &mut Draft, table: &TagOverride) {
+    let Some(label) = &table.label else { return };
+    draft.label = Some(match in_group(table.pattern.trim_end_matches(".*"), &draft.name) {
+        // A tag's own label wins over its group's, whichever comes first in the file.
+        Some(_) if draft.overrides.label.is_some() => return,
         Some(rest) => format!("{label} {}", rest.replace(['.', '_'], " ")),
-        None => draft.fit.label.insert(label.clone()).clone(),
+        None => draft.overrides.label.insert(label.clone()).clone(),
     });
 }
 
-fn merge(into: &mut TagFit, fit: &TagFit) {
-    into.deadband = fit.deadband.or(into.deadband);
-    into.min = fit.min.clone().or(into.min.take());
-    into.max = fit.max.clone().or(into.max.take());
-    into.high = fit.high.or(into.high);
-    into.low = fit.low.or(into.low);
-    into.hysteresis = fit.hysteresis.or(into.hysteresis);
-    into.delay = fit.delay.or(into.delay);
+fn merge(into: &mut TagOverride, table: &TagOverride) {
+    into.deadband = table.deadband.or(into.deadband);
+    into.min = table.min.clone().or(into.min.take());
+    into.max = table.max.clone().or(into.max.take());
+    into.high = table.high.or(into.high);
+    into.low = table.low.or(into.low);
+    into.hysteresis = table.hysteresis.or(into.hysteresis);
+    into.delay = table.delay.or(into.delay);
 }
 
-fn alarm(watched: &Draft, high: bool) -> Option<Draft> {
-    let (limit, side, relation) =
-        if high { (watched.fit.high?, "high", "above") } else { (watched.fit.low?, "low", "below") };
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    High,
+    Low,
+}
+
+/// The alarm tag for one of the site's limits, if that limit is set.
+fn alarm(watched: &Draft, side: Side) -> Option<Draft> {
+    let (limit, suffix, relation) = match side {
+        Side::High => (watched.overrides.high?, "high_alarm", "above"),
+        Side::Low => (watched.overrides.low?, "low_alarm", "below"),
+    };
     let title = watched.label.as_deref().unwrap_or(&watched.name);
     let spec = TagSpec {
         description: Some(format!("{title} is {relation} {limit}")),
@@ -123,12 +133,12 @@ fn alarm(watched: &Draft, high: bool) -> Option<Draft> {
         ..TagSpec::default()
     };
     let rule = AlarmLimit {
-        high,
+        high: side == Side::High,
         limit,
-        hysteresis: watched.fit.hysteresis.unwrap_or(0.0),
-        delay: watched.fit.delay.unwrap_or_default(),
+        hysteresis: watched.overrides.hysteresis.unwrap_or(0.0),
+        delay: watched.overrides.delay.unwrap_or_default(),
     };
-    let mut draft = Draft::new(format!("{}.{side}_alarm", watched.name), Rc::new(spec), watched.offset);
+    let mut draft = Draft::new(format!("{}.{suffix}", watched.name), Rc::new(spec), watched.offset);
     draft.limit = Some(rule);
     Some(draft)
 }

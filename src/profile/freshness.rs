@@ -7,12 +7,12 @@ use crate::model::{Kind, TagIndex, ValueType};
 /// A measurement that moves by more than this share of itself in one poll may have a new scale. A moved decimal
 /// point changes it by 90%, and a switch between °C and °F by more than this, except from -43 to -37 degrees.
 const MAX_RELATIVE_STEP: f64 = 0.05;
-/// Near zero, a step of so many counts is noise.
+/// Near zero, a step of this many counts is noise.
 const NOISE_COUNTS: u128 = 2;
 
 /// The tags that must be read with a tag's raw, or after it, before that raw is shown.
 #[derive(Clone, Debug, Default)]
-pub struct Checks {
+pub struct FreshnessChecks {
     /// For every raw: the scale factors and fault flags that are polled as live values.
     pub always: Vec<TagIndex>,
     /// For a raw that has jumped: the settings that give its scale and unit.
@@ -52,7 +52,7 @@ impl Tag {
         self.wire().is_some() && self.poll != Poll::Demand || self.is_mirrored()
     }
 
-    /// Whether it is read at every interval from the device itself. A module's own reads are too scarce to wait for.
+    /// Whether it is read at every interval from the device itself. A module is read too rarely to wait for.
     fn is_polled_quickly(&self) -> bool {
         self.is_mirrored() || self.wire().is_some() && self.poll == Poll::Fast && self.module() == 0
     }
@@ -63,8 +63,8 @@ impl Tag {
 }
 
 impl Profile {
-    /// `None` for a tag that stands alone.
-    pub(super) fn find_checks(&self, index: TagIndex) -> Option<Checks> {
+    /// `None` for a tag that never waits for another.
+    pub(super) fn find_checks(&self, index: TagIndex) -> Option<FreshnessChecks> {
         let tag = self.tag(index);
         tag.wire()?;
         let polled = |input: &TagIndex| *input != index && self.tag(*input).is_polled();
@@ -80,10 +80,10 @@ impl Profile {
         let mut cause = self.with_inputs(tag.cause.filter(|_| tag.alarm).into_iter().collect());
         cause.retain(|part| polled(part) && (Some(*part) == tag.cause || self.tag(*part).kind == Kind::Live));
         let stands_alone = always.is_empty() && after_jump.is_empty() && cause.is_empty();
-        (!stands_alone).then_some(Checks { always, after_jump, cause })
+        (!stands_alone).then_some(FreshnessChecks { always, after_jump, cause })
     }
 
-    /// The fault flags that are read in turn from a module, although their value comes quickly through an assembly.
+    /// The fault flags that are read slowly from a module, although the value that they guard comes quickly from a mirror.
     pub fn late_flags(&self) -> impl Iterator<Item = &Tag> {
         let flags = self.tags().iter().filter(|tag| tag.is_mirrored()).flat_map(Tag::flags);
         flags.map(|flag| self.tag(flag)).filter(|flag| flag.kind == Kind::Live && !flag.is_mirrored())

@@ -1,23 +1,28 @@
 //! Which tags depend on which.
 
-use super::{Checks, Operand, Origin, Poll, Profile, Tag};
+use super::{FreshnessChecks, Operand, Origin, Poll, Profile, Tag};
 use crate::model::{Kind, TagIndex};
 
-/// No real scale hangs on a chain this long; a circle reaches it at once.
-const DEEPEST: u8 = 16;
+/// No real tag depends on a chain this long. A cycle always reaches it.
+const MAX_DEPTH: u8 = 16;
 
 #[derive(Debug, Default)]
 pub struct Graph(Vec<Node>);
 
+pub struct GraphError {
+    pub tag: TagIndex,
+    pub cause: &'static str,
+}
+
 #[derive(Clone, Debug, Default)]
 struct Node {
-    /// More than that of every tag that it is read with.
+    /// Greater than the depth of every tag that its reading is made from.
     depth: u8,
     /// A live tag cannot be shown until this one is read.
     prerequisite: bool,
     /// Most tags have none.
     edges: Option<Box<Edges>>,
-    checks: Option<Box<Checks>>,
+    checks: Option<Box<FreshnessChecks>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -60,7 +65,7 @@ impl Profile {
         inputs
     }
 
-    /// The tags that a tag's form and the checks of a write are made from.
+    /// The tags that a tag's meta and the checks of a write are made from.
     fn meta_inputs(&self, index: TagIndex) -> Vec<TagIndex> {
         let tag = self.tag(index);
         let mut inputs = tag.scale_inputs();
@@ -101,17 +106,18 @@ impl Profile {
         self.with_inputs(inputs)
     }
 
-    /// Evaluating in ascending depth meets every tag after those that it is made from.
+    /// In ascending order of depth, every tag comes after those that it is made from.
     pub fn depth(&self, index: TagIndex) -> u8 {
         self.graph.0[index].depth
     }
 
+    /// Whether this is a setting that must be read before some live tag can be shown.
     pub fn is_prerequisite(&self, index: TagIndex) -> bool {
         self.graph.0[index].prerequisite
     }
 
     /// What must be read before a new raw of this tag is shown. Most tags have nothing.
-    pub fn checks(&self, index: TagIndex) -> Option<&Checks> {
+    pub fn checks(&self, index: TagIndex) -> Option<&FreshnessChecks> {
         self.graph.0[index].checks.as_deref()
     }
 
@@ -125,7 +131,7 @@ impl Profile {
         self.edges(index, |edges| &edges.scaled)
     }
 
-    /// The tags whose forms follow this one.
+    /// The tags whose unit or limits follow this one.
     pub fn meta_dependents(&self, index: TagIndex) -> &[TagIndex] {
         self.edges(index, |edges| &edges.meta_dependents)
     }
@@ -139,35 +145,43 @@ impl Profile {
         self.graph.0[index].edges.as_deref().map_or(&[], pick)
     }
 
-    /// Builds the graph, and stops the polling of hidden tags that nothing needs.
-    pub(super) fn link(&mut self) -> Result<(), (TagIndex, &'static str)> {
-        let all = 0..self.tags.len();
-        for (index, tag) in self.tags.iter().enumerate() {
-            let unfit = |target: &Tag| {
-                target.targets().next().is_some()
-                    || target.wire().is_none()
-                    || target.writing.is_none()
-                    || target.value_type() != tag.value_type()
-            };
-            if tag.targets().any(|target| unfit(self.tag(target))) {
-                return Err((
-                    index,
-                    "its target must be a writable tag of the same type, with an address and no target",
-                ));
-            }
-        }
-        let inputs: Vec<_> = all.clone().map(|index| self.reading_inputs(index)).collect();
-        let mut nodes = vec![Node::default(); self.tags.len()];
-        for _ in 0..DEEPEST {
-            for index in all.clone() {
-                nodes[index].depth =
-                    inputs[index].iter().map(|input| (nodes[*input].depth + 1).min(DEEPEST)).max().unwrap_or(0);
-            }
-        }
-        if let Some(index) = nodes.iter().position(|node| node.depth == DEEPEST) {
-            return Err((index, "its scale, unit or quality depends on itself, or on too long a chain of tags"));
-        }
+    /// Builds the graph, and adjusts the polling of tags to what depends on them.
+    pub(super) fn build_graph(&mut self) -> Result<(), GraphError> {
+        self.check_targets()?;
+        let inputs: Vec<Vec<TagIndex>> = (0..self.tags.len()).map(|index| self.reading_inputs(index)).collect();
+        let mut nodes = nodes_with_depths(&inputs)?;
+        self.add_edges(&mut nodes, &inputs);
 
+        let live = (0..self.shown).filter(|index| self.tags[*index].kind == Kind::Live);
+        let live_inputs = self.with_inputs(live.flat_map(|index| inputs[index].clone()).collect());
+        for input in self.with_inputs(live_inputs.iter().copied().chain(self.module_identities()).collect()) {
+            nodes[input].prerequisite = self.tags[input].poll == Poll::Settings;
+        }
+        for input in live_inputs {
+            self.tags[input].watched = true;
+        }
+        self.stop_polling_unused();
+        // The checks come last, since nothing can wait for a tag that is not polled.
+        for (index, node) in nodes.iter_mut().enumerate() {
+            node.checks = self.find_checks(index).map(Box::new);
+        }
+        self.graph = Graph(nodes);
+        Ok(())
+    }
+
+    fn check_targets(&self) -> Result<(), GraphError> {
+        let suits = |tag: &Tag, target: &Tag| {
+            target.targets().next().is_none()
+                && target.wire().is_some()
+                && target.writing.is_some()
+                && target.value_type() == tag.value_type()
+        };
+        let faulty = self.tags.iter().position(|tag| !tag.targets().all(|target| suits(tag, self.tag(target))));
+        let cause = "its target must be a writable tag of the same type, with an address and no target";
+        faulty.map_or(Ok(()), |tag| Err(GraphError { tag, cause }))
+    }
+
+    fn add_edges(&self, nodes: &mut [Node], inputs: &[Vec<TagIndex>]) {
         for (index, tag) in self.tags.iter().enumerate() {
             let mut connect = |from: &[TagIndex], pick: fn(&mut Edges) -> &mut Vec<TagIndex>| {
                 for input in from {
@@ -182,34 +196,44 @@ impl Profile {
             match tag.origin {
                 Origin::Wire(_) => connect(&tag.scale_inputs(), |edges| &mut edges.scaled),
                 Origin::Limit(_) => connect(tag.cause.as_slice(), |edges| &mut edges.alarm_limits),
-                _ => {}
+                Origin::Target | Origin::Date(_) | Origin::Derived | Origin::Command => {}
             }
         }
-        let live = (0..self.shown).filter(|index| self.tags[*index].kind == Kind::Live);
-        let identities = || self.modules.iter().map(|module| module.identity);
-        let live_inputs = self.with_inputs(live.flat_map(|index| inputs[index].clone()).collect());
-        for input in self.with_inputs(live_inputs.iter().copied().chain(identities()).collect()) {
-            nodes[input].prerequisite = self.tags[input].poll == Poll::Settings;
-        }
-        self.graph = Graph(nodes);
+    }
 
-        let mut wanted: Vec<_> =
-            (0..self.shown).chain(identities()).chain(self.driver.inputs().iter().copied()).collect();
+    fn module_identities(&self) -> impl Iterator<Item = TagIndex> {
+        self.modules.iter().map(|module| module.identity)
+    }
+
+    /// A hidden tag that nothing needs is read only on demand.
+    fn stop_polling_unused(&mut self) {
+        let mut used: Vec<TagIndex> = (0..self.shown).chain(self.module_identities()).collect();
+        used.extend(self.driver.inputs());
         for (index, tag) in self.tags().iter().enumerate() {
-            wanted.extend(self.meta_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
-            wanted.extend(tag.requirements().iter().map(|requirement| requirement.tag));
+            used.extend(self.meta_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
+            used.extend(tag.requirements().iter().map(|requirement| requirement.tag));
         }
-        wanted.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));
-        let needed = self.with_inputs(wanted);
-        for index in all.clone().filter(|index| needed.binary_search(index).is_err()) {
-            self.tags[index].poll = Poll::Demand;
+        used.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));
+        let used = self.with_inputs(used);
+        for (index, tag) in self.tags.iter_mut().enumerate() {
+            if used.binary_search(&index).is_err() {
+                tag.poll = Poll::Demand;
+            }
         }
-        for input in live_inputs {
-            self.tags[input].watched = true;
+    }
+}
+
+/// `inputs` lists, for each tag, the tags that its reading is made from.
+fn nodes_with_depths(inputs: &[Vec<TagIndex>]) -> Result<Vec<Node>, GraphError> {
+    let mut nodes = vec![Node::default(); inputs.len()];
+    for _ in 0..MAX_DEPTH {
+        for (index, own) in inputs.iter().enumerate() {
+            nodes[index].depth = own.iter().map(|input| (nodes[*input].depth + 1).min(MAX_DEPTH)).max().unwrap_or(0);
         }
-        for index in all {
-            self.graph.0[index].checks = self.find_checks(index).map(Box::new);
-        }
-        Ok(())
+    }
+    let cause = "its scale, unit or quality depends on itself, or on too long a chain of tags";
+    match nodes.iter().position(|node| node.depth == MAX_DEPTH) {
+        Some(tag) => Err(GraphError { tag, cause }),
+        None => Ok(nodes),
     }
 }

@@ -1,5 +1,6 @@
 //! What an instrument's bytes mean and how it may be treated: load, expand, decode, encode. No I/O.
 
+mod addressing;
 pub mod ascii;
 mod budget;
 mod build;
@@ -13,8 +14,8 @@ pub mod file;
 mod fit;
 mod freshness;
 mod graph;
+mod name;
 mod options;
-mod places;
 mod plausible;
 pub mod register_map;
 mod sentinel;
@@ -27,16 +28,16 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-pub use coding::{Order, WireType};
+pub use addressing::ReadRules;
+pub use coding::{ByteOrder, WireType};
 pub use decode::Values;
 pub use decoder::{Area, TagDecoder};
 pub use driver::{Driver, DriverKind, LogSample, MirrorCheck};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
 pub use fit::selects;
-pub use freshness::Checks;
-pub use places::ReadRules;
-pub use site::{Site, TagFit};
+pub use freshness::FreshnessChecks;
+pub use site::{Site, TagOverride};
 pub use tag::*;
 
 use crate::model::source::{ConfigError, Source};
@@ -51,7 +52,7 @@ const BUILT_IN: [(&str, &str); 6] = [
     ("mlc9000", include_str!("../../config/profiles/mlc9000.toml")),
 ];
 
-/// The search for a profile's mistakes stops after so many.
+/// Checking a profile stops after this many errors.
 const MAX_PROFILE_ERRORS: usize = 50;
 
 pub fn built_in_names() -> impl Iterator<Item = &'static str> {
@@ -83,11 +84,11 @@ pub struct Profile {
     /// It ships with the gateway, and is neither a user's profile nor a register map.
     pub is_built_in: bool,
     pub protocol: Protocol,
-    /// On a serial line.
+    /// The addresses that it can have on a serial line.
     pub addresses: RangeInclusive<u8>,
-    /// Empty for any.
+    /// Empty if it supports any baud rate.
     pub bauds: Vec<u32>,
-    /// Empty for any.
+    /// Empty if it supports any format.
     pub formats: Vec<String>,
     /// How many addresses after its own the device takes.
     pub module_addresses: u8,
@@ -95,12 +96,13 @@ pub struct Profile {
     pub reads: ReadRules,
     /// The modules that should be fitted.
     pub modules: Vec<Module>,
+    /// Texts that explain a failed write, each with the condition under which it applies.
     pub hints: Vec<(Condition, String)>,
-    /// What is probably a mistake in the file, but does not keep it from being used.
+    /// What is probably an error in the file, but does not keep it from being used.
     pub warnings: Vec<ConfigError>,
     pub driver: Box<dyn Driver>,
     tags: Vec<Tag>,
-    /// The tags before this index are shown; the rest serve them.
+    /// The tags before this index are shown; the rest are hidden.
     shown: usize,
     index: HashMap<Arc<str>, TagIndex>,
     graph: graph::Graph,
@@ -122,7 +124,7 @@ pub struct Module {
 impl Profile {
     /// Reads a TOML profile.
     pub fn from_toml(source: &Source, site: &Site, drivers: &[DriverKind]) -> Result<Self, Vec<ProfileError>> {
-        let file = source.parse_toml().map_err(|mistake| vec![ProfileError::InProfile(mistake)])?;
+        let file = source.parse_toml().map_err(|error| vec![ProfileError::InProfile(error)])?;
         Self::build(source, &file, site, drivers)
     }
 
@@ -145,7 +147,7 @@ impl Profile {
         self.index.get(name).copied().filter(|index| *index < self.shown)
     }
 
-    /// A tag's form before anything has been read.
+    /// A tag's meta before anything has been read.
     pub fn first_meta(&self, index: TagIndex) -> &Arc<TagMeta> {
         &self.first_metas[index]
     }

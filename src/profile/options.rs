@@ -16,9 +16,9 @@ impl Options {
     ) -> Result<Self, Vec<ProfileError>> {
         let mut options: BTreeMap<_, _> =
             declared.iter().map(|(name, spec)| (name.clone(), spec.default.clone())).collect();
-        let mut flaws = Vec::new();
+        let mut errors = Vec::new();
         for (name, value) in given {
-            if flaws.len() >= MAX_PROFILE_ERRORS {
+            if errors.len() >= MAX_PROFILE_ERRORS {
                 break;
             }
             let checked = match declared.get(name) {
@@ -37,10 +37,10 @@ impl Options {
             };
             match checked {
                 Ok(()) => drop(options.insert(name.clone(), value.clone())),
-                Err(cause) => flaws.push(option_error(name, cause)),
+                Err(cause) => errors.push(option_error(name, cause)),
             }
         }
-        if flaws.is_empty() { Ok(Self(options)) } else { Err(flaws) }
+        if errors.is_empty() { Ok(Self(options)) } else { Err(errors) }
     }
 
     pub fn get(&self, name: &str) -> Option<&toml::Value> {
@@ -53,7 +53,7 @@ impl Options {
     }
 }
 
-/// A flaw in the device's option `name`.
+/// An error in the device's option `name`.
 pub fn option_error(name: &str, cause: String) -> ProfileError {
     ProfileError::InDevice { key: vec!["options".to_owned(), name.to_owned()], cause }
 }
@@ -63,7 +63,7 @@ pub fn plain(value: &toml::Value) -> Option<Value> {
     value.clone().try_into().ok()
 }
 
-/// The error says what would do.
+/// The error describes a valid value.
 fn check(spec: &OptionSpec, value: &toml::Value) -> Result<(), String> {
     let whole_for_float = spec.default.is_float() && value.is_integer();
     if !spec.default.same_type(value) && !whole_for_float {

@@ -35,12 +35,12 @@ impl Plausible {
         self.valid.iter().flat_map(|range| range.when.subjects()).chain(ends)
     }
 
-    /// The quality that replaces `value`, if it is no measurement.
+    /// The quality that replaces `value`, if it is not a real measurement.
     pub(super) fn check(&self, tag: &Tag, value: &Value, values: &dyn Values) -> Result<(), Quality> {
         let number = value.as_f64().ok_or(Quality::Invalid)?;
         for range in &self.valid {
             let outside = range.min.is_some_and(|min| number < min) || range.max.is_some_and(|max| number > max);
-            if outside && range.when.test(None, values).map_err(|(_, quality)| quality)? {
+            if outside && range.when.test(None, values).map_err(|missing| missing.quality)? {
                 return Err(Quality::Invalid);
             }
         }
@@ -61,7 +61,7 @@ impl Saturation {
         let margin = high.saturating_sub(low).saturating_mul(self.margin);
         // The instrument stops at a whole count, which may be just short of the margin.
         let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float());
-        let count = counted.and_then(|wire| tag.setup(values).size_of(wire, 1)).unwrap_or_default();
+        let count = counted.and_then(|wire| tag.apply_cases(values).size_of(wire, 1)).unwrap_or_default();
         if excess >= margin || excess.saturating_add(count) > margin { Err(quality) } else { Ok(()) }
     }
 }

@@ -4,7 +4,7 @@ use super::coding::{Coding, Number, WireType};
 use crate::model::Value;
 
 impl Coding {
-    /// A pattern matches the number that the tag's own bits stand for, or the bits of its whole place, signed or not.
+    /// A pattern matches the number that the tag's own bits stand for, or the bits of its whole span, signed or not.
     pub(super) fn matches(self, raw: u64, pattern: &Value) -> bool {
         let same_single = |number: f64| self.wire_type == WireType::F32 && number as f32 == f32::from_bits(raw as u32);
         self.number(raw).value().as_ref() == Some(pattern)
@@ -28,7 +28,7 @@ impl Coding {
             .is_some_and(|(count, (lowest, highest))| (lowest..=highest).contains(&count))
     }
 
-    /// The whole place's bits that `pattern` spells. A pattern that fits the tag's field is about that field alone.
+    /// `pattern` as the bits of the whole span. A pattern that fits the tag's field is about that field alone.
     fn bit_pattern(self, pattern: &Value) -> Option<u64> {
         if matches!(self.wire_type, WireType::Decimal | WireType::Hhmm) || self.holds_count(pattern) {
             return None;

@@ -26,12 +26,12 @@ pub struct Tag {
     /// The tag whose value tells why this alarm is raised.
     pub cause: Option<TagIndex>,
     pub measure: Measure,
-    /// Changes by itself: no `setting_changed` event, no place in a backup.
+    /// It changes by itself, so it raises no `setting_changed` event and is left out of backups.
     pub volatile: bool,
     /// Smaller changes are neither published nor stored.
     pub deadband: Option<f64>,
     pub poll: Poll,
-    /// A setting that is read every few seconds, where the line has room.
+    /// A setting that is read every few seconds, if the bus has time for it.
     pub watched: bool,
     pub origin: Origin,
     /// The first always holds; the others apply in order.
@@ -42,7 +42,7 @@ pub struct Tag {
     pub writing: Option<Box<Writing>>,
 }
 
-/// How eagerly a tag is read, most eagerly first.
+/// How often a tag is read. The most frequent comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Poll {
@@ -73,7 +73,7 @@ pub struct Wire {
     pub coding: Coding,
     pub zero: i64,
     pub divisor: Option<Operand>,
-    /// A second place that holds the same value and is quicker to read.
+    /// A second address that holds the same value and is quicker to read.
     pub mirror: Option<Mirror>,
 }
 
@@ -129,7 +129,7 @@ pub struct Case {
     pub limits: Option<Box<Limits>>,
 }
 
-/// What a case says about writing. `None` leaves an earlier case's word standing.
+/// What a case says about writing. `None` keeps what an earlier case said.
 #[derive(Debug, Default)]
 pub struct Limits {
     pub locked: Option<bool>,
@@ -146,13 +146,13 @@ pub struct Limits {
 #[derive(Clone, Debug)]
 pub enum Bound {
     Fixed(Value),
-    /// So many steps of the number on the wire.
+    /// This many steps of the number on the wire.
     Counts(i64),
     Tag(TagIndex),
     Lower([TagIndex; 2]),
     Higher([TagIndex; 2]),
     /// The distance between two tags, times a factor.
-    Span([TagIndex; 2], Decimal),
+    Distance([TagIndex; 2], Decimal),
 }
 
 /// A rule between the value to be written and another tag.
@@ -160,7 +160,7 @@ pub enum Bound {
 pub struct Rule {
     pub relation: Relation,
     pub other: TagIndex,
-    /// The least distance; without it any will do.
+    /// The minimum distance, if there is one.
     pub by: Option<Bound>,
 }
 
@@ -289,7 +289,8 @@ impl Tag {
     }
 
     /// Whether a write of `new` takes the place of a queued write of `old`. Two presses of a button are two presses,
-    /// and urgent writes keep their order. An urgent and an ordinary one do not, so only the newer may stay.
+    /// and urgent writes keep their order. An urgent write overtakes an ordinary one, so of those two only the newer
+    /// may stay.
     pub fn supersedes(&self, new: &Value, old: &Value) -> bool {
         self.write_mode() != WriteMode::Once && !(self.is_urgent(new) && self.is_urgent(old))
     }
@@ -307,7 +308,7 @@ impl Condition {
 }
 
 impl Case {
-    /// Whether it bears on what a value read means, and not only on what may be written.
+    /// Whether it affects what a value read means, and not only on what may be written.
     pub fn converts(&self) -> bool {
         self.scale.is_some()
             || self.offset.is_some()
@@ -337,7 +338,7 @@ impl Bound {
         match self {
             Self::Fixed(_) | Self::Counts(_) => &[],
             Self::Tag(tag) => std::slice::from_ref(tag),
-            Self::Lower(pair) | Self::Higher(pair) | Self::Span(pair, _) => pair,
+            Self::Lower(pair) | Self::Higher(pair) | Self::Distance(pair, _) => pair,
         }
     }
 }

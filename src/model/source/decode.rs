@@ -3,38 +3,38 @@
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-const MEND: &str =
+const FIX: &str =
     "save it as UTF-8, or for a register map name its code page, as in options.encoding = \"windows-1250\"";
 
 /// How many bytes the guess of a code page looks at.
-const MAX_SAMPLE: usize = 64 << 10;
+const MAX_SAMPLE_BYTES: usize = 64 << 10;
 
 /// A reason not to trust the text.
-pub struct Doubt {
+pub struct DecodeProblem {
     pub offset: usize,
     pub cause: String,
     pub is_fatal: bool,
 }
 
-pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Option<Doubt>) {
-    let fatal = |offset, cause| Some(Doubt { offset, cause, is_fatal: true });
+pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Option<DecodeProblem>) {
+    let fatal = |offset, cause| Some(DecodeProblem { offset, cause, is_fatal: true });
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
         return (String::new(), fatal(0, "this is a workbook or a document; save it as CSV or plain text".to_owned()));
     }
     let known = unicode(bytes).or(code_page).or_else(|| is_mostly_utf8(bytes).then_some(UTF_8));
     let (text, encoding, is_damaged) = known.unwrap_or_else(|| likely_code_page(bytes)).decode(bytes);
     let text = tidy(&text);
-    let doubt = if let Some(offset) = text.find('\0') {
+    let problem = if let Some(offset) = text.find('\0') {
         fatal(offset, "this line holds a zero byte, which is not text; remove it, or save the file as UTF-8".to_owned())
     } else if is_damaged {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
-        fatal(offset, format!("this line is not valid {}; type it again, or {MEND}", encoding.name()))
+        fatal(offset, format!("this line is not valid {}; type it again, or {FIX}", encoding.name()))
     } else if known.is_none() {
-        doubt_guess(&text, encoding)
+        warn_of_guess(&text, encoding)
     } else {
         None
     };
-    (text, doubt)
+    (text, problem)
 }
 
 /// The Unicode encoding that the bytes show by themselves.
@@ -51,8 +51,8 @@ fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
 
 /// UTF-8 with a stray byte would turn into nonsense throughout if it were read in a code page.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
-    let sound: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
-    sound >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
+    let valid: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
+    valid >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
 }
 
 /// Also drops a doubled byte-order mark and DOS's end-of-file mark.
@@ -70,21 +70,21 @@ fn likely_code_page(bytes: &[u8]) -> &'static Encoding {
     }
     // The detector is slow, and learns nothing from ASCII.
     let lines = bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii());
-    let sample: Vec<u8> = lines.flatten().copied().take(MAX_SAMPLE).collect();
+    let sample: Vec<u8> = lines.flatten().copied().take(MAX_SAMPLE_BYTES).collect();
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(&sample, sample.len() < MAX_SAMPLE);
+    detector.feed(&sample, sample.len() < MAX_SAMPLE_BYTES);
     detector.guess(None, Utf8Detection::Deny)
 }
 
 /// A warning at the first line whose meaning depends on the code page. Comments do not matter.
-fn doubt_guess(text: &str, encoding: &'static Encoding) -> Option<Doubt> {
+fn warn_of_guess(text: &str, encoding: &'static Encoding) -> Option<DecodeProblem> {
     let mut offset = 0;
     for line in text.split_inclusive('\n') {
         if let Some(sample) = line.chars().find(|c| !c.is_ascii()).filter(|_| !line.trim_start().starts_with('#')) {
             let name = encoding.name();
             let cause =
-                format!("the file is not Unicode and is read as {name}, which gives {sample} here; to be sure, {MEND}");
-            return Some(Doubt { offset, cause, is_fatal: false });
+                format!("the file is not Unicode and is read as {name}, which gives {sample} here; to be sure, {FIX}");
+            return Some(DecodeProblem { offset, cause, is_fatal: false });
         }
         offset += line.len();
     }

@@ -1,7 +1,7 @@
-//! Files that users write, and mistakes in them.
+//! The text of files that users write, and errors in it.
 
 mod decode;
-mod screen;
+mod precheck;
 #[cfg(test)]
 mod tests;
 
@@ -12,13 +12,13 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
-use self::screen::{Rejection, screen};
+use self::precheck::{PrecheckError, precheck};
 use crate::model::text;
 
 /// Up to this size in bytes, all of a file's errors of syntax are collected. A larger one could have millions.
 const MAX_SIZE_FOR_ALL_ERRORS: usize = 256 << 10;
 
-/// Nobody reads further, and a file that is wrong throughout is refused quickly.
+/// Checking stops after this many errors, so that a file that is wrong throughout is refused quickly.
 pub const MAX_ERRORS: usize = 100;
 
 /// A text file in memory.
@@ -29,7 +29,7 @@ pub struct Source {
     pub text: String,
 }
 
-/// Something wrong in a user's file. `cause` also says how to mend it.
+/// Something wrong in a user's file. `cause` also says how to fix it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConfigError {
     pub file: String,
@@ -51,11 +51,11 @@ impl Source {
         code_page: Option<&'static Encoding>,
         warnings: &mut Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
-        let (text, doubt) = decode::decode(bytes, code_page);
+        let (text, problem) = decode::decode(bytes, code_page);
         let source = Self { name, text };
-        match doubt {
-            Some(doubt) if doubt.is_fatal => return Err(source.error_at(doubt.offset, doubt.cause)),
-            Some(doubt) => warnings.push(source.error_at(doubt.offset, doubt.cause)),
+        match problem {
+            Some(problem) if problem.is_fatal => return Err(source.error_at(problem.offset, problem.cause)),
+            Some(problem) => warnings.push(source.error_at(problem.offset, problem.cause)),
             None => {}
         }
         Ok(source)
@@ -66,24 +66,24 @@ impl Source {
         1 + self.text[..self.text.floor_char_boundary(offset)].matches('\n').count()
     }
 
-    /// A mistake at a byte offset.
+    /// An error at a byte offset.
     pub fn error_at(&self, offset: usize, cause: impl Into<String>) -> ConfigError {
         ConfigError { file: self.name.clone(), line: Some(self.line(offset)), cause: abridge(cause.into()) }
     }
 
     /// Reads the file as TOML. An unknown key is answered with the nearest known one.
     pub fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        let document = self.toml_document().map_err(|mut mistakes| mistakes.swap_remove(0))?;
-        T::deserialize(Deserializer::from(document)).map_err(|error| self.toml_mistake(&error))
+        let document = self.toml_document().map_err(|mut errors| errors.swap_remove(0))?;
+        T::deserialize(Deserializer::from(document)).map_err(|error| self.toml_error(&error))
     }
 
-    /// The file as a TOML document, or at least one mistake. They are in the order of their lines.
+    /// The file as a TOML document, or at least one error. They are in the order of their lines.
     pub fn toml_document(&self) -> Result<Spanned<DeTable<'_>>, Vec<ConfigError>> {
-        let parse = |end: usize| DeTable::parse(&self.text[..end]).map_err(|error| vec![self.toml_mistake(&error)]);
-        match screen(&self.text) {
-            Err(Rejection::Limit { offset, cause }) => Err(vec![self.error_at(offset, cause)]),
+        let parse = |end: usize| DeTable::parse(&self.text[..end]).map_err(|error| vec![self.toml_error(&error)]);
+        match precheck(&self.text) {
+            Err(PrecheckError::Limit { offset, cause }) => Err(vec![self.error_at(offset, cause)]),
             _ if self.text.len() <= MAX_SIZE_FOR_ALL_ERRORS => self.toml_document_or_all_errors(),
-            Err(Rejection::Syntax { offset, cause }) => Err(vec![self.explain_toml(offset, &cause)]),
+            Err(PrecheckError::Syntax { offset, cause }) => Err(vec![self.explain_toml(offset, &cause)]),
             // Junk that only looks like TOML, with bare words or repeated keys, mostly shows that at once.
             Ok(first_part) => parse(first_part).map(drop).and_then(|()| parse(self.text.len())),
         }
@@ -91,13 +91,13 @@ impl Source {
 
     fn toml_document_or_all_errors(&self) -> Result<Spanned<DeTable<'_>>, Vec<ConfigError>> {
         let (document, errors) = DeTable::parse_recoverable(&self.text);
-        let mut mistakes: Vec<_> = errors.iter().take(MAX_ERRORS).map(|error| self.toml_mistake(error)).collect();
-        mistakes.sort_by_key(|mistake| mistake.line);
-        mistakes.dedup_by_key(|mistake| mistake.line);
-        if mistakes.is_empty() { Ok(document) } else { Err(mistakes) }
+        let mut errors: Vec<_> = errors.iter().take(MAX_ERRORS).map(|error| self.toml_error(error)).collect();
+        errors.sort_by_key(|error| error.line);
+        errors.dedup_by_key(|error| error.line);
+        if errors.is_empty() { Ok(document) } else { Err(errors) }
     }
 
-    fn toml_mistake(&self, error: &toml::de::Error) -> ConfigError {
+    fn toml_error(&self, error: &toml::de::Error) -> ConfigError {
         self.explain_toml(error.span().map_or(0, |span| span.start), error.message())
     }
 
@@ -118,7 +118,7 @@ impl Source {
     }
 }
 
-/// What people and their editors commonly do to a line of TOML.
+/// A fix for the typing errors that are common in a line of TOML.
 fn typing_hint(line: &str) -> &'static str {
     let value = line.split_once('=').map_or("", |(_, value)| value.trim());
     let starts_as_number = value.starts_with(|c: char| c.is_ascii_digit() || c == '-');
@@ -137,7 +137,7 @@ fn typing_hint(line: &str) -> &'static str {
     }
 }
 
-/// A cause may quote the file, at any length. Its end holds the mend.
+/// Cuts the middle out of a long cause, which may quote the file. The end stays, since it holds the fix.
 pub fn abridge(cause: String) -> String {
     const KEPT: usize = 400;
     if cause.len() <= 2 * KEPT {

@@ -41,5 +41,5 @@ fn what_would_fill_the_memory_is_refused_by_its_limit() {
 #[test]
 fn a_shared_start_of_dotted_keys_counts_once() {
     let group = "a.".repeat(50);
-    assert!(screen(&(0..7000).map(|n| format!("{group}k{n} = 1\n")).collect::<String>()).is_ok());
+    assert!(precheck(&(0..7000).map(|n| format!("{group}k{n} = 1\n")).collect::<String>()).is_ok());
 }

@@ -1,112 +1,71 @@
 //! Putting a profile together from its file.
 
 mod data_type;
-mod resolve;
-mod sense;
+mod tag_builder;
+mod validate;
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::addressing::{ReadRules, mect_code};
 use super::expand::{Draft, expand};
-use super::file::{ProfileFile, ProtocolName};
-use super::graph::Graph;
+use super::file::{Header, ProfileFile, ProtocolName};
+use super::graph::{Graph, GraphError};
+use super::name::{MAX_TAG_NAME_LENGTH, collision_key, is_tag_name};
 use super::options::Options;
-use super::places::{ReadRules, mect_code};
-use super::{DriverKind, MAX_PROFILE_ERRORS, Profile, ProfileError, Site, driver, fit};
-use crate::model::source::Source;
+use super::{Condition, DriverKind, MAX_PROFILE_ERRORS, Profile, ProfileError, Site, Tag, driver, fit};
+use crate::model::source::{ConfigError, Source};
 use crate::model::{Protocol, Quality, Reading, TagIndex, TagMeta};
-use resolve::Resolver;
+use tag_builder::TagBuilder;
 
-/// Long enough for any real name, and short enough for every consumer's topics and ids.
-const MAX_NAME: usize = 100;
-/// Modbus reserves those above it.
+/// Modbus reserves the addresses above this one.
 const LAST_USUAL_ADDRESS: u8 = 247;
 
 impl Profile {
-    /// The spans in `file` point into `source`.
+    /// `file` must have been read from `source`, since errors point into it.
     pub fn build(
         source: &Source,
         file: &ProfileFile,
         site: &Site,
         drivers: &[DriverKind],
     ) -> Result<Self, Vec<ProfileError>> {
-        let at = |offset: usize, cause: String| ProfileError::InProfile(source.error_at(offset, cause));
-        let in_section =
-            |name: &str, cause: String| vec![at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause)];
-        sense::header_holds(&file.profile).map_err(|cause| in_section("profile", cause))?;
-        let driver_kind = driver::select(source, &file.profile, drivers)?;
+        let at = |offset: usize, cause: String| vec![ProfileError::InProfile(source.error_at(offset, cause))];
+        let in_section = |name: &str, cause: String| at(source.text.find(&format!("[{name}]")).unwrap_or(0), cause);
+        let header = &file.profile;
+        validate::check_header(header).map_err(|cause| in_section("profile", cause))?;
+        let driver_kind = driver::select(source, header, drivers)?;
         let options = Options::resolve(&file.option, &site.options)?;
         let reads = ReadRules::new(file).map_err(|cause| in_section("registers", cause))?;
         let protocol = protocol(file, &options).map_err(|cause| in_section("registers", cause))?;
 
         let mut drafts = expand(source, file, &options)?;
         if drafts.is_empty() && site.options.is_empty() {
-            return Err(vec![at(0, "there is no tag in it".to_owned())]);
+            return Err(at(0, "there is no tag in it".to_owned()));
         }
-        let mut flaws = fit::fit(&mut drafts, site);
+        let mut errors = Errors { source, list: fit::fit(&mut drafts, site), faulty_tags: HashSet::new() };
         if let Some(prepare) = driver_kind.and_then(|kind| kind.prepare) {
-            flaws.extend(prepare(&mut drafts, &options));
+            errors.list.extend(prepare(&mut drafts, &options));
         }
-        // Every repeat of a tag has the same mistake; the first stands for all.
-        let mut faulty = HashSet::new();
-        let index = index(&drafts, |offset, cause| {
-            if faulty.len() < MAX_PROFILE_ERRORS && faulty.insert(offset) {
-                flaws.push(at(offset, cause));
-            }
+        let index = index_names(&drafts, &mut errors);
+        let builder = TagBuilder::new(file, &options, &reads, &index, &drafts);
+        let tags = build_tags(&drafts, &mut errors, |draft| {
+            validate::check_derived(&draft.spec, driver_kind, drivers)?;
+            builder.tag(draft)
         });
-
-        let resolver = Resolver::new(file, &options, &reads, &index, &drafts);
-        let mut tags = Vec::with_capacity(drafts.len());
-        for draft in &drafts {
-            if faulty.len() >= MAX_PROFILE_ERRORS || faulty.contains(&draft.offset) {
-                continue;
-            }
-            match sense::can_be_derived(&draft.spec, driver_kind, drivers).and_then(|()| resolver.tag(draft)) {
-                Ok(tag) => tags.push(tag),
-                Err(cause) => {
-                    faulty.insert(draft.offset);
-                    flaws.push(at(draft.offset, format!("{}: {cause}", draft.name)));
-                }
-            }
-        }
-        let mut hints = Vec::new();
-        for hint in &file.hint {
-            if flaws.len() >= MAX_PROFILE_ERRORS {
-                break;
-            }
-            match resolver.condition(&Draft::new(String::new(), Default::default(), 0), &hint.get_ref().when) {
-                Ok(when) => hints.extend(when.map(|when| (when, hint.get_ref().text.clone()))),
-                Err(cause) => flaws.push(at(hint.span().start, cause)),
-            }
-        }
-        if !flaws.is_empty() {
-            return Err(flaws);
+        let hints = build_hints(file, &builder, &mut errors);
+        if !errors.list.is_empty() {
+            return Err(errors.list);
         }
 
-        let mut warned = HashSet::new();
-        let sentinels = drafts.iter().zip(&tags).filter_map(|(draft, tag)| {
-            let pattern = sense::unmatchable_sentinels(tag).next().filter(|_| warned.insert(draft.offset))?;
-            let cause = format!(
-                "{}: raw is never {pattern}, since its type cannot hold that; check the type and the value",
-                tag.name
-            );
-            Some(source.error_at(draft.offset, cause))
-        });
-        let warnings = sentinels.take(MAX_PROFILE_ERRORS).collect();
-
-        let header = &file.profile;
-        let (first, last) = header.protocol.addresses().into_inner();
-        let [lowest, highest] = header.addresses.unwrap_or([first, last.min(LAST_USUAL_ADDRESS)]);
-        let mut hasher = DefaultHasher::new();
-        (&source.text, format!("{site:?}{:?}", file.registers)).hash(&mut hasher);
         let mut profile = Self {
             maker: header.maker.clone(),
             model: header.model.clone(),
             description: header.description.clone(),
             is_built_in: super::built_in_names().any(|name| name == source.name),
             protocol,
-            addresses: lowest..=highest,
+            addresses: addresses(header),
             bauds: header.bauds.clone(),
             formats: header.formats.clone(),
             module_addresses: header.modules,
@@ -114,25 +73,104 @@ impl Profile {
             reads,
             modules: Vec::new(),
             hints,
-            warnings,
+            warnings: sentinel_warnings(source, &drafts, &tags),
             driver: Box::new(driver::NoDriver),
             tags,
             shown: drafts.iter().filter(|draft| !draft.hidden).count(),
             index,
             graph: Graph::default(),
             first_metas: Vec::new(),
-            fingerprint: hasher.finish(),
+            fingerprint: fingerprint(source, site),
         };
         if let Some(kind) = driver_kind {
             profile.driver = driver::attach(kind, &mut profile, &options, source, header)?;
         }
         profile
-            .link()
-            .map_err(|(tag, cause)| vec![at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name))])?;
+            .build_graph()
+            .map_err(|GraphError { tag, cause }| at(drafts[tag].offset, format!("{}: {cause}", drafts[tag].name)))?;
         data_type::follow_targets(&mut profile.tags);
         profile.first_metas = first_metas(&profile);
         Ok(profile)
     }
+}
+
+/// The errors that have been found so far.
+struct Errors<'a> {
+    source: &'a Source,
+    list: Vec<ProfileError>,
+    /// The offsets of the tags with an error. All repeats of a tag share an offset, and get only one error.
+    faulty_tags: HashSet<usize>,
+}
+
+impl Errors<'_> {
+    fn add(&mut self, offset: usize, cause: String) {
+        self.list.push(ProfileError::InProfile(self.source.error_at(offset, cause)));
+    }
+
+    fn would_report(&self, draft: &Draft) -> bool {
+        self.faulty_tags.len() < MAX_PROFILE_ERRORS && !self.faulty_tags.contains(&draft.offset)
+    }
+
+    fn add_for_tag(&mut self, draft: &Draft, cause: String) {
+        if self.would_report(draft) {
+            self.faulty_tags.insert(draft.offset);
+            self.add(draft.offset, cause);
+        }
+    }
+}
+
+fn build_tags(drafts: &[Draft], errors: &mut Errors, build: impl Fn(&Draft) -> Result<Tag, String>) -> Vec<Tag> {
+    let mut tags = Vec::with_capacity(drafts.len());
+    for draft in drafts {
+        if errors.would_report(draft) {
+            match build(draft) {
+                Ok(tag) => tags.push(tag),
+                Err(cause) => errors.add_for_tag(draft, format!("{}: {cause}", draft.name)),
+            }
+        }
+    }
+    tags
+}
+
+fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) -> Vec<(Condition, String)> {
+    let no_tag = Draft::new(String::new(), Default::default(), 0);
+    let mut hints = Vec::new();
+    for hint in &file.hint {
+        if errors.list.len() >= MAX_PROFILE_ERRORS {
+            break;
+        }
+        match builder.condition(&no_tag, &hint.get_ref().when) {
+            Ok(when) => hints.extend(when.map(|when| (when, hint.get_ref().text.clone()))),
+            Err(cause) => errors.add(hint.span().start, cause),
+        }
+    }
+    hints
+}
+
+/// One warning for each tag whose quality rules name a raw that it can never have.
+fn sentinel_warnings(source: &Source, drafts: &[Draft], tags: &[Tag]) -> Vec<ConfigError> {
+    let mut warned = HashSet::new();
+    let warnings = drafts.iter().zip(tags).filter_map(|(draft, tag)| {
+        let pattern = validate::unmatchable_sentinels(tag).next().filter(|_| warned.insert(draft.offset))?;
+        let name = &tag.name;
+        let cause =
+            format!("{name}: raw is never {pattern}, since its type cannot hold that; check the type and the value");
+        Some(source.error_at(draft.offset, cause))
+    });
+    warnings.take(MAX_PROFILE_ERRORS).collect()
+}
+
+fn addresses(header: &Header) -> RangeInclusive<u8> {
+    let (first, last) = header.protocol.addresses().into_inner();
+    let [lowest, highest] = header.addresses.unwrap_or([first, last.min(LAST_USUAL_ADDRESS)]);
+    lowest..=highest
+}
+
+fn fingerprint(source: &Source, site: &Site) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    source.text.hash(&mut hasher);
+    site.hash(&mut hasher);
+    hasher.finish()
 }
 
 fn protocol(file: &ProfileFile, options: &Options) -> Result<Protocol, String> {
@@ -150,25 +188,23 @@ fn protocol(file: &ProfileFile, options: &Options) -> Result<Protocol, String> {
     })
 }
 
-fn index(drafts: &[Draft], mut complain: impl FnMut(usize, String)) -> HashMap<Arc<str>, TagIndex> {
-    let is_word = |word: &str| !word.is_empty() && word.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-    // Home Assistant's ids have no dots, so names must differ without them.
-    let mut flattened = HashMap::new();
-    for Draft { name, offset, .. } in drafts {
-        if name.len() > MAX_NAME || !name.split('.').all(is_word) {
-            complain(
-                *offset,
-                format!("{name:?} is no tag name: use up to {MAX_NAME} of a-z, 0-9 and _, with . between groups"),
-            );
-        } else if let Some(other) = flattened.insert(name.replace('.', "_"), name) {
-            let how = if other == name { "is defined twice".to_owned() } else { format!("is too like {other}") };
-            complain(*offset, format!("the tag {name} {how}; rename one"));
+/// FreshnessChecks the tags' names, and maps each to its index.
+fn index_names(drafts: &[Draft], errors: &mut Errors) -> HashMap<Arc<str>, TagIndex> {
+    let mut taken = HashMap::new();
+    for draft in drafts {
+        let name = &draft.name;
+        if !is_tag_name(name) {
+            let rule = format!("use up to {MAX_TAG_NAME_LENGTH} of a-z, 0-9 and _, with . between groups");
+            errors.add_for_tag(draft, format!("{name:?} is not a valid tag name: {rule}"));
+        } else if let Some(other) = taken.insert(collision_key(name), name) {
+            let how = if other == name { "is defined twice".to_owned() } else { format!("is too similar to {other}") };
+            errors.add_for_tag(draft, format!("the tag {name} {how}; rename one"));
         }
     }
     drafts.iter().enumerate().map(|(index, draft)| (draft.name[..].into(), index)).collect()
 }
 
-/// Neighbours with equal forms share one.
+/// Each tag's meta before anything is read. To save memory, neighbours share one if theirs are equal.
 fn first_metas(profile: &Profile) -> Vec<Arc<TagMeta>> {
     let unread: Vec<Reading> = vec![Err(Quality::Unread); profile.tags.len()];
     let mut metas: Vec<Arc<TagMeta>> = Vec::with_capacity(unread.len());

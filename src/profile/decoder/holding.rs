@@ -1,7 +1,7 @@
 //! Keeps a raw back until the tags that it depends on have been read after it.
 //!
 //! If a scale was the same before and after a raw was read, it is that raw's scale. The same goes for a fault flag.
-//! [`Checks`] says what each tag waits for.
+//! [`FreshnessChecks`] says what each tag waits for.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::rereads::Reread;
 use super::table::{HeldRaw, TagTable};
 use super::{Raw, TagRaw, Trigger};
 use crate::model::{Quality, TagIndex};
-use crate::profile::{Checks, Profile};
+use crate::profile::{FreshnessChecks, Profile};
 
 pub struct Holding {
     profile: Arc<Profile>,
@@ -68,7 +68,13 @@ impl Holding {
     }
 
     /// `may_ask` is false in a reply that released a raw. Otherwise two reads could keep asking for each other.
-    fn show_or_hold(&mut self, table: &mut TagTable, TagRaw { tag, raw }: TagRaw, checks: &Checks, may_ask: bool) {
+    fn show_or_hold(
+        &mut self,
+        table: &mut TagTable,
+        TagRaw { tag, raw }: TagRaw,
+        checks: &FreshnessChecks,
+        may_ask: bool,
+    ) {
         if let Some(held) = table.held(tag).filter(|held| self.must_finish(tag, *held, checks)) {
             return table.hold(tag, HeldRaw { newest: raw, ..held });
         }
@@ -91,12 +97,12 @@ impl Holding {
 
     /// Whether a held raw stays although a newer one has come. To start again with each new raw could take for
     /// ever, and could lose a short alarm.
-    fn must_finish(&self, tag: TagIndex, held: HeldRaw, checks: &Checks) -> bool {
+    fn must_finish(&self, tag: TagIndex, held: HeldRaw, checks: &FreshnessChecks) -> bool {
         let was_read_since = |input: TagIndex| (held.reply + 1..self.log.latest()).contains(&self.log.last_read(input));
         held.jumped && self.profile.tag(tag).alarm || inputs(held, checks).any(was_read_since)
     }
 
-    fn has_jumped(&self, table: &TagTable, tag: TagIndex, raw: Raw, checks: &Checks) -> bool {
+    fn has_jumped(&self, table: &TagTable, tag: TagIndex, raw: Raw, checks: &FreshnessChecks) -> bool {
         // A write of ours to the scale may have taken effect before it is read back.
         if checks.after_jump.iter().any(|scale| table.changes.is_expected(*scale)) {
             return raw.is_ok();
@@ -116,7 +122,7 @@ impl Holding {
     }
 
     /// The tags that a held raw is still waiting for.
-    fn awaited(&self, table: &TagTable, held: HeldRaw, checks: &Checks) -> impl Iterator<Item = TagIndex> {
+    fn awaited(&self, table: &TagTable, held: HeldRaw, checks: &FreshnessChecks) -> impl Iterator<Item = TagIndex> {
         inputs(held, checks).filter(move |input| self.log.is_awaited(table, *input, held.reply))
     }
 
@@ -163,6 +169,6 @@ impl Holding {
 }
 
 /// The tags that must be read with a held raw, or after it.
-fn inputs(held: HeldRaw, checks: &Checks) -> impl Iterator<Item = TagIndex> {
+fn inputs(held: HeldRaw, checks: &FreshnessChecks) -> impl Iterator<Item = TagIndex> {
     checks.always.iter().chain(if held.jumped { &checks.after_jump[..] } else { &[] }).copied()
 }

@@ -19,7 +19,7 @@ impl Numbering {
         Self::ALL.iter().find(|(known, _)| *known == name).map(|(_, numbering)| *numbering)
     }
 
-    /// The table and the address on the wire. The error goes on from the column's name.
+    /// The table and the address on the wire. The error is worded to follow the column's name.
     pub fn locate(self, cell: &str, table: Option<Table>) -> Result<(Table, u16), String> {
         let number = number(cell).ok_or_else(|| format!("{cell:?} is not a whole number; write it like 16 or 0x10"))?;
         if self == Self::Prefixed {
@@ -29,14 +29,14 @@ impl Numbering {
             return match found {
                 None => Err(format!("{cell} is not in 4xxxx numbering; write it like 40001, 30001, 10001 or 00001")),
                 Some((own, _)) if table.is_some_and(|table| table != own) => {
-                    Err(format!("{cell} lies in the table {}, but the row names another; mend one", name(own)))
+                    Err(format!("{cell} lies in the table {}, but the row names another; fix one", name(own)))
                 }
-                Some(place) => Ok(place),
+                Some(location) => Ok(location),
             };
         }
         let first = u64::from(self == Self::FromOne);
         let address = number.checked_sub(first).and_then(|address| u16::try_from(address).ok());
-        let outside = || format!("{cell} lies outside {first} to {}; mend it, or options.numbering", first + 65_535);
+        let outside = || format!("{cell} lies outside {first} to {}; fix it, or options.numbering", first + 65_535);
         Ok((table.unwrap_or_default(), address.ok_or_else(outside)?))
     }
 }

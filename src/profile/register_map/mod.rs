@@ -15,6 +15,7 @@ use encoding_rs::Encoding;
 use toml::Spanned;
 
 use super::file::{Header, OptionSpec, ProfileFile, Registers, TagSpec};
+use super::name::collision_key;
 use super::options::{Options, option_error};
 use super::{Profile, ProfileError, Site};
 use crate::model::source::{ConfigError, MAX_ERRORS, Source};
@@ -26,7 +27,7 @@ use sheet::{Column, Sheet};
 const PRIMARY_ROWS: usize = 8;
 
 /// Whether a file of this name is a register map. Spreadsheets save tab-separated text as `.tsv` or `.txt`.
-pub fn is_named_so(name: &str) -> bool {
+pub fn is_map_file(name: &str) -> bool {
     let extension = Path::new(name).extension().unwrap_or_default();
     ["csv", "tsv", "txt"].iter().any(|known| extension.eq_ignore_ascii_case(known))
 }
@@ -52,7 +53,7 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Re
     };
     let numbering = site.options.get("numbering").and_then(|name| Numbering::named(name.as_str()?));
 
-    let sheet = Sheet::read(source, warnings).map_err(|mistake| vec![ProfileError::InProfile(mistake)])?;
+    let sheet = Sheet::read(source, warnings).map_err(|error| vec![ProfileError::InProfile(error)])?;
     let tag = tags(source, &sheet, numbering)?;
     if let Some(offset) = row_of_totals(&tag) {
         warnings
@@ -88,20 +89,19 @@ fn tags(
 ) -> Result<Vec<Spanned<TagSpec>>, Vec<ProfileError>> {
     let mut reader = RowReader::new(sheet, numbering);
     let mut tags = Vec::with_capacity(sheet.rows.len());
-    let mut flaws = Vec::new();
+    let mut errors = Vec::new();
     let mut named = HashMap::new();
     for (position, row) in sheet.rows.iter().enumerate() {
         let (mut spec, mut causes) = reader.read(row);
-        // Home Assistant's ids have no dots, so names must differ without them.
         if let Some(name) = &spec.name
-            && let Some(first) = named.insert(name.replace('.', "_"), row)
+            && let Some(first) = named.insert(collision_key(name), row)
         {
             let [this, other] = [row, first].map(|row| sheet.cell(row, Column::Name));
             let line = source.line(first.offset);
             causes.push(format!("{this:?} and {other:?} on line {line} both become the tag {name}; rename one"));
         }
-        flaws.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.error_at(row.offset, cause))));
-        if flaws.len() >= MAX_ERRORS {
+        errors.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.error_at(row.offset, cause))));
+        if errors.len() >= MAX_ERRORS {
             break;
         }
         if !sheet.has(Column::Primary) {
@@ -109,14 +109,14 @@ fn tags(
         }
         tags.push(Spanned::new(row.offset..row.offset, spec));
     }
-    if flaws.is_empty() { Ok(tags) } else { Err(flaws) }
+    if errors.is_empty() { Ok(tags) } else { Err(errors) }
 }
 
 /// Where the last row starts, if it looks like a spreadsheet's sum.
 fn row_of_totals(tags: &[Spanned<TagSpec>]) -> Option<usize> {
     let (last, others) = tags.split_last()?;
     let address = |tag: &Spanned<TagSpec>| u64::from(tag.get_ref().address.unwrap_or_default());
-    let is_named_so = matches!(last.get_ref().name.as_deref(), Some("total" | "totals" | "sum"));
-    (is_named_so && others.len() > 2 && address(last) == others.iter().map(address).sum::<u64>())
+    let is_total = matches!(last.get_ref().name.as_deref(), Some("total" | "totals" | "sum"));
+    (is_total && others.len() > 2 && address(last) == others.iter().map(address).sum::<u64>())
         .then(|| last.span().start)
 }

@@ -10,8 +10,8 @@ pub struct DecimalMarks {
 }
 
 impl DecimalMarks {
-    /// From the cells that can be read only one way, or else from the delimiter: spreadsheets part cells with
-    /// semicolons where the comma is taken.
+    /// From the cells that can be read only one way, or else from the delimiter: spreadsheets separate cells with
+    /// semicolons where the comma is the decimal mark.
     pub fn of<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
         let mut marks = Self { point: false, comma: false };
         for cell in cells.map(compact).filter(|cell| !may_be_thousands(cell)) {
@@ -24,7 +24,7 @@ impl DecimalMarks {
         if marks.point || marks.comma { marks } else { Self { point: delimiter != b';', comma: delimiter == b';' } }
     }
 
-    /// The error goes on from the column's name.
+    /// The error is worded to follow the column's name.
     pub fn read(self, cell: &str) -> Result<Value, String> {
         let text = compact(cell);
         let is_only_mark = if text.contains('.') { !self.comma } else { !self.point };
@@ -42,12 +42,12 @@ impl DecimalMarks {
     }
 }
 
-/// With a plain minus, and a plain blank for every other mark that only ever parts thousands.
+/// With a plain minus, and a plain blank for every other mark that only ever separates thousands.
 fn compact(cell: &str) -> String {
     cell.replace(['−', '–'], "-").replace(|c: char| c.is_whitespace() || matches!(c, '\'' | '’'), " ")
 }
 
-/// The last point or comma, unless it comes twice and so parts thousands.
+/// The last point or comma, unless it comes twice and so separates thousands.
 fn decimal_mark(text: &str) -> Option<char> {
     text.chars().rfind(|c| matches!(c, '.' | ',')).filter(|mark| text.matches(*mark).count() == 1)
 }

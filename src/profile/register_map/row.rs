@@ -7,16 +7,16 @@ use super::number::DecimalMarks;
 use super::sheet::{Column, Row, Sheet};
 use super::words::{self, Spellings};
 use crate::model::{Value, WriteMode};
-use crate::profile::file::{Access, BoundSpec, OneOrMany, Table, TagSpec};
+use crate::profile::file::{BoundSpec, OneOrMany, Table, TagAccess, TagSpec};
 
-const MAX_UNIT: usize = 32;
-const MAX_DESCRIPTION: usize = 1000;
+const MAX_UNIT_LENGTH: usize = 32;
+const MAX_DESCRIPTION_LENGTH: usize = 1000;
 
 pub struct RowReader<'a> {
     sheet: &'a Sheet,
     numbering: Numbering,
-    /// Nobody has said how the map is numbered, and no row has asked yet.
-    may_doubt_numbering: bool,
+    /// The numbering is not configured, and no row has been reported for that yet.
+    may_be_ambiguous: bool,
     marks: DecimalMarks,
 }
 
@@ -38,12 +38,12 @@ impl<'a> RowReader<'a> {
         Self {
             sheet,
             numbering: numbering.unwrap_or(Numbering::FromZero),
-            may_doubt_numbering: numbering.is_none() && !(lists(&[9996, 9997, 9998, 9999]) && lists(&[10_000])),
+            may_be_ambiguous: numbering.is_none() && !(lists(&[9996, 9997, 9998, 9999]) && lists(&[10_000])),
             marks: DecimalMarks::of(numbers, sheet.delimiter),
         }
     }
 
-    /// The tag, as far as it can be read, and every mistake in the row.
+    /// The tag, as far as it can be read, and every error in the row.
     pub fn read(&mut self, row: &Row) -> (TagSpec, Vec<String>) {
         if self.sheet.is_shifted(row) {
             let cause = "this row has more cells than the header; put quotes around a cell that holds the delimiter, \
@@ -58,7 +58,7 @@ impl<'a> RowReader<'a> {
         }
         let name = cells.read(Column::Name, words::tag_name);
         let table = cells.keyword(Column::Table, words::TABLES);
-        let place = cells.read(Column::Address, |cell| self.locate(cell, table));
+        let location = cells.read(Column::Address, |cell| self.locate(cell, table));
         let wire_type = cells.keyword(Column::Type, words::TYPES);
         let [scale, offset, min, max] = Column::NUMBERS.map(|column| cells.read(column, |cell| self.marks.read(cell)));
         if let (Some(min), Some(max)) = (&min, &max)
@@ -69,19 +69,19 @@ impl<'a> RowReader<'a> {
         let bound = |limit: Option<Value>| limit.map(|limit| OneOrMany::One(BoundSpec::Plain(limit)));
         let spec = TagSpec {
             name,
-            table: place.map(|(table, _)| table).or(table),
-            address: place.map(|(_, address)| address.into()),
+            table: location.map(|(table, _)| table).or(table),
+            address: location.map(|(_, address)| address.into()),
             wire_type: wire_type.flatten(),
             boolean: Some(wire_type == Some(None)),
             order: cells.keyword(Column::Order, words::ORDERS),
             bit: cells.read(Column::Bit, |cell| cell.parse().map_err(|_| format!("{cell:?} is not a bit from 0 up"))),
             scale: scale.filter(|scale| *scale != Value::Int(1)),
             offset: offset.filter(|offset| *offset != Value::Int(0)),
-            unit: cells.text(Column::Unit, MAX_UNIT),
-            access: cells.keyword(Column::Access, words::ACCESSES).filter(|access| *access == Access::ReadWrite),
+            unit: cells.text(Column::Unit, MAX_UNIT_LENGTH),
+            access: cells.keyword(Column::Access, words::ACCESSES).filter(|access| *access == TagAccess::ReadWrite),
             min: bound(min),
             max: bound(max),
-            description: cells.text(Column::Description, MAX_DESCRIPTION),
+            description: cells.text(Column::Description, MAX_DESCRIPTION_LENGTH),
             write_mode: cells
                 .keyword(Column::WriteMode, words::WRITE_MODES)
                 .filter(|mode| *mode != WriteMode::Verified),
@@ -93,10 +93,10 @@ impl<'a> RowReader<'a> {
         (spec, cells.causes)
     }
 
-    /// The first address that can be read in two ways stands for all.
+    /// Only the first address that can be read in two ways is reported.
     fn locate(&mut self, cell: &str, table: Option<Table>) -> Result<(Table, u16), String> {
         match address::prefixed(cell).filter(|(own, _)| table.is_none_or(|table| table == *own)) {
-            Some((own, wire)) if std::mem::take(&mut self.may_doubt_numbering) => Err(format!(
+            Some((own, wire)) if std::mem::take(&mut self.may_be_ambiguous) => Err(format!(
                 "{cell} is ambiguous: set the device's options.numbering = \"4xxxx\" if it means {} {wire} on the wire, \
                  or \"0-based\" if it is sent as written",
                 address::name(own)

@@ -4,15 +4,15 @@ use std::io::Cursor;
 
 use csv::{ReaderBuilder, StringRecord};
 
-use super::words::squeeze;
+use super::words::normalize;
 use crate::model::source::{ConfigError, Source};
 use crate::model::text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How many lines of title may stand above the header.
-const MAX_TITLE: usize = 100;
+const MAX_TITLE_LINES: usize = 100;
 /// In bytes; room for a delimiter after each of a spreadsheet's 16,384 columns.
-const MAX_HEADER: usize = 32 << 10;
+const MAX_HEADER_LENGTH: usize = 32 << 10;
 /// In bytes. Each cell takes memory, even an empty one.
 const MAX_LINE_LENGTH: usize = 1 << 20;
 const MAX_ROWS: usize = 100_000;
@@ -37,7 +37,7 @@ pub enum Column {
     Hazardous,
 }
 
-/// Each column's own heading, and then those that stand in for it.
+/// Each column's own heading, and then other headings that mean the same.
 const HEADINGS: [(Column, &[&str]); 16] = [
     (Column::Name, &["name", "tagname", "tag"]),
     (Column::Table, &["table", "registertype"]),
@@ -92,7 +92,7 @@ impl Sheet {
         let mut records =
             records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
         let header = records.next().ok_or_else(|| source.error_at(start, no_header))?.cells;
-        if header.len() > MAX_HEADER {
+        if header.len() > MAX_HEADER_LENGTH {
             return Err(source.error_at(start, "a quote opens here and takes in the next rows; close it"));
         }
         let headings = headings(&header);
@@ -178,11 +178,15 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
 /// Moves the blanks before a cell's opening quote behind it, since a quote counts only at a cell's very start.
 fn with_quotes_first(text: &str, delimiter: u8) -> Vec<u8> {
     let mut bytes = text.as_bytes().to_vec();
-    // Where the cell starts, while it has held only blanks or is just past a closing quote, which a second one undoes.
-    let (mut start, mut is_quoted) = (Some(0), false);
+    // Where a quote would open: at the start of a cell that has only blanks so far, or just after a closing quote.
+    let mut start = Some(0);
+    let mut is_quoted = false;
     for at in 0..bytes.len() {
         match (bytes[at], is_quoted, start) {
-            (b'"', true, _) => (is_quoted, start) = (false, Some(at + 1)),
+            (b'"', true, _) => {
+                is_quoted = false;
+                start = Some(at + 1);
+            }
             (_, true, _) => {}
             (b'"', false, Some(start)) => {
                 bytes.swap(start, at);
@@ -199,14 +203,14 @@ fn with_quotes_first(text: &str, delimiter: u8) -> Vec<u8> {
 /// Where the header starts, and its delimiter.
 fn find_header(text: &str) -> Option<(usize, u8)> {
     let mut start = 0;
-    for line in text.split_inclusive('\n').take(MAX_TITLE) {
+    for line in text.split_inclusive('\n').take(MAX_TITLE_LINES) {
         let fits = |delimiter: &u8| {
             records(line, *delimiter).next().is_some_and(|row| {
                 let positions = positions(&headings(&row.cells));
                 [Column::Name, Column::Address].iter().all(|column| positions[*column as usize].is_some())
             })
         };
-        let is_candidate = line.len() <= MAX_HEADER && !line.starts_with("# ");
+        let is_candidate = line.len() <= MAX_HEADER_LENGTH && !line.starts_with("# ");
         if let Some(delimiter) = DELIMITERS.into_iter().filter(|_| is_candidate).find(fits) {
             return Some((start, delimiter));
         }
@@ -216,12 +220,12 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
 }
 
 fn headings(header: &StringRecord) -> Vec<String> {
-    header.iter().map(squeeze).collect()
+    header.iter().map(normalize).collect()
 }
 
 fn positions(headings: &[String]) -> [Option<usize>; HEADINGS.len()] {
     HEADINGS
-        .map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| *heading == squeeze(name))))
+        .map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| *heading == normalize(name))))
 }
 
 /// The headings that mean nothing here. One that may have been meant for a column is an error.
@@ -240,8 +244,8 @@ fn ignored<'a>(
             if found.is_some_and(|found| headings[found] == *heading) {
                 return Err(format!("two columns are called {written}; remove or rename one"));
             }
-            let is_slip = || heading.len() < 16 && strsim::damerau_levenshtein(heading, &squeeze(name)) == 1;
-            if found.is_none() && name.len() > 3 && heading.starts_with(&name[..1]) && is_slip() {
+            let is_typo = || heading.len() < 16 && strsim::damerau_levenshtein(heading, &normalize(name)) == 1;
+            if found.is_none() && name.len() > 3 && heading.starts_with(&name[..1]) && is_typo() {
                 return Err(format!("unknown column {written}; did you mean {name}? If not, give it another name"));
             }
         }

@@ -6,11 +6,11 @@ use crate::model::Protocol;
 
 fn attempt(text: &str, options: &str) -> Result<Profile, Vec<String>> {
     let site = Site { options: options.parse().unwrap(), ..Site::default() };
-    let cause = |flaw| match flaw {
-        ProfileError::InProfile(mistake) => mistake.to_string(),
+    let cause = |error| match error {
+        ProfileError::InProfile(error) => error.to_string(),
         ProfileError::InDevice { cause, .. } => cause,
     };
-    read(&Source::new("m.csv", text), &site, &mut Vec::new()).map_err(|flaws| flaws.into_iter().map(cause).collect())
+    read(&Source::new("m.csv", text), &site, &mut Vec::new()).map_err(|errors| errors.into_iter().map(cause).collect())
 }
 
 #[track_caller]
@@ -83,7 +83,7 @@ fn names_become_tag_names() {
     );
     refused("name,address\na.b,1\na_b,2", 3, "rename one");
     refused("name,address\nТок 1,1", 2, "use a-z");
-    refused("name,address\n%,1", 2, "makes no tag name");
+    refused("name,address\n%,1", 2, "cannot be made into a tag name");
 }
 
 #[test]
@@ -171,7 +171,7 @@ proptest! {
     })]
 
     #[test]
-    fn any_rows_give_tags_or_a_mistake(rows in "(([a-c]|[0-9]{1,6}|[-.\"é ]|0x|1e99|f64|coil|rw){0,3},){0,9}\n?") {
+    fn any_rows_give_tags_or_an_error(rows in "(([a-c]|[0-9]{1,6}|[-.\"é ]|0x|1e99|f64|coil|rw){0,3},){0,9}\n?") {
         match attempt(&format!("name,address,scale,offset,type,table,access,bit,min\n{rows}"), "") {
             Ok(profile) => prop_assert!(!profile.tags().is_empty()),
             Err(causes) => prop_assert!(!causes.is_empty()),

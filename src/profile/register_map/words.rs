@@ -1,10 +1,9 @@
 //! Keywords and names, in the spellings that manuals and people use.
 
 use crate::model::{WriteMode, text};
-use crate::profile::file::{Access, Table};
-use crate::profile::{Order, WireType};
-
-const MAX_NAME: usize = 100;
+use crate::profile::file::{Table, TagAccess};
+use crate::profile::name::{MAX_TAG_NAME_LENGTH, is_tag_name};
+use crate::profile::{ByteOrder, WireType};
 
 /// Each meaning with its spellings, ours first.
 pub type Spellings<T> = &'static [(T, &'static [&'static str])];
@@ -29,15 +28,15 @@ pub const TYPES: Spellings<Option<WireType>> = &[
     (None, &["bool", "boolean", "bit"]),
 ];
 
-pub const ORDERS: Spellings<Order> = &[
-    (Order::Abcd, &["ABCD", "AB", "ABCDEFGH"]),
-    (Order::Cdab, &["CDAB", "GHEFCDAB"]),
-    (Order::Badc, &["BADC", "BADCFEHG"]),
-    (Order::Dcba, &["DCBA", "HGFEDCBA"]),
+pub const ORDERS: Spellings<ByteOrder> = &[
+    (ByteOrder::Abcd, &["ABCD", "AB", "ABCDEFGH"]),
+    (ByteOrder::Cdab, &["CDAB", "GHEFCDAB"]),
+    (ByteOrder::Badc, &["BADC", "BADCFEHG"]),
+    (ByteOrder::Dcba, &["DCBA", "HGFEDCBA"]),
 ];
 
-pub const ACCESSES: Spellings<Access> =
-    &[(Access::Read, &["r", "ro", "read", "readonly"]), (Access::ReadWrite, &["rw", "readwrite"])];
+pub const ACCESSES: Spellings<TagAccess> =
+    &[(TagAccess::Read, &["r", "ro", "read", "readonly"]), (TagAccess::ReadWrite, &["rw", "readwrite"])];
 
 pub const WRITE_MODES: Spellings<WriteMode> =
     &[(WriteMode::Verified, &["verified"]), (WriteMode::Always, &["always"]), (WriteMode::Once, &["once"])];
@@ -45,13 +44,13 @@ pub const WRITE_MODES: Spellings<WriteMode> =
 pub const MARKS: Spellings<bool> = &[(true, &["yes", "y", "true", "x", "1"]), (false, &["no", "n", "false", "0"])];
 
 /// Only its letters and digits, in lower case: `Read/Write` is `readwrite`.
-pub fn squeeze(text: &str) -> String {
+pub fn normalize(text: &str) -> String {
     text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
-/// The error goes on from the column's name.
+/// The error is worded to follow the column's name.
 pub fn keyword<T: Copy>(cell: &str, known: Spellings<T>) -> Result<T, String> {
-    let word = squeeze(cell);
+    let word = normalize(cell);
     let found = known.iter().find(|(_, spellings)| spellings.iter().any(|known| known.eq_ignore_ascii_case(&word)));
     found.map(|(meaning, _)| *meaning).ok_or_else(|| {
         format!("{cell:?} is unknown; use one of {}", text::list(known.iter().map(|(_, spellings)| spellings[0])))
@@ -79,8 +78,10 @@ pub fn tag_name(cell: &str) -> Result<String, String> {
             None => return Err(format!("{cell:?} has the letter {c}; use a-z here, and the description for the rest")),
         }
     }
-    if name.is_empty() || name.len() > MAX_NAME {
-        return Err(format!("{cell:?} makes no tag name; use 1 to {MAX_NAME} letters and digits"));
+    if !is_tag_name(&name) {
+        return Err(format!(
+            "{cell:?} cannot be made into a tag name; use 1 to {MAX_TAG_NAME_LENGTH} letters and digits"
+        ));
     }
     Ok(name)
 }

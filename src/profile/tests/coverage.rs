@@ -9,14 +9,14 @@ use crate::profile::{Profile, Route};
 
 /// Every single address that a tag is read from or a command is sent to.
 fn covered(profile: &Profile) -> BTreeSet<Span> {
-    let mut places = Vec::new();
+    let mut spans = Vec::new();
     for tag in profile.all_tags() {
-        places.extend(tag.wire().map(|wire| wire.place));
+        spans.extend(tag.wire().map(|wire| wire.place));
         if let Some(Route::Frames(frames, _)) = tag.writing.as_ref().map(|writing| &writing.route) {
-            places.extend(frames.iter().map(|frame| frame.place));
+            spans.extend(frames.iter().map(|frame| frame.place));
         }
     }
-    places.into_iter().flat_map(Device::cells).collect()
+    spans.into_iter().flat_map(Device::cells).collect()
 }
 
 fn listed(space: Space, first: u16, numbers: &[RangeInclusive<u16>]) -> BTreeSet<Span> {

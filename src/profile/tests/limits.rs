@@ -163,15 +163,15 @@ fn mrs01_floats_have_no_step() {
         "-999 to 9999",
     );
     kiln.sends("pid.sample_time", "1.4", &[0, 7]).refuses("pid.sample_time", "1.5", "steps of 0.2 s");
-    let (place, _) = kiln.encode(kiln.index("setpoint"), &value("1")).unwrap();
-    assert_eq!((place.space, place.start), (ByteTable(0), 0));
+    let (span, _) = kiln.encode(kiln.index("setpoint"), &value("1")).unwrap();
+    assert_eq!((span.space, span.start), (ByteTable(0), 0));
 }
 
 #[test]
 fn mlc9000_limits_follow_the_loop() {
     let mut rack = Device::new("mlc9000", "modules = ['Z1301']");
-    let refusal = rack.encode(rack.index("m1.loop1.setpoint"), &value("20")).unwrap_err();
-    assert_eq!(refusal.kind, RejectionKind::Unavailable);
+    let rejection = rack.encode(rack.index("m1.loop1.setpoint"), &value("20")).unwrap_err();
+    assert_eq!(rejection.kind, RejectionKind::Unavailable);
     rack.words(1, Holding, 1, &[8, 0, 4000, -500]).words(1, Holding, 0x300, &[0]).words(1, Holding, 0x401, &[3]);
     rack.sends("m1.loop1.setpoint", "400", &[0x0F, 0xA0]).refuses("m1.loop1.setpoint", "400.1", "-50 to 400 °C");
     rack.refuses("m1.loop1.input.scale_max", "-40.1", "at least 10 above").refuses(

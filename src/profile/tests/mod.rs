@@ -1,11 +1,11 @@
-//! The built-in profiles against their manuals, and users' profiles against their mistakes.
+//! The built-in profiles against their manuals, and users' profiles against their errors.
 
 mod coverage;
 mod data_types;
 mod decoding;
+mod errors;
 mod limits;
 mod meaning;
-mod mistakes;
 mod round_trip;
 
 use std::collections::HashMap;
@@ -127,8 +127,8 @@ impl Device {
 
     #[track_caller]
     fn refuses(&mut self, name: &str, given: &str, why: &str) -> &mut Self {
-        let refusal = self.encode(self.index(name), &value(given)).expect_err(name);
-        assert!(refusal.detail.contains(why), "{refusal}");
+        let rejection = self.encode(self.index(name), &value(given)).expect_err(name);
+        assert!(rejection.detail.contains(why), "{rejection}");
         self
     }
 }

@@ -46,7 +46,7 @@ impl Trial {
         self.device.profile.meta(index, &self.device.values)
     }
 
-    /// Values that the tag's form offers: all of them, or both ends, the special ones and some between.
+    /// Values that the tag's meta offers: all of them, or both ends, the special ones and some between.
     fn offered(&mut self, index: TagIndex) -> Vec<Value> {
         let (meta, tag) = (self.meta(index), self.device.profile.tag(index));
         match tag.value_type() {
@@ -76,8 +76,8 @@ impl Trial {
             }
             let offered = self.offered(index);
             let pick = self.below(offered.len().max(1));
-            if let Some(Ok((place, data))) = offered.get(pick).map(|value| self.device.encode(index, value)) {
-                self.device.put(place, &data);
+            if let Some(Ok((span, data))) = offered.get(pick).map(|value| self.device.encode(index, value)) {
+                self.device.put(span, &data);
             }
         }
     }
@@ -88,22 +88,22 @@ impl Trial {
         for value in self.offered(index) {
             let Device { profile, values, .. } = &self.device;
             let tag = profile.tag(index);
-            let (place, data) = match self.device.encode(index, &value) {
+            let (span, data) = match self.device.encode(index, &value) {
                 Ok(written) => written,
-                Err(refusal) => {
+                Err(rejection) => {
                     let has_rules = any_limits(tag, |limits| limits.rules.is_some() || limits.except.is_some())
                         || !tag.requirements().is_empty();
-                    assert!(has_rules || values[index] == Err(Quality::NotApplicable), "{refusal}");
+                    assert!(has_rules || values[index] == Err(Quality::NotApplicable), "{rejection}");
                     continue;
                 }
             };
             let holder = profile.tag(profile.target(index, values).unwrap_or(index));
             let wire = holder.wire().unwrap();
-            assert_eq!(data.len(), place.bytes(), "{} as {value}", tag.name);
-            let raw = wire.coding.load(place.space, &data).unwrap();
+            assert_eq!(data.len(), span.bytes(), "{} as {value}", tag.name);
+            let raw = wire.coding.load(span.space, &data).unwrap();
             assert_eq!(holder.convert(wire, raw, values), Ok(value), "{}", tag.name);
             if let Some((lowest, bits)) = wire.coding.field {
-                let old = wire.coding.load(place.space, &self.device.data(place).unwrap()).unwrap();
+                let old = wire.coding.load(span.space, &self.device.data(span).unwrap()).unwrap();
                 assert_eq!((raw ^ old) & !(((1 << bits) - 1) << lowest), 0, "{} changed its neighbours", tag.name);
             }
             any = true;
@@ -202,10 +202,8 @@ fn a_users_tags_of_every_type() {
         [("ABCD", 0.1), ("CDAB", -0.5), ("BADC", 0.125), ("DCBA", 1.0)].into_iter().enumerate().map(
             move |(n, (order, scale))| {
                 let address = 16 * at + 4 * n;
-                let place = format!("address = {address}\ntype = '{wire_type}'\norder = '{order}'");
-                format!(
-                    "[[tag]]\nname = 'x{address}'\n{place}\nscale = {scale}\naccess = 'rw'\nmin = -500\nmax = 500\n"
-                )
+                let keys = format!("address = {address}\ntype = '{wire_type}'\norder = '{order}'");
+                format!("[[tag]]\nname = 'x{address}'\n{keys}\nscale = {scale}\naccess = 'rw'\nmin = -500\nmax = 500\n")
             },
         )
     });

@@ -14,16 +14,16 @@ const MAX_TABLES: usize = 300_000;
 const MAX_KEY_LENGTH: usize = 2000;
 /// The same as in the `toml` crate.
 const MAX_DEPTH: u32 = 80;
-/// About so many tokens are in memory at a time.
+/// About this many tokens are in memory at a time.
 const BATCH: usize = 16_384;
 
-pub enum Rejection {
+pub enum PrecheckError {
     Syntax { offset: usize, cause: String },
     Limit { offset: usize, cause: String },
 }
 
-/// Checks the syntax and the limits. Returns the length of a short first part that ends between two statements.
-pub fn screen(text: &str) -> Result<usize, Rejection> {
+/// FreshnessChecks the syntax and the limits. Returns the length of a short first part that ends between two statements.
+pub fn precheck(text: &str) -> Result<usize, PrecheckError> {
     let mut counts = Counts::default();
     let mut batch: Vec<Token> = Vec::new();
     let mut first_part = None;
@@ -42,7 +42,7 @@ pub fn screen(text: &str) -> Result<usize, Rejection> {
         }
         if batch.len() > BATCH + MAX_TOKENS_IN_STATEMENT {
             let cause = "near here begins a line, list or table that is too long; is a bracket left open?".to_owned();
-            return Err(Rejection::Limit { offset: batch[BATCH].span().start(), cause });
+            return Err(PrecheckError::Limit { offset: batch[BATCH].span().start(), cause });
         }
         let ends_statement = token.kind() == TokenKind::Newline && open_brackets == 0;
         if ends_statement && batch.len() >= BATCH || token.kind() == TokenKind::Eof {
@@ -54,8 +54,8 @@ pub fn screen(text: &str) -> Result<usize, Rejection> {
     Ok(first_part.unwrap_or(text.len()))
 }
 
-fn too_many(offset: usize, limit: usize, what: &str) -> Rejection {
-    Rejection::Limit { offset, cause: format!("the file has more than {limit} {what}; is it the right file?") }
+fn too_many(offset: usize, limit: usize, what: &str) -> PrecheckError {
+    PrecheckError::Limit { offset, cause: format!("the file has more than {limit} {what}; is it the right file?") }
 }
 
 #[derive(Default)]
@@ -68,16 +68,16 @@ struct Counts<'a> {
     /// The parts that a dotted key shares with the one before it add no tables.
     last_key: &'a str,
     last_header: &'a str,
-    excess: Option<Rejection>,
+    excess: Option<PrecheckError>,
 }
 
 impl<'a> Counts<'a> {
-    fn add_batch(&mut self, text: &'a str, tokens: &[Token]) -> Result<(), Rejection> {
+    fn add_batch(&mut self, text: &'a str, tokens: &[Token]) -> Result<(), PrecheckError> {
         let mut error: Option<ParseError> = None;
         let mut count = |event: Event| self.add(text, event);
         let mut validated = ValidateWhitespace::new(&mut count, Source::new(text));
         parse_document(tokens, &mut RecursionGuard::new(&mut validated, MAX_DEPTH), &mut error);
-        let syntax = error.map(|error| Rejection::Syntax {
+        let syntax = error.map(|error| PrecheckError::Syntax {
             offset: error.unexpected().or(error.context()).map_or(0, |span| span.start()),
             cause: error.description().to_owned(),
         });
@@ -118,7 +118,7 @@ impl<'a> Counts<'a> {
         }
         if key.len() > MAX_KEY_LENGTH {
             let cause = format!("this key is longer than {MAX_KEY_LENGTH} bytes; shorten it");
-            self.excess = Some(Rejection::Limit { offset, cause });
+            self.excess = Some(PrecheckError::Limit { offset, cause });
         } else if self.tables > MAX_TABLES {
             self.excess = Some(too_many(offset, MAX_TABLES, "tables"));
         } else if self.values > MAX_VALUES {

@@ -8,19 +8,30 @@ use encoding_rs::Encoding;
 
 use super::files::Files;
 use super::read_source;
-use super::section::{Report, Section};
+use super::section::{Diagnostics, Section};
 use crate::model::source::{ConfigError, Source};
 use crate::model::text;
 use crate::profile::{self, DriverKind, Profile, ProfileError, ProfileFile, Site, register_map};
 
-pub struct Library<'a> {
-    report: &'a Report<'a>,
+pub struct ProfileCache<'a> {
+    diagnostics: &'a Diagnostics<'a>,
     files: &'a Files,
     in_memory: &'a [Source],
     drivers: &'a [DriverKind],
-    opened: HashMap<(String, CodePage), Result<Rc<Opened>, ProfileError>>,
-    /// By the profile's name and the site.
-    built: HashMap<(String, String), Built>,
+    opened: HashMap<FileKey, Result<Rc<Opened>, ProfileError>>,
+    built: HashMap<ProfileKey, Built>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct FileKey {
+    name: String,
+    code_page: CodePage,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct ProfileKey {
+    name: String,
+    site: Site,
 }
 
 type CodePage = Option<&'static Encoding>;
@@ -31,19 +42,24 @@ enum Opened {
     RegisterMap(Source),
 }
 
-impl<'a> Library<'a> {
-    pub fn new(report: &'a Report<'a>, files: &'a Files, in_memory: &'a [Source], drivers: &'a [DriverKind]) -> Self {
-        Self { report, files, in_memory, drivers, opened: HashMap::new(), built: HashMap::new() }
+impl<'a> ProfileCache<'a> {
+    pub fn new(
+        diagnostics: &'a Diagnostics<'a>,
+        files: &'a Files,
+        in_memory: &'a [Source],
+        drivers: &'a [DriverKind],
+    ) -> Self {
+        Self { diagnostics, files, in_memory, drivers, opened: HashMap::new(), built: HashMap::new() }
     }
 
-    /// The profile `name`, fitted to `site`. What stands in the way is reported, at `device` if it is the device's fault.
+    /// The profile `name`, fitted to `site`. An error in the device's own keys is reported at `device`.
     pub fn profile(&mut self, device: &Section, name: &str, site: &Site) -> Option<Arc<Profile>> {
         let built = self.fitted(name, site);
-        for flaw in built.as_ref().err().into_iter().flatten() {
-            match flaw {
-                ProfileError::InProfile(mistake) => self.report.add(mistake.clone()),
+        for error in built.as_ref().err().into_iter().flatten() {
+            match error {
+                ProfileError::InProfile(error) => self.diagnostics.add(error.clone()),
                 ProfileError::InDevice { key, cause } => {
-                    device.complain_within(&key.iter().map(String::as_str).collect::<Vec<_>>(), cause)
+                    device.error_within(&key.iter().map(String::as_str).collect::<Vec<_>>(), cause)
                 }
             }
         }
@@ -51,29 +67,29 @@ impl<'a> Library<'a> {
     }
 
     /// The profile with its default options. Nothing is reported.
-    pub fn plain(&mut self, name: &str) -> Option<Arc<Profile>> {
+    pub fn with_defaults(&mut self, name: &str) -> Option<Arc<Profile>> {
         self.fitted(name, &Site::default()).ok()
     }
 
     fn fitted(&mut self, name: &str, site: &Site) -> Built {
-        let key = (name.to_owned(), format!("{site:?}"));
+        let key = ProfileKey { name: name.to_owned(), site: site.clone() };
         let built = self.built.get(&key).cloned().unwrap_or_else(|| self.build(name, site).map(Arc::new));
         self.built.insert(key, built.clone());
         built
     }
 
     fn build(&mut self, name: &str, site: &Site) -> Result<Profile, Vec<ProfileError>> {
-        let code_page = register_map::code_page(site).map_err(|flaw| vec![flaw])?;
-        let key = (name.to_owned(), code_page);
+        let code_page = register_map::code_page(site).map_err(|error| vec![error])?;
+        let key = FileKey { name: name.to_owned(), code_page };
         let opened = self.opened.get(&key).cloned().unwrap_or_else(|| self.open(name, code_page).map(Rc::new));
         self.opened.insert(key, opened.clone());
         let mut warnings = Vec::new();
-        let profile = match &*opened.map_err(|flaw| vec![flaw])? {
+        let profile = match &*opened.map_err(|error| vec![error])? {
             Opened::Toml(source, file) => Profile::build(source, file, site, self.drivers),
             Opened::RegisterMap(source) => register_map::read(source, site, &mut warnings),
         };
         warnings.extend(profile.iter().flat_map(|profile| profile.warnings.clone()));
-        warnings.into_iter().for_each(|warning| self.report.warn(warning));
+        warnings.into_iter().for_each(|warning| self.diagnostics.warn(warning));
         profile
     }
 
@@ -82,7 +98,7 @@ impl<'a> Library<'a> {
             Some(source) => source,
             None => self.read(name, code_page)?,
         };
-        if register_map::is_named_so(name) {
+        if register_map::is_map_file(name) {
             return Ok(Opened::RegisterMap(source));
         }
         let file = source.parse_toml().map_err(ProfileError::InProfile)?;
@@ -94,17 +110,17 @@ impl<'a> Library<'a> {
         if let Some(source) = self.in_memory.iter().find(|source| source.name == name) {
             return Ok(source.clone());
         }
-        if !register_map::is_named_so(name) && !name.to_ascii_lowercase().ends_with(".toml") {
-            let mend = match text::nearest(name, profile::built_in_names()) {
+        if !register_map::is_map_file(name) && !name.to_ascii_lowercase().ends_with(".toml") {
+            let fix = match text::nearest(name, profile::built_in_names()) {
                 Some(near) => format!("did you mean {near}?"),
                 None => format!("name a .toml or .csv file, or one of {}", text::list(profile::built_in_names())),
             };
-            return Err(at_profile(format!("there is no profile {name}; {mend}")));
+            return Err(at_profile(format!("there is no profile {name}; {fix}")));
         }
         let mut warnings = Vec::new();
         let source = read_source(&self.files.locate(name), code_page, &mut warnings);
-        warnings.into_iter().for_each(|warning| self.report.warn(warning));
-        source.map_err(|mistake| match mistake {
+        warnings.into_iter().for_each(|warning| self.diagnostics.warn(warning));
+        source.map_err(|error| match error {
             ConfigError { file, line: None, cause } => {
                 at_profile(format!("profile {file} {cause}; a relative path starts at this file's folder"))
             }

@@ -1,4 +1,4 @@
-//! Mistakes in users' profiles and options are reported with their place and cause.
+//! Errors in users' profiles and options are reported with their line and cause.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -8,11 +8,11 @@ use crate::model::source::Source;
 use crate::profile::{Profile, ProfileError, Site, built_in};
 use crate::south::instruments::DRIVERS;
 
-/// One line for each flaw.
+/// One line for each error.
 fn report(source: &Source, options: &str) -> String {
     let site = Site { options: options.parse().unwrap(), ..Site::default() };
-    let line = |flaw| match flaw {
-        ProfileError::InProfile(mistake) => mistake.to_string(),
+    let line = |error| match error {
+        ProfileError::InProfile(error) => error.to_string(),
         ProfileError::InDevice { key, cause } => format!("{}: {cause}", key.join(".")),
     };
     Profile::from_toml(source, &site, DRIVERS).err().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n")
@@ -30,12 +30,12 @@ fn assert_one(text: &str, line: usize, cause: &str) {
 }
 
 #[test]
-fn a_mistake_in_a_tag_points_at_that_tag() {
+fn an_error_in_a_tag_points_at_that_tag() {
     const START: &str =
         "repeat.ch = { from = 1, to = 4 }\n[[tag]]\nname = 'mode'\naddress = 1\nchoices = ['off', 'on']\n";
     for (keys, cause) in [
         ("address = 2", "a tag needs a name"),
-        ("name = 'Supply Temp{ch}'; address = 2", "is no tag name"),
+        ("name = 'Supply Temp{ch}'; address = 2", "is not a valid tag name"),
         ("name = 'mode'; address = 2", "defined twice"),
         ("name = 'x'", "x: it needs an address"),
         ("name = 'x'; address = 65535; type = 'f32'", "outside 0 to 65534"),
@@ -47,7 +47,7 @@ fn a_mistake_in_a_tag_points_at_that_tag() {
         ("name = 'x'; address = 2; bit = 1; bits = [0, 3]", "not both"),
         ("name = 'x'; address = 2; type = 'f32'; bit = 1", "only a whole binary number has bits"),
         ("name = 'x'; address = 2; type = 'u8'", "does not suit"),
-        ("name = 'x'; code = 'SP'", "a Modbus place has a table and an address"),
+        ("name = 'x'; code = 'SP'", "a Modbus tag has a table and an address"),
         ("name = 'x'; address = 2; scale = 0", "scale cannot be 0"),
         ("name = 'x'; address = 2; scale = '0.1'", "scale must be a number"),
         ("name = 'x'; address = 2; bit = 0; scale = 2", "only a number has a scale"),
@@ -76,7 +76,7 @@ fn a_mistake_in_a_tag_points_at_that_tag() {
         ("name = 'x'; derived = true", "only the driver trip_log"),
         ("name = 'x'; kind = 'command'", "a command needs send"),
         ("name = 'x'; address = 2; send = [{ address = 2, value = 1 }]", "send needs kind"),
-        ("name = 'x'; kind = 'command'; send = [{ address = 2, value = 65536 }]", "fits its place"),
+        ("name = 'x'; kind = 'command'; send = [{ address = 2, value = 65536 }]", "fits its type"),
         ("name = 'x'; kind = 'command'; send = [{ address = 2, value = 1 }]; cancels = ['start*']", "matches no tag"),
     ] {
         assert_one(&format!("{START}[[tag]]\n{}", keys.replace("; ", "\n")), 6, cause);
@@ -84,7 +84,7 @@ fn a_mistake_in_a_tag_points_at_that_tag() {
 }
 
 #[test]
-fn a_mistake_in_a_key_or_a_table_points_at_its_line() {
+fn an_error_in_a_key_or_a_table_points_at_its_line() {
     const TAG: &str = "[[tag]]\nname = 'x'\naddress = 7\n";
     for (rest, line, cause) in [
         ("sclae = 0.1", 4, "unknown key sclae; did you mean scale?"),
@@ -136,7 +136,7 @@ fn repeats_and_nesting_have_limits() {
 }
 
 #[test]
-fn a_mistake_in_an_option_names_its_key() {
+fn an_error_in_an_option_names_its_key() {
     for (profile, options, expected) in [
         ("mps3000", "cards = []", "options.cards: unknown option cards; this profile takes none"),
         ("mm453", "card = []", "did you mean cards?"),
@@ -165,7 +165,7 @@ fn a_mistake_in_an_option_names_its_key() {
 proptest! {
     #![proptest_config(Config { cases: 150, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default() })]
 
-    /// Slips of an editor: a line lost, and another given an odd value.
+    /// Editing errors: one line is lost, and another gets an odd value.
     #[test]
     fn a_mangled_profile_loads_or_says_where_it_is_wrong(
         name in prop::sample::select(&["mm453", "mpt91-modbus", "mrs01"][..]),
@@ -178,8 +178,8 @@ proptest! {
         let keys: Vec<_> = (0..lines.len()).filter(|at| lines[*at].contains(" = ") && !lines[*at].contains('[')).collect();
         let line = &mut lines[*changed.get(&keys)];
         *line = format!("{} = {odd}", line.split(' ').next().unwrap());
-        for flaw in report(&own(&lines.join("\n")), "").lines() {
-            prop_assert!(flaw.starts_with("own.toml:") || flaw.starts_with("options."), "{}", flaw);
+        for error in report(&own(&lines.join("\n")), "").lines() {
+            prop_assert!(error.starts_with("own.toml:") || error.starts_with("options."), "{}", error);
         }
     }
 }

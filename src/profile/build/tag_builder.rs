@@ -7,24 +7,25 @@ use std::sync::Arc;
 use rust_decimal::Decimal;
 
 use super::data_type;
-use super::sense::{keys_agree, values_fit};
+use super::validate::{check_keys, check_values};
 use crate::model::{
     Kind, Measure, Quality, Service, Space, Span, TagIndex, Value, ValueType, WriteMode, parse_duration, text,
 };
+use crate::profile::addressing::{ReadRules, SpanBuilder};
 use crate::profile::coding::Coding;
 use crate::profile::expand::Draft;
 use crate::profile::file::{
-    Access, BoundSpec, CaseSpec, ChoicesSpec, OneOrMany, PlaceSpec, ProfileFile, RequirementSpec, RuleSpec, When,
+    AddressSpec, BoundSpec, CaseSpec, ChoicesSpec, OneOrMany, ProfileFile, RequirementSpec, RuleSpec, TagAccess, When,
 };
+use crate::profile::name::is_word;
 use crate::profile::options::Options;
-use crate::profile::places::{Placing, ReadRules};
 use crate::profile::plausible::{Plausible, Saturation, ValidRange};
 use crate::profile::tag::*;
 
 type Choices = Arc<[(Arc<str>, i64)]>;
 
 /// How many names all patterns together may be tried against. A full MLC 9000+ rack needs under a million.
-const MAX_SEARCHED: usize = 10_000_000;
+const MAX_NAMES_SEARCHED: usize = 10_000_000;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum ChoicesOwner {
@@ -34,7 +35,7 @@ enum ChoicesOwner {
     Tag { offset: usize },
 }
 
-pub struct Resolver<'a> {
+pub struct TagBuilder<'a> {
     file: &'a ProfileFile,
     options: &'a Options,
     reads: &'a ReadRules,
@@ -46,7 +47,7 @@ pub struct Resolver<'a> {
     searched: Cell<usize>,
 }
 
-impl<'a> Resolver<'a> {
+impl<'a> TagBuilder<'a> {
     pub fn new(
         file: &'a ProfileFile,
         options: &'a Options,
@@ -54,14 +55,22 @@ impl<'a> Resolver<'a> {
         index: &'a HashMap<Arc<str>, TagIndex>,
         drafts: &'a [Draft],
     ) -> Self {
-        let (choices, searched) = Default::default();
-        Self { file, options, reads, index, drafts, choices, no_choices: Arc::new([]), searched }
+        Self {
+            file,
+            options,
+            reads,
+            index,
+            drafts,
+            choices: RefCell::default(),
+            no_choices: Arc::new([]),
+            searched: Cell::new(0),
+        }
     }
 
     pub fn tag(&self, draft: &Draft) -> Result<Tag, String> {
         let spec = &*draft.spec;
         let kind = spec.kind.unwrap_or(Kind::Live);
-        keys_agree(spec, self.file)?;
+        check_keys(spec, self.file)?;
         let base = spec.base_case();
         let cases = [&base].into_iter().chain(&spec.case).filter_map(|case| self.case(draft, case).transpose());
         let cases: Box<[Case]> = cases.collect::<Result<_, _>>()?;
@@ -88,7 +97,7 @@ impl<'a> Resolver<'a> {
             cause: spec.cause.as_ref().map(|cause| self.find(draft, cause)).transpose()?,
             measure: spec.measure.unwrap_or(Measure::Level),
             volatile: spec.volatile == Some(true),
-            deadband: draft.fit.deadband.filter(|deadband| *deadband > 0.0),
+            deadband: draft.overrides.deadband.filter(|deadband| *deadband > 0.0),
             poll: spec.poll.unwrap_or(if kind == Kind::Live { Poll::Fast } else { Poll::Settings }),
             watched: spec.watch == Some(true),
             plausible: self.plausible(draft)?.map(Box::new),
@@ -97,7 +106,7 @@ impl<'a> Resolver<'a> {
             cases,
             quality: quality.into(),
         };
-        values_fit(&tag)?;
+        check_values(&tag)?;
         Ok(tag)
     }
 
@@ -151,7 +160,7 @@ impl<'a> Resolver<'a> {
             }
             let pattern = draft.fill(pattern);
             let searched = self.searched.get() + self.drafts.len();
-            if searched > MAX_SEARCHED {
+            if searched > MAX_NAMES_SEARCHED {
                 return Err("too many tags have a * in resets or cancels; name the tags in full".to_owned());
             }
             self.searched.set(searched);
@@ -218,9 +227,7 @@ impl<'a> Resolver<'a> {
             ChoicesSpec::Coded(codes) => codes.iter().map(|(name, code)| (name[..].into(), *code)).collect(),
         };
         choices.sort();
-        let is_name =
-            |name: &str| !name.is_empty() && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        if let Some((name, _)) = choices.iter().find(|(name, _)| !is_name(name)) {
+        if let Some((name, _)) = choices.iter().find(|(name, _)| !is_word(name)) {
             return Err(format!("the choice {name:?} must be made of a-z, 0-9 and _"));
         }
         let same_name = choices.windows(2).any(|pair| pair[0].0 == pair[1].0);
@@ -246,7 +253,7 @@ impl<'a> Resolver<'a> {
             return Err("six characters hold at most 4 decimals".to_owned());
         }
         let limits = Limits {
-            locked: spec.access.map(|access| access == Access::Read),
+            locked: spec.access.map(|access| access == TagAccess::Read),
             decimals: spec.decimals,
             min: side(&spec.min, Bound::Lower)?,
             max: side(&spec.max, Bound::Higher)?,
@@ -277,10 +284,10 @@ impl<'a> Resolver<'a> {
     fn bound(&self, draft: &Draft, spec: &BoundSpec) -> Result<Bound, String> {
         Ok(match spec {
             BoundSpec::Plain(Value::Text(name)) => Bound::Tag(self.find_number(draft, name)?),
-            BoundSpec::Plain(Value::Bool(state)) => return Err(format!("{state} is no limit")),
+            BoundSpec::Plain(Value::Bool(state)) => return Err(format!("{state} is not a limit")),
             BoundSpec::Plain(number) => Bound::Fixed(number.clone()),
             BoundSpec::Counts { counts } => Bound::Counts(*counts),
-            BoundSpec::Span { span, times } => Bound::Span(
+            BoundSpec::Distance { span, times } => Bound::Distance(
                 self.find_pair(draft, span)?,
                 times.as_ref().map_or(Ok(Decimal::ONE), |times| exact("times", times))?,
             ),
@@ -298,7 +305,7 @@ impl<'a> Resolver<'a> {
         Ok(Rule { relation, other: self.find_number(draft, other)?, by })
     }
 
-    fn place(&self, draft: &Draft, place: &PlaceSpec, bits: Option<[u8; 2]>) -> Result<(Span, Coding), String> {
+    fn span(&self, draft: &Draft, written: &AddressSpec, bits: Option<[u8; 2]>) -> Result<(Span, Coding), String> {
         let spec = &draft.spec;
         let module = spec.module.as_deref().map_or(Ok(0), |repeat| draft.number(repeat))?;
         if module > self.file.profile.modules {
@@ -308,9 +315,9 @@ impl<'a> Resolver<'a> {
         if page.is_some() && self.file.registers.page_code.is_none() {
             return Err("page needs page_code under [registers]".to_owned());
         }
-        let filled = PlaceSpec { code: place.code.as_deref().map(|code| draft.fill(code)), ..place.clone() };
+        let filled = AddressSpec { code: written.code.as_deref().map(|code| draft.fill(code)), ..written.clone() };
         let shift = &|width| draft.shift(width);
-        Placing { spec: &filled, shift, module, page, order: spec.order.unwrap_or_default(), bits }
+        SpanBuilder { spec: &filled, shift, module, page, order: spec.order.unwrap_or_default(), bits }
             .resolve(self.file, self.reads)
     }
 
@@ -330,8 +337,8 @@ impl<'a> Resolver<'a> {
         } else if unplaced && cases.iter().any(|case| case.target.is_some()) {
             return Ok(Origin::Target);
         }
-        let (place, coding) = self.place(draft, &spec.place(), spec.bit.map(|bit| [bit, bit]).or(spec.bits))?;
-        if place.space == Space::Service(Service::Save) {
+        let (span, coding) = self.span(draft, &spec.address_spec(), spec.bit.map(|bit| [bit, bit]).or(spec.bits))?;
+        if span.space == Space::Service(Service::Save) {
             return Err("the save service cannot be read".to_owned());
         }
         let divisor = spec.divide_by.as_deref().map(|name| match draft.option(name, self.options) {
@@ -340,7 +347,7 @@ impl<'a> Resolver<'a> {
         });
         let coding = Coding { invert: spec.invert == Some(true), ..coding };
         Ok(Origin::Wire(Wire {
-            place,
+            place: span,
             coding,
             zero: spec.zero.unwrap_or(0),
             divisor: divisor.transpose()?,
@@ -360,23 +367,23 @@ impl<'a> Resolver<'a> {
             }
             _ if redirected => Route::Direct,
             (Origin::Wire(wire), None) if takes_writes(wire.place) => Route::Direct,
-            (Origin::Wire(wire), Some(write)) => match self.place(draft, write, None)? {
+            (Origin::Wire(wire), Some(write)) => match self.span(draft, write, None)? {
                 (coil @ Span { space: Space::Coil, .. }, _) if matches!(wire.coding.field, Some((_, 1))) => {
                     Route::Coil(coil)
                 }
                 _ => return Err("write names a coil, for a tag that is one bit".to_owned()),
             },
-            _ => return Err("this place cannot be written; make its access r".to_owned()),
+            _ => return Err("this address cannot be written; make its access r".to_owned()),
         };
         Ok(Some(Writing {
-            mode: draft.fit.write_mode.or(spec.write_mode).unwrap_or(WriteMode::Verified),
+            mode: draft.overrides.write_mode.or(spec.write_mode).unwrap_or(WriteMode::Verified),
             hazardous: spec.hazardous == Some(true),
             hazardous_values: spec.hazardous_values.clone().unwrap_or_default(),
             requires: spec.requires.iter().flatten().map(|it| self.requirement(draft, it)).collect::<Result<_, _>>()?,
             stop_value: spec.stop_value.clone(),
             route,
-            site_min: draft.fit.min.clone(),
-            site_max: draft.fit.max.clone(),
+            site_min: draft.overrides.min.clone(),
+            site_max: draft.overrides.max.clone(),
             resets: self.matching(draft, &spec.resets)?,
             cancels: self.matching(draft, &spec.cancels)?,
             saves: spec.saves == Some(true),
@@ -397,18 +404,18 @@ impl<'a> Resolver<'a> {
     }
 
     fn frames(&self, draft: &Draft) -> Result<Route, String> {
-        let frame = |spec: &PlaceSpec| {
-            let (place, coding) = self.place(draft, spec, None)?;
+        let frame = |spec: &AddressSpec| {
+            let (span, coding) = self.span(draft, spec, None)?;
             let payload = match (spec.value, spec.clock) {
-                (None, None) if place.space == Space::Service(Service::Save) => Payload::Empty,
-                _ if !takes_writes(place) => return Err(format!("{place} cannot be written")),
+                (None, None) if span.space == Space::Service(Service::Save) => Payload::Empty,
+                _ if !takes_writes(span) => return Err(format!("{span} cannot be written")),
                 (Some(value), None) if coding.raw_of_count(value.into(), 0).is_some() => Payload::Fixed(value),
                 (None, Some(field)) if coding.raw_of_count(99, 0).is_some() => Payload::Clock(field),
                 _ => {
-                    return Err("each entry of send needs either clock or a whole value that fits its place".to_owned());
+                    return Err("each entry of send needs either clock or a whole value that fits its type".to_owned());
                 }
             };
-            Ok(CommandFrame { place, coding, payload })
+            Ok(CommandFrame { place: span, coding, payload })
         };
         if draft.spec.send.is_empty() {
             return Err("a command needs send".to_owned());
@@ -418,8 +425,11 @@ impl<'a> Resolver<'a> {
     }
 }
 
-fn takes_writes(place: Span) -> bool {
-    matches!(place.space, Space::Holding | Space::Coil | Space::ByteTable(_) | Space::Code { .. })
+fn takes_writes(span: Span) -> bool {
+    match span.space {
+        Space::Holding | Space::Coil | Space::ByteTable(_) | Space::Code { .. } => true,
+        Space::Input | Space::Discrete | Space::Status | Space::Service(_) => false,
+    }
 }
 
 fn exact(key: &str, value: &Value) -> Result<Decimal, String> {

@@ -1,12 +1,12 @@
-//! Mistakes that would otherwise pass in silence: keys without effect, and values that their tag cannot hold.
+//! Errors that would otherwise go unnoticed: keys without effect, and values that their tag cannot hold.
 
 use std::cmp::Ordering;
 
 use crate::model::{Kind, Value, ValueType, text};
-use crate::profile::file::{Access, Header, ProfileFile, ProtocolName, Stride, TagSpec};
+use crate::profile::file::{Header, ProfileFile, Stride, TagAccess, TagSpec};
 use crate::profile::{Bound, DriverKind, Limits, Tag};
 
-pub fn header_holds(header: &Header) -> Result<(), String> {
+pub fn check_header(header: &Header) -> Result<(), String> {
     const FORMATS: [&str; 6] = ["8N1", "8E1", "8O1", "8N2", "8E2", "8O2"];
     if let Some(format) = header.formats.iter().find(|format| !FORMATS.contains(&format.as_str())) {
         return Err(format!("formats takes {}, not {format:?}", text::list(FORMATS)));
@@ -17,7 +17,7 @@ pub fn header_holds(header: &Header) -> Result<(), String> {
             let (first, last) = possible.into_inner();
             Err(format!("addresses gives the lowest and then the highest, within {first} to {last} for this protocol"))
         }
-        _ if header.modules > 0 && header.protocol != ProtocolName::Modbus => {
+        _ if header.modules > 0 && !header.protocol.has_modules() => {
             Err("only a Modbus instrument can have modules".to_owned())
         }
         _ => Ok(()),
@@ -25,7 +25,7 @@ pub fn header_holds(header: &Header) -> Result<(), String> {
 }
 
 /// Whether each of a tag's keys has an effect, given the others.
-pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
+pub fn check_keys(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
     let value_type = spec.value_type();
     let is_command = spec.kind == Some(Kind::Command);
     let scaled = spec.case.iter().any(|case| case.scale.is_some() || case.offset.is_some())
@@ -35,7 +35,7 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
         || spec.divide_by.is_some();
     let limited = spec.min.is_some() || spec.max.is_some() || spec.between.is_some() || spec.rules.is_some();
     let writable = is_command || spec.access.is_some();
-    let mistakes = [
+    let errors = [
         (spec.alarm == Some(true) && value_type != ValueType::Boolean, "only a boolean can be an alarm"),
         (spec.invert == Some(true) && value_type != ValueType::Boolean, "only a boolean can be inverted"),
         (scaled && value_type != ValueType::Number, "only a number has a scale, offset, zero or divide_by"),
@@ -55,10 +55,10 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
                 && (is_command || !writable),
             "write_mode, hazardous_values and requires are for a value with access = \"rw\"",
         ),
-        (spec.write.is_some() && spec.access != Some(Access::ReadWrite), "write needs access = \"rw\""),
+        (spec.write.is_some() && spec.access != Some(TagAccess::ReadWrite), "write needs access = \"rw\""),
         (!spec.send.is_empty() && !is_command, "send needs kind = \"command\""),
     ];
-    if let Some((_, cause)) = mistakes.iter().find(|(made, _)| *made) {
+    if let Some((_, cause)) = errors.iter().find(|(made, _)| *made) {
         return Err((*cause).to_owned());
     }
     if let Some(Stride::Each(strides)) = &spec.stride
@@ -71,7 +71,7 @@ pub fn keys_agree(spec: &TagSpec, file: &ProfileFile) -> Result<(), String> {
 }
 
 /// A tag that is marked `derived` needs a driver that works out its value.
-pub fn can_be_derived(spec: &TagSpec, driver: Option<&DriverKind>, drivers: &[DriverKind]) -> Result<(), String> {
+pub fn check_derived(spec: &TagSpec, driver: Option<&DriverKind>, drivers: &[DriverKind]) -> Result<(), String> {
     if spec.derived != Some(true) || driver.is_some_and(|kind| kind.derives_tags) {
         return Ok(());
     }
@@ -80,12 +80,12 @@ pub fn can_be_derived(spec: &TagSpec, driver: Option<&DriverKind>, drivers: &[Dr
 }
 
 /// Whether the tag can hold every value that its keys name.
-pub fn values_fit(tag: &Tag) -> Result<(), String> {
+pub fn check_values(tag: &Tag) -> Result<(), String> {
     if let Some((lowest, highest)) = tag.wire().and_then(|wire| wire.coding.counts(0))
         // They are in the order of their codes.
         && let Some((name, code)) = tag.choices.first().into_iter().chain(tag.choices.last()).find(|(_, code)| !(lowest..=highest).contains(&(*code).into()))
     {
-        return Err(format!("the choice {name} is {code}, but this place holds only {lowest} to {highest}"));
+        return Err(format!("the choice {name} is {code}, but this address holds only {lowest} to {highest}"));
     }
     let can_be = |value: &Value| match (tag.value_type(), value) {
         (ValueType::Choice, Value::Text(name)) => tag.choices.iter().any(|(choice, _)| choice == name),
@@ -102,7 +102,7 @@ pub fn values_fit(tag: &Tag) -> Result<(), String> {
     {
         return Err(format!("it is never {value}"));
     }
-    limits().try_for_each(range_is_open)
+    limits().try_for_each(check_range)
 }
 
 /// The values of `raw` in the tag's quality rules that it can never have.
@@ -112,7 +112,7 @@ pub fn unmatchable_sentinels(tag: &Tag) -> impl Iterator<Item = &Value> {
     patterns.filter(|pattern| !tag.wire().is_some_and(|wire| wire.coding.can_match(pattern)))
 }
 
-fn range_is_open(limits: &Limits) -> Result<(), String> {
+fn check_range(limits: &Limits) -> Result<(), String> {
     fn fixed(bounds: &Option<Vec<Bound>>) -> impl Iterator<Item = &Value> {
         bounds.iter().flatten().filter_map(|bound| if let Bound::Fixed(value) = bound { Some(value) } else { None })
     }

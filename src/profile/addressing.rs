@@ -1,11 +1,11 @@
-//! Turning written addresses into places, within an instrument's rules for them.
+//! From the addresses in a profile to spans, and an instrument's rules for what one read may cover.
 
-use super::coding::{Coding, Order, WireType};
-use super::file::{PlaceSpec, ProfileFile, ProtocolName, RangeSpec, ServiceName, Table};
+use super::coding::{ByteOrder, Coding, WireType};
+use super::file::{AddressSpec, ProfileFile, ProtocolName, RangeSpec, ServiceName, Table};
 use crate::model::{Service, Space, Span};
 
-/// The most bytes of a byte table that fit into one frame.
-const MAX_TABLE_READ: u16 = 246;
+/// This many bytes of a byte table fit into one frame.
+const MAX_TABLE_BYTES: u16 = 246;
 
 /// What one read may cover.
 #[derive(Debug)]
@@ -13,9 +13,9 @@ pub struct ReadRules {
     pub max_words: u16,
     pub max_bits: u16,
     pub boundary: Option<u16>,
-    /// How many unlisted addresses in a row a read may span.
+    /// How many unlisted addresses in a row a read may include.
     pub max_gap: u16,
-    /// Each may be read whole, listed or not. No read leaves one.
+    /// Each of these may be read whole, even where it has no tags. No read crosses the edge of one.
     pub readable: Vec<Span>,
     pub forbidden: Vec<Span>,
     /// A device that lacks one address of such a range lacks them all.
@@ -46,12 +46,12 @@ impl ReadRules {
         })
     }
 
-    /// The most addresses that one request can carry.
+    /// The maximum number of addresses in one request.
     pub fn longest(&self, space: Space) -> u16 {
         match space {
             Space::Input | Space::Holding => self.max_words,
             Space::Coil | Space::Discrete => self.max_bits,
-            Space::ByteTable(_) | Space::Service(_) => MAX_TABLE_READ,
+            Space::ByteTable(_) | Space::Service(_) => MAX_TABLE_BYTES,
             Space::Status | Space::Code { .. } => 1,
         }
     }
@@ -65,71 +65,82 @@ impl ReadRules {
     }
 }
 
-/// A place as written, with what the tag's repeats and keys add.
-pub struct Placing<'a> {
-    pub spec: &'a PlaceSpec,
+/// An address as written, with what the tag's repeats and keys add.
+pub struct SpanBuilder<'a> {
+    pub spec: &'a AddressSpec,
     /// How far its repeats move it, given how many addresses it takes.
     pub shift: &'a dyn Fn(u16) -> Result<u32, String>,
     pub module: u8,
     pub page: Option<u8>,
-    pub order: Order,
+    pub order: ByteOrder,
     pub bits: Option<[u8; 2]>,
 }
 
-impl Placing<'_> {
+impl SpanBuilder<'_> {
     pub fn resolve(&self, file: &ProfileFile, rules: &ReadRules) -> Result<(Span, Coding), String> {
         let space = self.space(file.profile.protocol)?;
+        let wire_type = self.wire_type(space)?;
+        let coding = Coding { wire_type, order: self.order, field: self.field(space, wire_type)?, invert: false };
+        let span = self.span(space, coding, file.registers.first)?;
+        if !rules.allow(span) {
+            return Err(format!("{span} is forbidden, too long for one read, or crosses a boundary"));
+        }
+        Ok((Span { module: self.module, ..span }, coding))
+    }
+
+    fn wire_type(&self, space: Space) -> Result<WireType, String> {
         let wire_type = self.spec.wire_type.unwrap_or(match space {
             Space::Code { .. } => WireType::Decimal,
             Space::ByteTable(_) | Space::Status => WireType::U8,
             Space::Service(_) => WireType::F32,
-            _ => WireType::U16,
+            Space::Input | Space::Holding | Space::Coil | Space::Discrete => WireType::U16,
         });
         let suits = match space {
             Space::Code { .. } => wire_type.is_text(),
             Space::Status => wire_type == WireType::U8,
             Space::Coil | Space::Discrete => wire_type == WireType::U16,
-            _ => !wire_type.is_text() && wire_type.bytes().is_multiple_of(space.width()),
+            Space::Input | Space::Holding | Space::ByteTable(_) | Space::Service(_) => {
+                !wire_type.is_text() && wire_type.bytes().is_multiple_of(space.width())
+            }
         };
-        if !suits {
-            return Err(format!("the type {wire_type:?} does not suit this place").to_lowercase());
+        if suits {
+            Ok(wire_type)
+        } else {
+            Err(format!("the type {wire_type:?} does not suit this address").to_lowercase())
         }
-        let field = match self.bits.or(space.is_bits().then_some([0, 0])) {
-            None => None,
-            Some(_) if wire_type.is_float() || matches!(wire_type, WireType::Decimal | WireType::Hhmm) => {
-                return Err("only a whole binary number has bits".to_owned());
-            }
-            Some([lowest, highest])
-                if lowest <= highest
-                    && usize::from(highest) < 8 * wire_type.bytes()
-                    && (lowest == 0 || !space.is_bits()) =>
-            {
-                Some((lowest, highest - lowest + 1))
-            }
-            Some([lowest, highest]) => return Err(format!("this place has no bits {lowest} to {highest}")),
-        };
-        let span = match space {
-            Space::Code { .. } | Space::Status => Span::new(space, 0, 1),
+    }
+
+    /// The value for [`Coding::field`].
+    fn field(&self, space: Space, wire_type: WireType) -> Result<Option<(u8, u8)>, String> {
+        let Some([lowest, highest]) = self.bits.or(space.is_bits().then_some([0, 0])) else { return Ok(None) };
+        if wire_type.is_float() || matches!(wire_type, WireType::Decimal | WireType::Hhmm) {
+            return Err("only a whole binary number has bits".to_owned());
+        }
+        if lowest > highest || usize::from(highest) >= 8 * wire_type.bytes() || lowest != 0 && space.is_bits() {
+            return Err(format!("this address has no bits {lowest} to {highest}"));
+        }
+        Ok(Some((lowest, highest - lowest + 1)))
+    }
+
+    /// `first` is the number that the profile gives to address 0.
+    fn span(&self, space: Space, coding: Coding, first: u16) -> Result<Span, String> {
+        let bytes = coding.wire_type.bytes();
+        let count = match space {
+            Space::Code { .. } | Space::Status => return Ok(Span::new(space, 0, 1)),
             // The sample follows a byte that says whether it is new.
-            Space::Service(Service::Sample) => Span::new(space, 1, wire_type.bytes() as u16),
-            Space::Service(_) => Span::new(space, 0, 0),
-            _ => {
-                let count = field
-                    .filter(|_| space.is_bits())
-                    .map_or(wire_type.bytes() / space.width(), |(_, bits)| bits.into());
-                let address = self.spec.address.ok_or("it needs an address")?;
-                let address = address.saturating_add((self.shift)(count as u16)?);
-                numbered(space, address, count as u16, file.registers.first)?
+            Space::Service(Service::Sample) => return Ok(Span::new(space, 1, bytes as u16)),
+            Space::Service(Service::Identify | Service::Version | Service::State | Service::Save) => {
+                return Ok(Span::new(space, 0, 0));
             }
+            Space::Coil | Space::Discrete => coding.field.map_or(1, |(_, bits)| bits.into()),
+            Space::Input | Space::Holding | Space::ByteTable(_) => (bytes / space.width()) as u16,
         };
-        if !rules.allow(span) {
-            return Err(format!("{span} is forbidden, too long for one read, or crosses a boundary"));
-        }
-        Ok((Span { module: self.module, ..span }, Coding { wire_type, order: self.order, field, invert: false }))
+        let address = self.spec.address.ok_or("it needs an address")?;
+        numbered(space, address.saturating_add((self.shift)(count)?), count, first)
     }
 
     fn space(&self, protocol: ProtocolName) -> Result<Space, String> {
-        let PlaceSpec { table, chart, service, code, .. } = self.spec;
+        let AddressSpec { table, chart, service, code, .. } = self.spec;
         match (protocol, table, chart, service, code) {
             (ProtocolName::Modbus, table, None, None, None) => Ok(table_space(*table)),
             (ProtocolName::Fdl, None, Some(chart), None, None) => Ok(Space::ByteTable(*chart)),
@@ -138,9 +149,9 @@ impl Placing<'_> {
             (ProtocolName::Mect, None, None, None, Some(code)) => {
                 Ok(Space::Code { code: mect_code(code)?, page: self.page })
             }
-            (ProtocolName::Modbus, ..) => Err("a Modbus place has a table and an address".to_owned()),
-            (ProtocolName::Fdl, ..) => Err("an FDL place has a chart and an address, or a service".to_owned()),
-            (ProtocolName::Mect, ..) => Err("a Mect place has a code".to_owned()),
+            (ProtocolName::Modbus, ..) => Err("a Modbus tag has a table and an address".to_owned()),
+            (ProtocolName::Fdl, ..) => Err("an FDL tag has a chart and an address, or a service".to_owned()),
+            (ProtocolName::Mect, ..) => Err("a Mect tag has a code".to_owned()),
         }
     }
 }
