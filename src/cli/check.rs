@@ -122,7 +122,7 @@ fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]
 /// its sensor has broken.
 fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
     let ages = device.profile.late_flags().filter_map(|flag| {
-        let span = flag.wire()?.place;
+        let span = flag.wire()?.span;
         let read = reads.iter().find(|read| read.span.module == span.module && read.span.covers(span))?;
         Some((read.age, &flag.name))
     });

@@ -79,7 +79,7 @@ fn escaped(json: &str) -> String {
             // Inside a string these are escaped already, so here they are only white space.
             '\n' => safe.push(c),
             '\r' | '\t' => safe.push(' '),
-            _ if text::steers(c) => safe += &format!("\\u{:04x}", u32::from(c)),
+            _ if text::is_display_control(c) => safe += &format!("\\u{:04x}", u32::from(c)),
             _ => safe.push(c),
         }
     }
@@ -163,7 +163,7 @@ mod tests {
     #[test]
     fn json_keeps_its_meaning_without_steering() {
         let safe = escaped(&serde_json::json!([HOSTILE]).to_string());
-        assert!(!safe.contains(text::steers), "{safe:?}");
+        assert!(!safe.contains(text::is_display_control), "{safe:?}");
         assert_eq!(serde_json::from_str::<[String; 1]>(&safe).unwrap(), [HOSTILE]);
     }
 }

@@ -28,7 +28,7 @@ pub struct Args {
 }
 
 fn name(text: &str) -> Result<String, &'static str> {
-    let is_valid = (1..=64).contains(&text.chars().count()) && !text.contains(text::steers);
+    let is_valid = (1..=64).contains(&text.chars().count()) && !text.contains(text::is_display_control);
     is_valid.then(|| text.to_owned()).ok_or("a name takes 1 to 64 characters, on one line")
 }
 

@@ -114,12 +114,12 @@ fn check_tags(profile: &Profile, input: &[u8]) {
     let mut values: Vec<Reading> = vec![Err(Quality::Unread); order.len()];
     for index in order {
         let raw = profile.tag(index).wire().map_or(Err(Quality::Unread), |wire| {
-            assert!(profile.reads.allow(wire.place) && wire.place.end() <= 1 << 16);
+            assert!(profile.reads.allow(wire.span) && wire.span.end() <= 1 << 16);
             let noise = raw_for(contents, index);
             if wire.coding.wire_type.is_text() {
                 return wire.coding.raw_of_count((noise % 2000).into(), 0).ok_or(Quality::Invalid);
             }
-            wire.coding.load(wire.place.space, &wire.coding.store(wire.place, noise))
+            wire.coding.load(wire.span.space, &wire.coding.store(wire.span, noise))
         });
         values[index] = profile.evaluate(index, raw, &values);
         assert!(values[index].iter().filter_map(Value::as_f64).all(f64::is_finite));
@@ -148,9 +148,9 @@ fn check_writes(profile: &Profile, index: TagIndex, values: &Vec<Reading>) {
 
         let holder = profile.tag(encoded.tag);
         let wire = holder.wire().unwrap();
-        let data = wire.coding.store(wire.place, encoded.raw);
-        assert_eq!(data.len(), wire.place.bytes(), "{} as {value}", tag.name);
-        let raw = wire.coding.load(wire.place.space, &data).unwrap();
+        let data = wire.coding.store(wire.span, encoded.raw);
+        assert_eq!(data.len(), wire.span.bytes(), "{} as {value}", tag.name);
+        let raw = wire.coding.load(wire.span.space, &data).unwrap();
         assert_eq!(holder.convert(wire, raw, values), Ok(encoded.value), "{}", tag.name);
     }
 }

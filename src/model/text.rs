@@ -48,13 +48,13 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 }
 
 /// Whether a character can move a terminal's cursor, start an escape sequence, or turn the text around it.
-pub fn steers(c: char) -> bool {
+pub fn is_display_control(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// The text on one line, with blanks for characters that could disturb a terminal or a log.
 pub fn plain(text: &str) -> String {
-    text.replace(steers, " ")
+    text.replace(is_display_control, " ")
 }
 
 /// Whether an MQTT broker may disconnect a client that puts this character in a topic: a control character, or one that

@@ -1,6 +1,6 @@
 //! From the addresses in a profile to spans, and an instrument's rules for what one read may cover.
 
-use super::coding::{ByteOrder, Coding, WireType};
+use super::coding::{BitField, ByteOrder, Coding, WireType};
 use super::file::{AddressSpec, ProfileFile, ProtocolName, RangeSpec, ServiceName, Table};
 use crate::model::{Service, Space, Span};
 
@@ -110,8 +110,7 @@ impl SpanBuilder<'_> {
         }
     }
 
-    /// The value for [`Coding::field`].
-    fn field(&self, space: Space, wire_type: WireType) -> Result<Option<(u8, u8)>, String> {
+    fn field(&self, space: Space, wire_type: WireType) -> Result<Option<BitField>, String> {
         let Some([lowest, highest]) = self.bits.or(space.is_bits().then_some([0, 0])) else { return Ok(None) };
         if wire_type.is_float() || matches!(wire_type, WireType::Decimal | WireType::Hhmm) {
             return Err("only a whole binary number has bits".to_owned());
@@ -119,7 +118,7 @@ impl SpanBuilder<'_> {
         if lowest > highest || usize::from(highest) >= 8 * wire_type.bytes() || lowest != 0 && space.is_bits() {
             return Err(format!("this address has no bits {lowest} to {highest}"));
         }
-        Ok(Some((lowest, highest - lowest + 1)))
+        Ok(Some(BitField { lowest, bits: highest - lowest + 1 }))
     }
 
     /// `first` is the number that the profile gives to address 0.
@@ -132,7 +131,7 @@ impl SpanBuilder<'_> {
             Space::Service(Service::Identify | Service::Version | Service::State | Service::Save) => {
                 return Ok(Span::new(space, 0, 0));
             }
-            Space::Coil | Space::Discrete => coding.field.map_or(1, |(_, bits)| bits.into()),
+            Space::Coil | Space::Discrete => coding.field.map_or(1, |field| field.bits.into()),
             Space::Input | Space::Holding | Space::ByteTable(_) => (bytes / space.width()) as u16,
         };
         let address = self.spec.address.ok_or("it needs an address")?;

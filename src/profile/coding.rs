@@ -42,9 +42,16 @@ pub enum ByteOrder {
 pub struct Coding {
     pub wire_type: WireType,
     pub order: ByteOrder,
-    /// The lowest bit and the number of bits, if the tag is only a part of its word.
-    pub field: Option<(u8, u8)>,
+    /// The tag's own bits, if it is only a part of its word.
+    pub field: Option<BitField>,
     pub invert: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BitField {
+    pub lowest: u8,
+    /// How many bits it has.
+    pub bits: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -123,7 +130,7 @@ impl Coding {
     }
 
     pub fn number(self, raw: u64) -> Number {
-        if let Some((lowest, _)) = self.field {
+        if let Some(BitField { lowest, .. }) = self.field {
             return Number::Whole(((raw & self.mask()) >> lowest).into());
         }
         match self.wire_type {
@@ -140,7 +147,7 @@ impl Coding {
 
     /// The lowest and highest count that fits. A count of Mect's decimal text is one in its last digit.
     pub fn counts(self, decimals: u8) -> Option<(i128, i128)> {
-        let bits = self.field.map_or(8 * self.wire_type.bytes(), |(_, bits)| bits.into());
+        let bits = self.field.map_or(8 * self.wire_type.bytes(), |field| field.bits.into());
         match self.wire_type {
             WireType::F32 | WireType::F64 => None,
             WireType::Decimal => Some(ascii::decimal_counts(decimals)),
@@ -157,7 +164,7 @@ impl Coding {
         self.counts(decimals).filter(|(lowest, highest)| (lowest..=highest).contains(&&count))?;
         Some(match self.wire_type {
             WireType::Decimal => pack(Decimal::new(count as i64, decimals.into())),
-            _ => (count as u64) << self.field.map_or(0, |(lowest, _)| lowest) & self.mask(),
+            _ => (count as u64) << self.field.map_or(0, |field| field.lowest) & self.mask(),
         })
     }
 
@@ -176,7 +183,8 @@ impl Coding {
     }
 
     fn mask(self) -> u64 {
-        let (lowest, bits) = self.field.unwrap_or((0, 8 * self.wire_type.bytes() as u8));
+        let whole = BitField { lowest: 0, bits: 8 * self.wire_type.bytes() as u8 };
+        let BitField { lowest, bits } = self.field.unwrap_or(whole);
         u64::MAX >> (64 - bits) << lowest
     }
 }

@@ -213,7 +213,7 @@ impl Profile {
             used.extend(self.meta_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
             used.extend(tag.requirements().iter().map(|requirement| requirement.tag));
         }
-        used.extend(self.hints.iter().flat_map(|(when, _)| when.subjects()));
+        used.extend(self.hints.iter().flat_map(|hint| hint.when.subjects()));
         let used = self.with_inputs(used);
         for (index, tag) in self.tags.iter_mut().enumerate() {
             if used.binary_search(&index).is_err() {

@@ -29,7 +29,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 pub use addressing::ReadRules;
-pub use coding::{ByteOrder, WireType};
+pub use coding::{BitField, ByteOrder, WireType};
 pub use decode::Values;
 pub use decoder::{Area, TagDecoder};
 pub use driver::{Driver, DriverKind, LogSample, MirrorCheck};
@@ -96,8 +96,7 @@ pub struct Profile {
     pub reads: ReadRules,
     /// The modules that should be fitted.
     pub modules: Vec<Module>,
-    /// Texts that explain a failed write, each with the condition under which it applies.
-    pub hints: Vec<(Condition, String)>,
+    pub hints: Vec<Hint>,
     /// What is probably an error in the file, but does not keep it from being used.
     pub warnings: Vec<ConfigError>,
     pub driver: Box<dyn Driver>,
@@ -109,6 +108,13 @@ pub struct Profile {
     first_metas: Vec<Arc<TagMeta>>,
     /// A hash of the file and the site.
     fingerprint: u64,
+}
+
+/// A likely reason for a failed write, which applies while `when` holds.
+#[derive(Debug)]
+pub struct Hint {
+    pub when: Condition,
+    pub text: String,
 }
 
 /// A plug-in module, whose tags count only once it has shown that it is the right one.

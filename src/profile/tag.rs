@@ -69,7 +69,7 @@ pub enum Origin {
 
 #[derive(Debug)]
 pub struct Wire {
-    pub place: Span,
+    pub span: Span,
     pub coding: Coding,
     pub zero: i64,
     pub divisor: Option<Operand>,
@@ -80,7 +80,7 @@ pub struct Wire {
 /// A word, or one bit of it, in a data assembly.
 #[derive(Clone, Copy, Debug)]
 pub struct Mirror {
-    pub place: Span,
+    pub span: Span,
     pub bit: Option<u8>,
 }
 
@@ -219,7 +219,7 @@ pub enum Route {
 
 #[derive(Debug)]
 pub struct CommandFrame {
-    pub place: Span,
+    pub span: Span,
     pub coding: Coding,
     pub payload: Payload,
 }
@@ -264,7 +264,7 @@ impl Tag {
 
     /// The module that holds it; 0 for the device itself.
     pub fn module(&self) -> u8 {
-        self.wire().map_or(0, |wire| wire.place.module)
+        self.wire().map_or(0, |wire| wire.span.module)
     }
 
     pub fn hazardous(&self) -> bool {

@@ -32,9 +32,9 @@ pub enum DestinationError {
 impl Destination {
     pub fn of(plant: &Plant, device: Arc<Device>, tag: TagIndex) -> Self {
         let known = device.profile().tag(tag);
-        let mut spans = Vec::from_iter(known.wire().map(|wire| wire.place));
+        let mut spans = Vec::from_iter(known.wire().map(|wire| wire.span));
         if let Some(Route::Frames(frames, _)) = known.writing.as_ref().map(|writing| &writing.route) {
-            spans.extend(frames.iter().map(|frame| frame.place));
+            spans.extend(frames.iter().map(|frame| frame.span));
         }
         let text = encode_instrument(plant, &device) + &spans.into_iter().map(encode_span).collect::<String>();
         let over_network = plant.bus(&device.config.bus).is_none_or(|bus| bus.config.endpoint.is_over_network());

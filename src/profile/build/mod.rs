@@ -15,7 +15,7 @@ use super::file::{Header, ProfileFile, ProtocolName};
 use super::graph::{Graph, GraphError};
 use super::name::{MAX_TAG_NAME_LENGTH, collision_key, is_tag_name};
 use super::options::Options;
-use super::{Condition, DriverKind, MAX_PROFILE_ERRORS, Profile, ProfileError, Site, Tag, driver, fit};
+use super::{DriverKind, Hint, MAX_PROFILE_ERRORS, Profile, ProfileError, Site, Tag, driver, fit};
 use crate::model::source::{ConfigError, Source};
 use crate::model::{Protocol, Quality, Reading, TagIndex, TagMeta};
 use tag_builder::TagBuilder;
@@ -132,7 +132,7 @@ fn build_tags(drafts: &[Draft], errors: &mut Errors, build: impl Fn(&Draft) -> R
     tags
 }
 
-fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) -> Vec<(Condition, String)> {
+fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) -> Vec<Hint> {
     let no_tag = Draft::new(String::new(), Default::default(), 0);
     let mut hints = Vec::new();
     for hint in &file.hint {
@@ -140,7 +140,7 @@ fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) ->
             break;
         }
         match builder.condition(&no_tag, &hint.get_ref().when) {
-            Ok(when) => hints.extend(when.map(|when| (when, hint.get_ref().text.clone()))),
+            Ok(when) => hints.extend(when.map(|when| Hint { when, text: hint.get_ref().text.clone() })),
             Err(cause) => errors.add(hint.span().start, cause),
         }
     }

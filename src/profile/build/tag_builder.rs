@@ -12,7 +12,7 @@ use crate::model::{
     Kind, Measure, Quality, Service, Space, Span, TagIndex, Value, ValueType, WriteMode, parse_duration, text,
 };
 use crate::profile::addressing::{ReadRules, SpanBuilder};
-use crate::profile::coding::Coding;
+use crate::profile::coding::{BitField, Coding};
 use crate::profile::expand::Draft;
 use crate::profile::file::{
     AddressSpec, BoundSpec, CaseSpec, ChoicesSpec, OneOrMany, ProfileFile, RequirementSpec, RuleSpec, TagAccess, When,
@@ -347,7 +347,7 @@ impl<'a> TagBuilder<'a> {
         });
         let coding = Coding { invert: spec.invert == Some(true), ..coding };
         Ok(Origin::Wire(Wire {
-            place: span,
+            span,
             coding,
             zero: spec.zero.unwrap_or(0),
             divisor: divisor.transpose()?,
@@ -366,9 +366,11 @@ impl<'a> TagBuilder<'a> {
                 return Err("a tag that a case makes writable needs an access of its own".to_owned());
             }
             _ if redirected => Route::Direct,
-            (Origin::Wire(wire), None) if takes_writes(wire.place) => Route::Direct,
+            (Origin::Wire(wire), None) if takes_writes(wire.span) => Route::Direct,
             (Origin::Wire(wire), Some(write)) => match self.span(draft, write, None)? {
-                (coil @ Span { space: Space::Coil, .. }, _) if matches!(wire.coding.field, Some((_, 1))) => {
+                (coil @ Span { space: Space::Coil, .. }, _)
+                    if matches!(wire.coding.field, Some(BitField { bits: 1, .. })) =>
+                {
                     Route::Coil(coil)
                 }
                 _ => return Err("write names a coil, for a tag that is one bit".to_owned()),
@@ -415,7 +417,7 @@ impl<'a> TagBuilder<'a> {
                     return Err("each entry of send needs either clock or a whole value that fits its type".to_owned());
                 }
             };
-            Ok(CommandFrame { place: span, coding, payload })
+            Ok(CommandFrame { span, coding, payload })
         };
         if draft.spec.send.is_empty() {
             return Err("a command needs send".to_owned());

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use self::holding::Holding;
 use self::table::TagTable;
 use crate::model::{Quality, Reading, Span, TagIndex, TagReport};
-use crate::profile::{Profile, Tag};
+use crate::profile::{BitField, Profile, Tag};
 
 /// Addresses that were read together, and the tags that lie in them.
 #[derive(Clone, Copy)]
@@ -72,7 +72,7 @@ impl TagDecoder {
     }
 
     /// Takes the `data` of one reply. Mirrors at `doubtful` addresses are skipped.
-    pub fn take(&mut self, area: Area, data: &[u8], doubtful: &[u16]) {
+    pub fn take_reply(&mut self, area: Area, data: &[u8], doubtful: &[u16]) {
         let load = |&tag: &TagIndex| Some(TagRaw { tag, raw: load_raw(self.profile.tag(tag), area, data, doubtful)? });
         let raws = area.tags.iter().filter_map(load);
         match &mut self.holding {
@@ -146,14 +146,14 @@ impl TagDecoder {
 fn load_raw(tag: &Tag, area: Area, data: &[u8], doubtful: &[u16]) -> Option<Raw> {
     let wire = tag.wire()?;
     let mirror = wire.mirror.filter(|_| area.mirrored);
-    let span = mirror.map_or(wire.place, |mirror| mirror.place);
+    let span = mirror.map_or(wire.span, |mirror| mirror.span);
     if doubtful.contains(&span.start) {
         return None;
     }
     let raw = area.span.slice(data, span).ok_or(Quality::Invalid).and_then(|own| wire.coding.load(span.space, own));
     Some(match (mirror.and_then(|mirror| mirror.bit), wire.coding.field) {
         // Move the mirror's bit to where the tag has it in its own word.
-        (Some(bit), Some((lowest, _))) => raw.map(|word| (word >> bit & 1) << lowest),
+        (Some(bit), Some(BitField { lowest, .. })) => raw.map(|word| (word >> bit & 1) << lowest),
         _ => raw,
     })
 }

@@ -21,7 +21,7 @@ fn refused(text: &str, line: usize, words: &str) {
 }
 
 fn places(text: &str, options: &str) -> Vec<String> {
-    attempt(text, options).unwrap().tags().iter().map(|tag| tag.wire().unwrap().place.to_string()).collect()
+    attempt(text, options).unwrap().tags().iter().map(|tag| tag.wire().unwrap().span.to_string()).collect()
 }
 
 fn scale(text: &str) -> String {

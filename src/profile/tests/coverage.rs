@@ -11,9 +11,9 @@ use crate::profile::{Profile, Route};
 fn covered(profile: &Profile) -> BTreeSet<Span> {
     let mut spans = Vec::new();
     for tag in profile.all_tags() {
-        spans.extend(tag.wire().map(|wire| wire.place));
+        spans.extend(tag.wire().map(|wire| wire.span));
         if let Some(Route::Frames(frames, _)) = tag.writing.as_ref().map(|writing| &writing.route) {
-            spans.extend(frames.iter().map(|frame| frame.place));
+            spans.extend(frames.iter().map(|frame| frame.span));
         }
     }
     spans.into_iter().flat_map(Device::cells).collect()
@@ -81,7 +81,7 @@ fn the_two_mpt91_profiles_name_things_alike() {
             Some(twin) => {
                 assert_eq!((twin.value_type(), choices(twin)), (tag.value_type(), choices(tag) as BTreeSet<_>))
             }
-            None if tag.wire().unwrap().place.space != Space::Status => modbus_only.push(&*tag.name),
+            None if tag.wire().unwrap().span.space != Space::Status => modbus_only.push(&*tag.name),
             None => {}
         }
     }
@@ -108,7 +108,7 @@ fn mrs01() {
     assert_eq!(hazardous(&load("mrs01", "variant = '3xxx'")), starts);
     let synchronous = load("mrs01", "synchronous = true");
     let pv = synchronous.tag(synchronous.find("pv").unwrap()).wire().unwrap();
-    assert_eq!(pv.place, Span::new(Space::Service(Service::Sample), 1, 4));
+    assert_eq!(pv.span, Span::new(Space::Service(Service::Sample), 1, 4));
 }
 
 #[test]
@@ -145,7 +145,7 @@ fn mlc9000() {
         // A bit's coil is its number in word 0 of the instance, or 16 more in word 26.
         for tag in profile.tags() {
             if let (Some(wire), Some(Route::Coil(coil))) = (tag.wire(), tag.writing.as_ref().map(|it| &it.route)) {
-                let (word, bit) = (wire.place.start, u16::from(wire.coding.field.unwrap().0));
+                let (word, bit) = (wire.span.start, u16::from(wire.coding.field.unwrap().lowest));
                 let expected = word / 32 * 32 + bit + if word % 32 == 26 { 16 } else { 0 };
                 assert_eq!((coil.module, coil.start), (2, expected), "{}", tag.name);
             }

@@ -235,7 +235,7 @@ fn every_word_order_in_both_directions() {
         {
             let (mut device, number) =
                 (one_tag(&format!("type = '{wire_type}'\norder = '{order}'")), number.to_string());
-            let span = device.profile.tag(0).wire().unwrap().place;
+            let span = device.profile.tag(0).wire().unwrap().span;
             device.put(span, data).shows(&[("x", &number)]).sends("x", &number, data);
         }
     }
@@ -252,7 +252,7 @@ fn the_ends_of_every_integer_type_are_exact() {
     ];
     for (wire_type, lowest, highest) in ends {
         let mut device = one_tag(&format!("type = '{wire_type}'"));
-        let span = device.profile.tag(0).wire().unwrap().place;
+        let span = device.profile.tag(0).wire().unwrap().span;
         for (end, beyond) in [(lowest, lowest - 1), (highest, highest + 1)] {
             let data = &end.to_be_bytes()[16 - span.bytes()..];
             device.put(span, data).shows(&[("x", &end.to_string())]).sends("x", &end.to_string(), data);
@@ -280,7 +280,7 @@ fn scaled_values_and_floats_have_no_noise() {
         ("scale = 0.1", 1.1e-27, "1.1e-28"),
     ] {
         let mut device = one_tag(&format!("type = 'f32'\n{keys}"));
-        let span = device.profile.tag(0).wire().unwrap().place;
+        let span = device.profile.tag(0).wire().unwrap().span;
         device.put(span, &number.to_be_bytes()).shows(&[("x", expected)]);
     }
 }

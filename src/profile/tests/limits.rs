@@ -46,11 +46,10 @@ fn mps3000_takes_exactly_the_words_that_its_manual_allows() {
     for (two_speed, method, probes) in [(false, 1, 0), (true, 3, 1)] {
         relay.holding(0, &[0; 238]).holding(13, &[method, 30, 20]).holding(75, &[40, 130, 150]).holding(103, &[probes]);
         for (index, tag) in relay.profile.tags().iter().enumerate().filter(|(index, _)| relay.values[*index].is_ok()) {
-            let Some(wire) = tag.wire().filter(|wire| wire.place.space == Holding && wire.coding.field.is_none())
-            else {
+            let Some(wire) = tag.wire().filter(|wire| wire.span.space == Holding && wire.coding.field.is_none()) else {
                 continue;
             };
-            let allowed = mps3000_allows(wire.place.start + 1, two_speed);
+            let allowed = mps3000_allows(wire.span.start + 1, two_speed);
             let near = allowed.iter().flat_map(|(low, high)| [low.wrapping_sub(1), *low, *high, high + 1]);
             for word in near.chain([0, 1, 0xA5, u16::MAX]) {
                 let shown = tag.convert(wire, word.into(), &relay.values).unwrap_or(Value::Int(word.into()));
@@ -112,7 +111,7 @@ fn mps3000_commands_are_the_manuals_words() {
     for (name, word) in [("stop", 0x5A01), ("start_a", 0x5A02), ("start_b", 0x5A04), ("reset", 0x5A80)] {
         let writing = profile.tag(profile.find(&format!("command.{name}")).unwrap()).writing.as_ref().unwrap();
         let Route::Frames(frames, _) = &writing.route else { panic!("{name} has no frames") };
-        assert!(matches!(&frames[..], [frame] if frame.place.start == 752
+        assert!(matches!(&frames[..], [frame] if frame.span.start == 752
             && matches!(frame.payload, Payload::Fixed(sent) if sent == word)));
     }
 }

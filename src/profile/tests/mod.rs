@@ -57,8 +57,8 @@ impl Device {
         assert_eq!(data.len(), span.bytes(), "{span}");
         self.memory.extend(Self::cells(span).zip(data.chunks(span.space.width()).map(<[u8]>::to_vec)));
         for index in 0..self.values.len() {
-            let place = self.profile.tag(index).wire().map(|wire| wire.place);
-            if place.is_some_and(|place| place.module == span.module && place.overlaps(span)) {
+            let own = self.profile.tag(index).wire().map(|wire| wire.span);
+            if own.is_some_and(|own| own.module == span.module && own.overlaps(span)) {
                 self.refresh(index);
             }
         }
@@ -67,7 +67,7 @@ impl Device {
 
     fn refresh(&mut self, index: TagIndex) {
         let wire = self.profile.tag(index).wire();
-        let raw = wire.and_then(|wire| Some(wire.coding.load(wire.place.space, &self.data(wire.place)?)));
+        let raw = wire.and_then(|wire| Some(wire.coding.load(wire.span.space, &self.data(wire.span)?)));
         let reading = self.profile.evaluate(index, raw.unwrap_or(Err(Quality::Unread)), &self.values);
         if std::mem::replace(&mut self.values[index], reading) != self.values[index] {
             self.profile.dependents(index).to_vec().into_iter().for_each(|reader| self.refresh(reader));
@@ -115,8 +115,8 @@ impl Device {
     fn encode(&self, index: TagIndex, value: &Value) -> Result<(Span, Vec<u8>), WriteRejection> {
         let encoded = self.profile.encode(index, value, &self.values)?;
         let wire = self.profile.tag(encoded.tag).wire().unwrap();
-        let old = self.data(wire.place).and_then(|data| wire.coding.load(wire.place.space, &data).ok());
-        Ok((wire.place, wire.coding.store(wire.place, wire.coding.merge(old.unwrap_or(0), encoded.raw))))
+        let old = self.data(wire.span).and_then(|data| wire.coding.load(wire.span.space, &data).ok());
+        Ok((wire.span, wire.coding.store(wire.span, wire.coding.merge(old.unwrap_or(0), encoded.raw))))
     }
 
     #[track_caller]

@@ -9,7 +9,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::{Device, value};
 use crate::model::{Kind, Quality, TagIndex, TagMeta, Value, ValueType};
-use crate::profile::{Limits, Tag};
+use crate::profile::{BitField, Limits, Tag};
 
 struct Trial {
     device: Device,
@@ -30,10 +30,10 @@ impl Trial {
         let mut device = Device::new(profile, options);
         for index in 0..device.values.len() {
             let tag = device.profile.tag(index);
-            let Some(wire) = tag.wire().filter(|wire| device.data(wire.place).is_none()) else { continue };
+            let Some(wire) = tag.wire().filter(|wire| device.data(wire.span).is_none()) else { continue };
             let count = tag.choices.first().map_or(0, |(_, code)| *code);
-            let data = wire.coding.store(wire.place, wire.coding.raw_of_count(count.into(), 0).unwrap_or(0));
-            device.put(wire.place, &data);
+            let data = wire.coding.store(wire.span, wire.coding.raw_of_count(count.into(), 0).unwrap_or(0));
+            device.put(wire.span, &data);
         }
         Self { device, random: TestRng::deterministic_rng(RngAlgorithm::ChaCha) }
     }
@@ -102,7 +102,7 @@ impl Trial {
             assert_eq!(data.len(), span.bytes(), "{} as {value}", tag.name);
             let raw = wire.coding.load(span.space, &data).unwrap();
             assert_eq!(holder.convert(wire, raw, values), Ok(value), "{}", tag.name);
-            if let Some((lowest, bits)) = wire.coding.field {
+            if let Some(BitField { lowest, bits }) = wire.coding.field {
                 let old = wire.coding.load(span.space, &self.device.data(span).unwrap()).unwrap();
                 assert_eq!((raw ^ old) & !(((1 << bits) - 1) << lowest), 0, "{} changed its neighbours", tag.name);
             }

@@ -21,13 +21,13 @@ const ASSEMBLIES: &str = "
 fn an_assembly_gives_its_tags_a_second_place() {
     let rack = load("mlc9000", ASSEMBLIES);
     let tag = |name| rack.tag(rack.find(name).unwrap());
-    let mirror = |name| tag(name).wire().unwrap().mirror.map(|mirror| (mirror.place, mirror.bit));
+    let mirror = |name| tag(name).wire().unwrap().mirror.map(|mirror| (mirror.span, mirror.bit));
     let word = |address| Span::new(Space::Holding, address, 1);
     assert_eq!(mirror("m2.loop1.pv"), Some((word(0x603), None)));
     assert_eq!(mirror("m2.loop1.manual"), Some((word(0x604), Some(2))));
     assert_eq!(mirror("m1.loop3.pv"), None);
     let route = &tag("m1.loop2.setpoint").writing.as_ref().unwrap().route;
-    assert!(matches!(route, Route::Assembly(mirror) if mirror.place == word(0x701)));
+    assert!(matches!(route, Route::Assembly(mirror) if mirror.span == word(0x701)));
 }
 
 #[test]

@@ -76,7 +76,7 @@ pub fn forecast(bus: &Arc<BusConfig>, devices: &[Arc<DeviceConfig>], choose_dial
     run.read_every_block(bus, choose_dialect);
     let load = run.load();
     let stations = &run.scheduler.stations;
-    let lacks_fence = |it: &&Station| bus.line.is_some() && it.fences().has_look_alikes && !it.fences().exist();
+    let lacks_fence = |it: &&Station| !bus.is_modbus_tcp() && it.fences().has_look_alikes && !it.fences().exist();
     Forecast {
         load,
         overloaded: is_overload(load, run.delayed_polls * 10 > run.exchanges),
@@ -172,9 +172,9 @@ fn reply(profile: &Profile, dialect: &dyn Dialect, request: &Request) -> Reply {
     for module in profile.modules.iter().filter(|module| module.number == span.module) {
         let tag = profile.tag(module.identity);
         let code = tag.choices.iter().find(|(name, _)| Value::Text(name.clone()) == module.expected);
-        if let Some((wire, (_, code))) = tag.wire().filter(|wire| span.covers(wire.place)).zip(code) {
-            let from = usize::from(wire.place.start - span.start) * span.space.width();
-            data.splice(from..from + wire.place.bytes(), wire.coding.store(wire.place, *code as u64));
+        if let Some((wire, (_, code))) = tag.wire().filter(|wire| span.covers(wire.span)).zip(code) {
+            let from = usize::from(wire.span.start - span.start) * span.space.width();
+            data.splice(from..from + wire.span.bytes(), wire.coding.store(wire.span, *code as u64));
         }
     }
     Reply::Data(data)

@@ -40,8 +40,8 @@ pub fn single_blocks(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>
     let mut blocks = BTreeMap::new();
     for index in tags {
         let tag = profile.tag(index);
-        let (span, poll) = match (tag.wire().map(|wire| (wire.place, wire.mirror)), mirrored) {
-            (Some((_, Some(mirror))), true) => (mirror.place, Poll::Fast),
+        let (span, poll) = match (tag.wire().map(|wire| (wire.span, wire.mirror)), mirrored) {
+            (Some((_, Some(mirror))), true) => (mirror.span, Poll::Fast),
             (Some((place, Some(_))), false) => (place, Poll::Demand),
             // A service takes no address, so its answer always begins at its first byte.
             (Some((place @ Span { space: Space::Service(_), .. }, None)), false) => {

@@ -8,7 +8,7 @@ use crate::model::{Space, Span, TagIndex, Value, ValueType, WriteMode, text};
 use crate::profile::driver::{
     AbsentModule, AttachError, Draft, Driver, DriverKind, MirrorCheck, Options, option_error,
 };
-use crate::profile::{Mirror, Module, Origin, Poll, Profile, ProfileError, Route, Tag};
+use crate::profile::{BitField, Mirror, Module, Origin, Poll, Profile, ProfileError, Route, Tag};
 
 pub const DRIVER: DriverKind =
     DriverKind { name: "mlc9000", derives_tags: false, prepare: Some(scale_linear_inputs), attach };
@@ -108,12 +108,12 @@ impl Rack {
         let mut read_members = members(profile, "read_assembly", read, READ_START, &mut errors);
         read_members.extend(flags_in_status_words(profile, &read_members));
         for (index, mirror) in read_members {
-            let word = words.entry(mirror.place.start).or_default();
+            let word = words.entry(mirror.span.start).or_default();
             word.is_bits = mirror.bit.is_some();
             if let Origin::Wire(wire) = &mut profile.tag_mut(index).origin {
                 wire.mirror = Some(mirror);
-                if !word.modules.contains(&wire.place.module) {
-                    word.modules.push(wire.place.module);
+                if !word.modules.contains(&wire.span.module) {
+                    word.modules.push(wire.span.module);
                 }
             }
         }
@@ -135,7 +135,7 @@ impl Rack {
     }
 }
 
-/// The tags in an assembly, each with its place there.
+/// The tags in an assembly, each with its span there.
 fn members(
     profile: &Profile,
     option: &str,
@@ -145,7 +145,7 @@ fn members(
 ) -> Vec<(TagIndex, Mirror)> {
     let mut members: Vec<(TagIndex, Mirror)> = Vec::new();
     for (offset, entry) in (0..).zip(list) {
-        let place = Span::new(Space::Holding, start + offset, 1);
+        let span = Span::new(Space::Holding, start + offset, 1);
         let names = entry.as_array().map_or(std::slice::from_ref(entry), Vec::as_slice);
         if names.len() > 16 {
             errors.push(option_error(option, format!("word {offset} of options.{option} has more than 16 bits")));
@@ -157,7 +157,7 @@ fn members(
                     errors.push(option_error(option, format!("{name} is in options.{option} twice")))
                 }
                 // West's tool makes a bit word of any word that is given a bit.
-                Ok((index, is_bit)) => members.push((index, Mirror { place, bit: is_bit.then_some(bit) })),
+                Ok((index, is_bit)) => members.push((index, Mirror { span, bit: is_bit.then_some(bit) })),
                 Err(cause) => errors.push(option_error(option, format!("options.{option}: {cause}"))),
             }
         }
@@ -168,16 +168,16 @@ fn members(
 /// The input flags that are not `members` themselves, but are bits of a one-loop module's status word that is.
 /// On other modules the manual does not say which loop those bits belong to.
 fn flags_in_status_words(profile: &Profile, members: &[(TagIndex, Mirror)]) -> Vec<(TagIndex, Mirror)> {
-    let place_of = |tag: TagIndex| members.iter().find(|(member, _)| *member == tag).map(|(_, mirror)| mirror.place);
+    let span_of = |tag: TagIndex| members.iter().find(|(member, _)| *member == tag).map(|(_, mirror)| mirror.span);
     let mut flags = Vec::new();
     for module in &profile.modules {
         let find = |name: &str| profile.require(&format!("m{}.{name}", module.number)).ok();
-        let Some(place) = find("status_word").and_then(place_of).filter(|_| find("loop2.pv").is_none()) else {
+        let Some(span) = find("status_word").and_then(span_of).filter(|_| find("loop2.pv").is_none()) else {
             continue;
         };
         for (bit, name) in (0..).zip(["loop1.over_range", "loop1.under_range", "loop1.sensor_break"]) {
-            let flag = find(name).filter(|flag| place_of(*flag).is_none());
-            flags.extend(flag.map(|flag| (flag, Mirror { place, bit: Some(bit) })));
+            let flag = find(name).filter(|flag| span_of(*flag).is_none());
+            flags.extend(flag.map(|flag| (flag, Mirror { span, bit: Some(bit) })));
         }
     }
     flags
@@ -190,9 +190,9 @@ fn member(profile: &Profile, name: &toml::Value, among_bits: bool) -> Result<(Ta
     let index = profile
         .require(name)
         .map_err(|_| format!("this rack has no tag {name}{}", text::did_you_mean(name, known())))?;
-    let wire = profile.tag(index).wire().filter(|wire| wire.place.count == 1);
+    let wire = profile.tag(index).wire().filter(|wire| wire.span.count == 1);
     match wire.ok_or_else(|| format!("{name} is not one word or bit of the rack"))?.coding.field {
-        Some((_, 1)) => Ok((index, true)),
+        Some(BitField { bits: 1, .. }) => Ok((index, true)),
         _ if among_bits => Err(format!("{name} is not a bit; give it a word of its own")),
         _ => Ok((index, false)),
     }

@@ -35,7 +35,7 @@ impl Part {
     /// The part of a tag that holds `raw`.
     fn new(tag: TagIndex, wire: &Wire, mirror: Mirror, raw: u64) -> Self {
         let Some(bit) = mirror.bit else { return Self { tag, mask: u16::MAX, bits: raw as u16 } };
-        let own_bit = raw >> wire.coding.field.map_or(0, |(lowest, _)| lowest) & 1;
+        let own_bit = raw >> wire.coding.field.map_or(0, |field| field.lowest) & 1;
         Self { tag, mask: 1 << bit, bits: (own_bit as u16) << bit }
     }
 
@@ -87,7 +87,7 @@ impl WriteAssembly {
         let mut words: BTreeMap<Span, Vec<TagIndex>> = BTreeMap::new();
         for (index, tag) in profile.all_tags().iter().enumerate() {
             if let Some(mirror) = mirror_of(tag) {
-                words.entry(mirror.place).or_default().push(index);
+                words.entry(mirror.span).or_default().push(index);
             }
         }
         Self { words, proven: BTreeSet::new(), barred: false }
@@ -106,19 +106,19 @@ impl WriteAssembly {
                 Obstacle::NotReady(format!("the rack is not ready: {}, which shares the word, is unknown", tag.name))
             };
             let (wire, mirror) = tag.wire().zip(mirror_of(tag)).ok_or_else(unknown)?;
-            if (context.module_status)(wire.place.module) != ModuleStatus::Ready {
+            if (context.module_status)(wire.span.module) != ModuleStatus::Ready {
                 return Err(unknown());
             }
-            match context.reads.since(wire.place, since) {
-                Seen::NotYet => Err(Obstacle::Unread(wire.place)),
+            match context.reads.since(wire.span, since) {
+                Seen::NotYet => Err(Obstacle::Unread(wire.span)),
                 Seen::Unreadable => Err(unknown()),
                 Seen::Holding(data) => {
-                    let raw = wire.coding.load(wire.place.space, data).map_err(|_| unknown())?;
+                    let raw = wire.coding.load(wire.span.space, data).map_err(|_| unknown())?;
                     Ok(Part::new(index, wire, mirror, raw))
                 }
             }
         };
-        self.words.get(&mirror.place).into_iter().flatten().map(part).collect()
+        self.words.get(&mirror.span).into_iter().flatten().map(part).collect()
     }
 
     /// The data that undoes a write from before a restart, unless another member has changed with it.
@@ -140,7 +140,7 @@ impl IndirectRoute for WriteAssembly {
             return Err(failed(format!("{cause}; fix it and reload")));
         }
         let mirror = carried(target)?;
-        let place = mirror.place;
+        let place = mirror.span;
         let parts = self.parts(target, held, since, context)?;
         let word = match context.reads.just_now(place, since) {
             Seen::NotYet => return Err(Obstacle::NotJustRead(place)),
@@ -173,7 +173,7 @@ impl IndirectRoute for WriteAssembly {
     ) -> Result<Option<Misdirection>, Obstacle> {
         let target = unseen.target;
         let mirror = carried(target)?;
-        let place = mirror.place;
+        let place = mirror.span;
         let word = match context.reads.since(place, unseen.since) {
             Seen::NotYet => return Err(Obstacle::Unread(place)),
             seen => word_in(seen, place)?,

@@ -22,7 +22,7 @@ struct Mrs01 {
 fn attach(profile: &mut Profile, _: &Options) -> Result<Box<dyn Driver>, AttachError> {
     let wire = profile.tag(profile.require("log.interval")?).wire();
     let wire = wire.ok_or_else(|| AttachError::MissingTag("log.interval with an address".to_owned()))?;
-    Ok(Box::new(Mrs01 { period: wire.place }))
+    Ok(Box::new(Mrs01 { period: wire.span }))
 }
 
 impl Driver for Mrs01 {

@@ -46,9 +46,9 @@ impl CommandJob {
             }
         };
         let raw = number.map(|number| frame.coding.raw_of_count(number.into(), 0).ok_or_else(unfit)).transpose()?;
-        let data = raw.map(|raw| frame.coding.store(frame.place, raw)).unwrap_or_default();
+        let data = raw.map(|raw| frame.coding.store(frame.span, raw)).unwrap_or_default();
         let rest = if self.acknowledged + 1 == frames.len() { *rest } else { Duration::ZERO };
-        Ok(Step::new(frame.place, Action::Write { tag: order.tag, data, rest }, context.now.instant))
+        Ok(Step::new(frame.span, Action::Write { tag: order.tag, data, rest }, context.now.instant))
     }
 
     pub fn wrote(&mut self, delivery: Delivery) {

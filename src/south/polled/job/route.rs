@@ -72,12 +72,12 @@ pub struct UnseenWrite<'a> {
 
 /// Whether the tag is only part of a word, all of which a write replaces.
 pub fn shares_word(target: Target) -> bool {
-    matches!(target.route, Route::Direct) && target.wire.coding.field.is_some() && !target.wire.place.space.is_bits()
+    matches!(target.route, Route::Direct) && target.wire.coding.field.is_some() && !target.wire.span.space.is_bits()
 }
 
 /// The frame for a tag that is written at an address of its own.
 pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Result<WriteFrame, Obstacle> {
-    let (place, coding, raw) = (target.wire.place, target.wire.coding, target.encoded.raw);
+    let (place, coding, raw) = (target.wire.span, target.wire.coding, target.encoded.raw);
     let pinned = shares_word(target);
     let (span, data) = match target.route {
         Route::Coil(coil) => (*coil, vec![u8::from(raw != 0)]),
@@ -89,7 +89,7 @@ pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Res
 
 /// The word that holds the tag, whose other bits the write must keep.
 fn current_word(target: Target, since: Instant, context: &JobContext) -> Result<u64, Obstacle> {
-    let place = target.wire.place;
+    let place = target.wire.span;
     let seen = context.reads.just_now(place, since);
     if seen == Seen::NotYet {
         return Err(Obstacle::NotJustRead(place));
@@ -101,7 +101,7 @@ fn current_word(target: Target, since: Instant, context: &JobContext) -> Result<
     let profile = &context.config.profile;
     let Seen::Holding(data) = seen else { return Ok(word) };
     let is_no_value = |index: TagIndex| {
-        let wire = profile.tag(index).wire().filter(|wire| wire.place == place);
+        let wire = profile.tag(index).wire().filter(|wire| wire.span == place);
         let raw = wire.and_then(|wire| wire.coding.load(place.space, data).ok());
         raw.is_some_and(|raw| profile.is_sentinel(index, raw, context.values))
     };

@@ -40,7 +40,7 @@ impl TagsBySpan {
         let mut entries: BTreeMap<Span, Vec<TagIndex>> = BTreeMap::new();
         for (index, tag) in profile.all_tags().iter().enumerate() {
             if let Some(wire) = tag.wire() {
-                entries.entry(wire.place).or_default().push(index);
+                entries.entry(wire.span).or_default().push(index);
             }
         }
         let max_count = entries.keys().map(|span| span.count).max().unwrap_or(0);

@@ -24,7 +24,7 @@ impl<'a> Target<'a> {
     /// The raw in a read of the tag's place.
     pub(super) fn load(self, seen: Seen) -> Option<u64> {
         let Seen::Holding(data) = seen else { return None };
-        self.wire.coding.load(self.wire.place.space, data).ok()
+        self.wire.coding.load(self.wire.span.space, data).ok()
     }
 
     pub(super) fn value(self, raw: u64, context: &JobContext) -> Option<Value> {

@@ -191,7 +191,7 @@ impl Blocks {
     pub fn holding(&self, profile: &Profile, tags: &[TagIndex]) -> Vec<usize> {
         let holders = |&tag: &TagIndex| {
             let wire = profile.tag(tag).wire();
-            let spans = wire.map(|wire| wire.place).into_iter().chain(wire.and_then(|wire| Some(wire.mirror?.place)));
+            let spans = wire.map(|wire| wire.span).into_iter().chain(wire.and_then(|wire| Some(wire.mirror?.span)));
             spans.filter_map(move |span| self.covering(span).find(|index| self[*index].block.tags.contains(&tag)))
         };
         let mut positions: Vec<_> = tags.iter().flat_map(holders).collect();

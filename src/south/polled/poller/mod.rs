@@ -147,13 +147,13 @@ impl Poller {
             return Some(block.clone());
         }
         let profile = self.device.profile();
-        let lies_there = |tag: &TagIndex| profile.tag(*tag).wire().is_some_and(|wire| span.covers(wire.place));
+        let lies_there = |tag: &TagIndex| profile.tag(*tag).wire().is_some_and(|wire| span.covers(wire.span));
         Some(Block { span, tags: block.tags.iter().copied().filter(lies_there).collect(), ..*block })
     }
 
     /// Takes in the data of a part of a block.
     pub fn take_part(&mut self, part: &Block, data: &[u8], now: Instant) {
-        self.decoder.take(part.area(), data, &[]);
+        self.decoder.take_reply(part.area(), data, &[]);
         if let Some(index) = self.blocks().reading_directly(part.span) {
             let expires = now + self.device.config.settings_interval;
             self.schedule.blocks.update(index, |scheduled| {
@@ -280,7 +280,7 @@ impl Poller {
             if self.blocks()[index].block.mirrored { self.watch(now).check_mirrors(index, data) } else { Vec::new() };
         let scheduled = &self.schedule.blocks[index];
         let identified = scheduled.is_identity.then_some(scheduled.block.span.module);
-        self.decoder.take(scheduled.block.area(), data, &doubtful);
+        self.decoder.take_reply(scheduled.block.area(), data, &doubtful);
         self.schedule.blocks.read_succeeded(index, self.device.profile());
         if let Some(module) = identified {
             self.watch(now).check_identity(module);

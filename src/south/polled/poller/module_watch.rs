@@ -39,10 +39,10 @@ impl ModuleWatch<'_> {
             self.set_state(module.number, ModuleState::Empty, module.reason);
         }
         for wire in block.tags.iter().filter_map(|tag| profile.tag(*tag).wire()) {
-            if wire.mirror.is_some_and(|mirror| check.doubtful.contains(&mirror.place.start)) {
-                self.schedule.hasten(wire.place, self.now.instant);
-            } else if self.modules.state(wire.place.module) == ModuleState::Empty {
-                self.set_state(wire.place.module, ModuleState::Unchecked, "");
+            if wire.mirror.is_some_and(|mirror| check.doubtful.contains(&mirror.span.start)) {
+                self.schedule.hasten(wire.span, self.now.instant);
+            } else if self.modules.state(wire.span.module) == ModuleState::Empty {
+                self.set_state(wire.span.module, ModuleState::Unchecked, "");
             }
         }
         check.doubtful
@@ -52,7 +52,7 @@ impl ModuleWatch<'_> {
         let profile = self.device.profile();
         let module = profile.modules.iter().find(|module| module.number == number);
         if let Some(wire) = module.and_then(|module| profile.tag(module.identity).wire()) {
-            self.schedule.hasten(wire.place, by);
+            self.schedule.hasten(wire.span, by);
         }
     }
 

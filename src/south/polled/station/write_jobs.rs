@@ -231,7 +231,7 @@ impl WriteJobs {
         active.job.wrote(delivery, now);
         let asked = active.job.order.tag;
         let tags = &self.tools.as_ref().filter(|_| !delivery.is_refused())?.tags;
-        let span = profile.tag(written).wire().map(|wire| wire.place);
+        let span = profile.tag(written).wire().map(|wire| wire.span);
         let mut changed: Vec<_> = span.into_iter().flat_map(|span| tags.overlapping(span)).collect();
         let resets = profile.tag(written).writing.iter().flat_map(|writing| &writing.resets);
         let reset = resets.copied().filter(|tag| !changed.contains(tag)).collect();

@@ -115,7 +115,7 @@ fn an_mps3000_that_refuses_its_last_settings_keeps_the_others() {
     bench.run(30.0);
     let device = bench.plant.device("it").unwrap();
     for (tag, cell) in device.tags().iter().zip(&device.state().tags) {
-        let late = tag.wire().is_some_and(|wire| wire.place.space == Space::Holding && wire.place.start >= 218);
+        let late = tag.wire().is_some_and(|wire| wire.span.space == Space::Holding && wire.span.start >= 218);
         assert_eq!(cell.quality == crate::model::Quality::Refused, late, "{}", tag.name);
     }
     assert!(longest(&bench.gaps(0.0, |request| request.span.space == Space::Input && request.span.start == 0)) < 2.1);

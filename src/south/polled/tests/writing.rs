@@ -241,10 +241,11 @@ fn a_bit_is_written_straight_after_its_word_is_read() {
     bench.run(10.0);
     let device = bench.plant.device("it").unwrap();
     let is_bit = |tag: &&crate::profile::Tag| {
-        tag.writing.is_some() && tag.wire().is_some_and(|wire| wire.coding.field == Some((7, 1)))
+        tag.writing.is_some()
+            && tag.wire().is_some_and(|wire| wire.coding.field == Some(crate::profile::BitField { lowest: 7, bits: 1 }))
     };
     let tag = device.tags().iter().find(is_bit).unwrap();
-    let place = tag.wire().unwrap().place;
+    let place = tag.wire().unwrap().span;
     for (others, text) in [(0b0101_0000, "true"), (0b1010_1000, "false"), (0b0110_0000, "true")] {
         relay.lock().settings[usize::from(place.start) + 1] = others;
         assert_eq!(bench.write(&format!("it/{}", tag.name), text).state, Confirmed);

@@ -26,7 +26,7 @@ impl Inputs {
     pub fn new(order: &WriteOrder, profile: &Profile) -> Self {
         let mut tags = profile.write_inputs(order.tag);
         tags.sort_by_key(|tag| profile.depth(*tag));
-        let places = tags.into_iter().filter_map(|tag| Some(profile.tag(tag).wire()?.place)).collect();
+        let places = tags.into_iter().filter_map(|tag| Some(profile.tag(tag).wire()?.span)).collect();
         Self { places, since: order.since, reread: false }
     }
 
@@ -88,13 +88,13 @@ impl ValueJob {
     fn recent_raw(&self, order: &WriteOrder, target: Target, context: &JobContext) -> Option<u64> {
         let age = (context.config.profile.timing.spacing * 5 / 2).max(RECENT);
         let since = context.now.instant.checked_sub(age).filter(|_| order.attempts == 0)?;
-        let raw = target.load(context.reads.since(target.wire.place, since))?;
+        let raw = target.load(context.reads.since(target.wire.span, since))?;
         (self.mode == WriteMode::Always || !target.matches(raw, context)).then_some(raw)
     }
 
     /// What the tag holds now. `None` if the instrument does not let it be read.
     fn fresh_raw(&self, target: Target, context: &JobContext) -> Result<Option<u64>, Obstacle> {
-        let place = target.wire.place;
+        let place = target.wire.span;
         match context.reads.since(place, self.since) {
             Seen::NotYet if route::shares_word(target) => Err(Obstacle::NotJustRead(place)),
             Seen::NotYet => Err(Obstacle::Unread(place)),

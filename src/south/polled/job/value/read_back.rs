@@ -59,9 +59,9 @@ impl ValueJob {
         let encoded = self.encoded()?;
         let target = Target::of(&context.config.profile, &encoded).map_err(Obstacle::Fatal)?;
         let delivery = read_back.delivery;
-        let seen = context.reads.since(target.wire.place, self.since);
+        let seen = context.reads.since(target.wire.span, self.since);
         if seen == Seen::NotYet && !read_back.is_overdue(context.now.instant) {
-            return Err(Obstacle::Unread(target.wire.place));
+            return Err(Obstacle::Unread(target.wire.span));
         }
         let Some(held) = target.load(seen) else { return Ok(Decision::end(self.outcome_if_unread(order, context))) };
         let route = route.as_mut().filter(|route| route.carries(target.tag));
@@ -145,8 +145,8 @@ pub fn unanswered(order: &WriteOrder, target: Target, held: u64, why: &str, cont
 
 /// Why an instrument may accept a value and not hold it.
 fn likely_reasons(order: &WriteOrder, target: Target, held: u64, context: &JobContext) -> String {
-    let hints = context.config.profile.hints.iter().filter(|(when, _)| when.holds(context.values));
-    let mut reasons: Vec<_> = hints.map(|(_, text)| text.as_str()).collect();
+    let hints = context.config.profile.hints.iter().filter(|hint| hint.when.holds(context.values));
+    let mut reasons: Vec<_> = hints.map(|hint| hint.text.as_str()).collect();
     if reasons.is_empty() {
         reasons.push(match target.value(held, context) == order.previous {
             true => "it may be locked against writes, or in a mode that ignores this one",
@@ -162,7 +162,7 @@ fn likely_reasons(order: &WriteOrder, target: Target, held: u64, context: &JobCo
 /// The place of a tag that may explain a mismatch, and has not been read since the write.
 fn unread_hint(since: Instant, context: &JobContext) -> Option<Span> {
     let profile = &context.config.profile;
-    let tags = profile.hints.iter().flat_map(|(when, _)| when.subjects());
-    let mut places = tags.filter_map(|tag| Some(profile.tag(tag).wire()?.place));
+    let tags = profile.hints.iter().flat_map(|hint| hint.when.subjects());
+    let mut places = tags.filter_map(|tag| Some(profile.tag(tag).wire()?.span));
     places.find(|place| context.reads.since(*place, since) == Seen::NotYet)
 }
