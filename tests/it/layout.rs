@@ -29,9 +29,12 @@ const LAYERS: &[(&str, &[&str])] = &[
 const SOUTH_LAYERS: &[(&str, &[&str])] = &[
     ("protocol", &[]),
     ("transport", &[]),
-    ("polled", &["protocol", "transport"]),
-    ("instruments", &["polled", "protocol", "transport"]),
-    ("scan", &["instruments", "polled", "protocol", "transport"]),
+    ("link", &["protocol", "transport"]),
+    ("driver", &["transport"]),
+    ("polled", &["driver", "link", "protocol", "transport"]),
+    ("instruments", &["polled", "driver", "link", "protocol", "transport"]),
+    ("scan", &["instruments", "polled", "link", "protocol", "transport"]),
+    ("buses", &["instruments", "polled", "driver", "transport"]),
 ];
 
 /// What `src` holds besides [`LAYERS`]. These may import anything.
