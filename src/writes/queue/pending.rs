@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::live::Device;
 use crate::model::{Kind, WriteId, WriteOutcome, instant_now};
@@ -12,6 +12,8 @@ use crate::writes::destination::Destination;
 
 /// A stop that has waited behind a `sent` write has at least this long to be sent afterwards.
 const STOP_TTL_AFTER_WAIT_MS: i64 = 5000;
+/// A bus ends every `sent` write sooner than this. An older stop has been through a frozen process, and may expire.
+const MAX_STOP_WAIT: Duration = Duration::from_secs(150);
 
 /// All times in `_ms` count from the machine's boot.
 pub struct Pending {
@@ -167,14 +169,20 @@ impl PendingWrites {
     /// Keeps the device's queued stops from expiring while one of its commands or hazardous values is `sent`.
     ///
     /// Such a write can hold a stop back for longer than the stop's ttl: the instrument may have asked for time, or a
-    /// network gateway may still hold the frame. Call this before a ttl is checked, and before a write is removed.
+    /// network gateway may still hold the frame. Call this before a ttl is checked, and before a write is decided.
     pub fn extend_stops(&mut self, device: &str, now_ms: i64) {
-        if !self.of_device(device).any(|pending| pending.write.urgent && !pending.write.is_queued()) {
-            return;
-        }
+        let sent = self.of_device(device).filter(|pending| pending.write.urgent && !pending.write.is_queued());
+        let busy_until_ms = sent.map(|pending| match pending.state {
+            // Waiting for the disk to take its outcome does not count.
+            DispatchState::Decided { not_before_ms, .. } => not_before_ms,
+            DispatchState::Waiting { .. } | DispatchState::Handed { .. } => now_ms,
+        });
+        let Some(busy_until_ms) = busy_until_ms.max() else { return };
         for id in self.by_device.get(device).into_iter().flatten() {
-            if let Some(stop) = self.writes.get_mut(id).filter(|pending| pending.is_stop && pending.is_open()) {
-                stop.write.deadline_ms = stop.write.deadline_ms.max(now_ms + STOP_TTL_AFTER_WAIT_MS);
+            if let Some(stop) = self.writes.get_mut(id).filter(|pending| pending.is_stop && pending.is_open())
+                && instant_now() - stop.queued_at < MAX_STOP_WAIT
+            {
+                stop.write.deadline_ms = stop.write.deadline_ms.max(busy_until_ms + STOP_TTL_AFTER_WAIT_MS);
             }
         }
     }
