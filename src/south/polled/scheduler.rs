@@ -193,7 +193,7 @@ impl Scheduler {
     /// Bytes that were not understood may have been any missing reply, so the gaps after those start again.
     pub fn hear_bytes(&mut self, bytes: &[u8], now: Instant) {
         if bytes.len() >= MIN_REPLY_LENGTH {
-            self.stations.iter_mut().for_each(|station| station.pacing.heard_stray(false, now));
+            self.stations.iter_mut().for_each(|station| station.pacing.heard_stray(now));
         }
     }
 
@@ -203,12 +203,13 @@ impl Scheduler {
 
     /// A reply to the process before this one may still come. Where it could be mistaken, the first reply is doubted.
     fn expect_leftover(&mut self, station: &Station, now: Instant) {
-        let (protocol, fences) = (station.address.protocol, station.fences());
-        let has_neighbour = self.stations.iter().any(|other| other.address.protocol.is_like(protocol));
-        if !protocol.replies_name_their_sender() && has_neighbour {
-            self.unanswered.expect_leftover(protocol, None, now);
-        } else if fences.has_look_alikes && fences.exist() && !station.pacing.waits_for_gateway() {
-            self.unanswered.expect_leftover(protocol, Some(station.address.address), now);
+        let (address, fences) = (station.address, station.fences());
+        let has_neighbour = self.stations.iter().any(|other| other.address.protocol.is_like(address.protocol));
+        if !address.protocol.replies_name_their_sender() && has_neighbour {
+            self.unanswered.expect_anonymous_leftover(address.protocol, now);
+        } else if fences.exist() && !fences.mistakable.is_empty() {
+            let reads = fences.mistakable.iter().map(|span| address.read(*span)).collect();
+            self.unanswered.expect_leftover(address, reads, now);
         }
     }
 

@@ -44,12 +44,19 @@ struct Owed {
     /// `None` if any device that speaks `protocol` may owe it.
     address: Option<u8>,
     protocol: Protocol,
-    /// `None` for a request of the process that ran before this one. Any reply may be its reply.
-    request: Option<Request>,
+    asked: Asked,
     sent: Instant,
     memory: Duration,
     /// It did get a reply, but that may have belonged to another request.
     got_a_reply: bool,
+}
+
+enum Asked {
+    Request(Request),
+    /// By the process that ran before this one: something whose reply looks like that of one of these requests.
+    Like(Vec<Request>),
+    /// The same, but any reply may be its reply.
+    Anything,
 }
 
 struct Repeat {
@@ -85,19 +92,28 @@ impl Owed {
 
     /// Whether a reply that fits `request` could be the one that is owed here.
     fn fits(&self, request: &Request, refusal: bool) -> bool {
-        match &self.request {
-            Some(owed) => owed.shares_reply_with(request, refusal),
-            None => self.protocol.is_like(request.protocol),
+        match &self.asked {
+            Asked::Request(owed) => owed.shares_reply_with(request, refusal),
+            Asked::Like(shapes) => shapes.iter().any(|shape| shape.shares_reply_with(request, refusal)),
+            Asked::Anything => self.protocol.is_like(request.protocol),
         }
+    }
+
+    /// `None` if it was the earlier process that asked.
+    fn request(&self) -> Option<&Request> {
+        if let Asked::Request(request) = &self.asked { Some(request) } else { None }
     }
 }
 
 impl Unanswered {
-    /// The process before this one may have left a request unanswered: with this device, or with any of its kind.
-    pub fn expect_leftover(&mut self, protocol: Protocol, address: Option<u8>, now: Instant) {
-        self.owed.retain(|owed| owed.request.is_some() || owed.address != address || !owed.protocol.is_like(protocol));
-        let memory = if address.is_some() { MEMORY } else { SHORT_MEMORY };
-        self.owed.push(Owed { address, protocol, request: None, sent: now, memory, got_a_reply: false });
+    /// The process before this one may have left the device a request whose reply looks like that of one of `reads`.
+    pub fn expect_leftover(&mut self, device: DeviceAddress, reads: Vec<Request>, now: Instant) {
+        self.add_leftover(Some(device.address), device.protocol, Asked::Like(reads), MEMORY, now);
+    }
+
+    /// The same where replies do not name their sender, so that it may be from any device that speaks `protocol`.
+    pub fn expect_anonymous_leftover(&mut self, protocol: Protocol, now: Instant) {
+        self.add_leftover(None, protocol, Asked::Anything, SHORT_MEMORY, now);
     }
 
     pub fn missed(&mut self, device: DeviceAddress, request: &Request, sent: Instant) {
@@ -131,8 +147,7 @@ impl Unanswered {
     /// Takes in a late reply that fits `request` and came outside an exchange of its own. If only one device can have
     /// sent it, returns when it was asked for at the earliest.
     pub fn heard_late(&mut self, request: &Request, refusal: bool) -> Option<Instant> {
-        let can_be_its = |owed: &&Owed| owed.request.is_some() || !owed.protocol.replies_name_their_sender();
-        let mut fitting = self.owed.iter().filter(can_be_its).filter(|owed| owed.fits(request, refusal));
+        let mut fitting = self.owed.iter().filter(|owed| owed.fits(request, refusal));
         let first = fitting.next()?;
         let device = DeviceAddress { address: first.address?, protocol: first.protocol };
         if !fitting.all(|owed| owed.is_from(device)) {
@@ -170,11 +185,18 @@ impl Unanswered {
         self.owed.push(Owed {
             address: Some(address),
             protocol,
-            request: Some(request.clone()),
+            asked: Asked::Request(request.clone()),
             sent,
             memory: MEMORY,
             got_a_reply,
         });
+    }
+
+    fn add_leftover(&mut self, address: Option<u8>, protocol: Protocol, asked: Asked, memory: Duration, now: Instant) {
+        let is_same =
+            |owed: &Owed| owed.request().is_none() && owed.address == address && owed.protocol.is_like(protocol);
+        self.owed.retain(|owed| !is_same(owed));
+        self.owed.push(Owed { address, protocol, asked, sent: now, memory, got_a_reply: false });
     }
 
     fn expire(&mut self, now: Instant) {
@@ -185,8 +207,8 @@ impl Unanswered {
     fn rivals(&self, device: DeviceAddress, request: &Request, refusal: bool) -> usize {
         let mut written_since = request.changes_the_instrument();
         let is_rival = |owed: &&Owed| {
-            let rival = owed.fits(request, refusal) && (written_since || owed.request.as_ref() != Some(request));
-            written_since |= owed.request.as_ref().is_none_or(Request::changes_the_instrument);
+            let rival = owed.fits(request, refusal) && (written_since || owed.request() != Some(request));
+            written_since |= owed.request().is_none_or(Request::changes_the_instrument);
             rival
         };
         self.owed_by(device).rev().filter(is_rival).count()
@@ -234,7 +256,7 @@ impl Unanswered {
         repeat.needed = repeat.needed.max(others + 1);
 
         // No more of this request's own replies can be outstanding than others have stood in for.
-        let is_same = |owed: &Owed| owed.is_from(device) && owed.request.as_ref() == Some(request);
+        let is_same = |owed: &Owed| owed.is_from(device) && owed.request() == Some(request);
         let is_repeat = |owed: &Owed| owed.got_a_reply && is_same(owed);
         if self.owed.iter().filter(|owed| is_repeat(owed)).count() >= others
             && let Some(oldest) = self.owed.iter().position(is_repeat)

@@ -89,7 +89,8 @@ impl PollSchedule {
             scheduled.polled = None;
             scheduled.expires = None;
             scheduled.is_new = true;
-            if scheduled.health != BlockHealth::Silent {
+            // Reads of a bad address may be what takes the device offline, so their count must outlast that.
+            if !matches!(scheduled.health, BlockHealth::Suspect | BlockHealth::Silent) {
                 scheduled.failures = 0;
             }
             scheduled.wake(profile, now);

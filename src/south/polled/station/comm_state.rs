@@ -16,8 +16,9 @@ use crate::south::protocol::{Reply, Request};
 
 /// A device is offline after so many failed exchanges in a row.
 const MAX_FAILURES: u32 = 3;
-/// One in so many probes of an offline device tries another address, in case a different device has taken its place.
-const OTHER_ADDRESS_EVERY: u32 = 8;
+/// Of so many probes of an offline device, one reads its whole first block and one a single tag, in case a different
+/// device has taken its place.
+const PROBE_ROUND: u32 = 8;
 
 pub struct CommState {
     address: DeviceAddress,
@@ -111,7 +112,7 @@ impl CommState {
         self.failures = 0;
         self.first_read = None;
         self.probe_timer = ProbeTimer::new(context.now);
-        if let Answer::Reply(_) = answer {
+        if let Answer::Reply(Reply::Data(_)) = answer {
             self.remember_good_read(&turn.request, poll);
         }
     }
@@ -190,7 +191,11 @@ impl CommState {
             return if try_whole { first_block(blocks).unwrap_or(failed.span) } else { one_tag() };
         };
         if self.failures >= 2 {
-            return if self.failures.is_multiple_of(OTHER_ADDRESS_EVERY) { one_tag() } else { known_good };
+            return match self.failures % PROBE_ROUND {
+                0 => one_tag(),
+                turn if turn == PROBE_ROUND / 2 => first_block(blocks).unwrap_or(known_good),
+                _ => known_good,
+            };
         }
         let is_proven = |span: &Span| blocks.get(*span).is_some_and(|block| block.health == BlockHealth::Answered);
         let fence = self.best_fence(context.unanswered, true, context.now).filter(|span| *span != failed.span);

@@ -1,6 +1,6 @@
 //! The reads with which a device that has missed a reply is brought back into step. `unanswered` explains fences.
 
-use crate::model::Span;
+use crate::model::{Protocol, Span};
 use crate::profile::{Poll, Profile};
 use crate::south::polled::dialect::is_plain_read;
 use crate::south::polled::plan::{Block, single_blocks};
@@ -18,6 +18,8 @@ pub struct Fences {
     candidates: Vec<Fence>,
     /// Two of the device's blocks get replies that cannot be told apart.
     pub has_look_alikes: bool,
+    /// One read for each shape of reply that a block shares with another block, a probe or a fence.
+    pub mistakable: Vec<Span>,
 }
 
 struct Fence {
@@ -26,38 +28,74 @@ struct Fence {
     tries_left: u8,
 }
 
+/// Reads of which no two get the same shape of reply.
+struct Shapes {
+    protocol: Protocol,
+    spans: Vec<Span>,
+}
+
+impl Shapes {
+    fn new(profile: &Profile) -> Self {
+        Self { protocol: profile.protocol, spans: Vec::new() }
+    }
+
+    fn has_one_like(&self, span: Span) -> bool {
+        let read = |span: Span| Request { protocol: self.protocol, address: span.module, span, write: None };
+        self.spans.iter().rev().any(|known| read(*known).shares_reply_with(&read(span), false))
+    }
+
+    /// Returns false, and adds nothing, if it has one like it already.
+    fn add(&mut self, span: Span) -> bool {
+        let is_new = !self.has_one_like(span);
+        if is_new {
+            self.spans.push(span);
+        }
+        is_new
+    }
+}
+
 impl Fences {
     pub fn new<'a>(profile: &Profile, blocks: impl Iterator<Item = &'a Block>) -> Self {
-        let read = |span: Span| Request { protocol: profile.protocol, address: span.module, span, write: None };
-        let alike = |one: Span, other: Span| read(one).shares_reply_with(&read(other), false);
         let mut polled: Vec<_> = blocks.filter(|block| block.poll != Poll::Demand).collect();
         polled.sort_by_key(|block| (block.poll, block.span.count, block.span.space, block.span.module));
-        let mut distinct: Vec<Span> = Vec::new();
+        let mut wholes = Shapes::new(profile);
+        let mut mistakable = Shapes::new(profile);
         for block in &polled {
-            if !distinct.iter().rev().any(|span| alike(*span, block.span)) {
-                distinct.push(block.span);
+            if !wholes.add(block.span) {
+                mistakable.add(block.span);
             }
         }
-        let has_look_alikes = distinct.len() < polled.len();
+        let has_look_alikes = !mistakable.spans.is_empty();
 
         let is_usable = |span: &Span| span.module == 0 && is_plain_read(*span);
-        let candidate = |span, is_whole_block| Fence { span, is_whole_block, tries_left: TRIES_IF_NEVER_ANSWERED };
-        let whole = distinct.into_iter().filter(is_usable).take(MAX_BLOCKS);
-        let mut candidates: Vec<_> = whole.map(|span| candidate(span, true)).collect();
-        let limit = candidates.len() + MAX_PARTS;
-        // A part ends where a tag ends, since some devices refuse half a number.
-        let parts = polled.iter().filter(|block| is_usable(&block.span)).flat_map(|block| {
-            let ends = single_blocks(profile, block.tags.iter().copied(), block.mirrored).into_iter();
-            ends.map(|place| Span { count: place.span.start - block.span.start + place.span.count, ..block.span })
-        });
-        for span in parts {
-            if candidates.len() == limit {
-                break;
-            } else if !candidates.iter().any(|known| alike(known.span, span)) {
-                candidates.push(candidate(span, false));
+        let mut fences = Shapes::new(profile);
+        fences.spans.extend(wholes.spans.iter().copied().filter(is_usable).take(MAX_BLOCKS));
+        let whole_fences = fences.spans.len();
+        let mut parts = Shapes::new(profile);
+        for block in polled.iter().filter(|block| is_plain_read(block.span)) {
+            for single in single_blocks(profile, block.tags.iter().copied(), block.mirrored) {
+                // A part ends where a tag ends, since some devices refuse half a number.
+                let leading = Span { count: single.span.start - block.span.start + single.span.count, ..block.span };
+                let is_fence =
+                    fences.spans.len() < whole_fences + MAX_PARTS && is_usable(&leading) && fences.add(leading);
+                // A probe reads a single tag.
+                for part in
+                    [single.span].into_iter().chain(is_fence.then_some(leading)).filter(|part| *part != block.span)
+                {
+                    parts.add(part);
+                }
             }
         }
-        Self { candidates, has_look_alikes }
+        for part in parts.spans.into_iter().filter(|part| wholes.has_one_like(*part)) {
+            mistakable.add(part);
+        }
+        let fence =
+            |(index, span)| Fence { span, is_whole_block: index < whole_fences, tries_left: TRIES_IF_NEVER_ANSWERED };
+        Self {
+            candidates: fences.spans.into_iter().enumerate().map(fence).collect(),
+            has_look_alikes,
+            mistakable: mistakable.spans,
+        }
     }
 
     /// Whether a late reply can be told from another read's, which takes two reads with different replies.

@@ -73,7 +73,9 @@ impl Station {
     ) -> Self {
         let address = DeviceAddress { address: device.config.address, protocol: device.profile().protocol };
         let poller = Poller::new(device.clone(), now);
-        let fences = Fences::new(device.profile(), poller.blocks().iter().map(|scheduled| &scheduled.block));
+        // Where replies carry a transaction id, none can be mistaken.
+        let blocks = poller.blocks().iter().map(|scheduled| &scheduled.block).filter(|_| bus.line.is_some());
+        let fences = Fences::new(device.profile(), blocks);
         Self {
             pacing: Pacing::new(&device.config, bus, now),
             comm: CommState::new(address, fences, now),
@@ -258,7 +260,7 @@ impl Station {
     }
 
     pub fn hear_late_reply(&mut self, now: Instant) {
-        self.pacing.heard_stray(true, now);
+        self.pacing.heard_late_reply(now);
         self.comm.heard_late_reply();
     }
 

@@ -139,12 +139,18 @@ impl Pacing {
         }
     }
 
-    /// Bytes have come that may be the missing reply. If they are not known to be, that holds only for a short time,
-    /// so that a noisy line does not keep the device from being asked.
-    pub fn heard_stray(&mut self, is_its_reply: bool, now: Instant) {
-        if let Some(overdue) = self.overdue.filter(|overdue| is_its_reply || now < overdue.last_sent + SHORT_MEMORY) {
+    /// Bytes have come that may be the missing reply. That holds only for a short time after the request, so that a
+    /// noisy line does not keep the device from being asked.
+    pub fn heard_stray(&mut self, now: Instant) {
+        if let Some(overdue) = self.overdue.filter(|overdue| now < overdue.last_sent + SHORT_MEMORY) {
             self.close(now, overdue.gaps);
         }
+    }
+
+    /// A reply of this device has come outside its exchange.
+    pub fn heard_late_reply(&mut self, now: Instant) {
+        let usual = Gaps { device: self.extra_gap, modules: self.timing.module_gap };
+        self.close(now, usual.or_longer(self.overdue.map(|overdue| overdue.gaps)));
     }
 
     /// The write whose frame may still be on its way to the instrument.
