@@ -2623,7 +2623,7 @@ components:
           type: string
         bytes:
           type: string
-          description: In hexadecimal with blanks between; `**` hides a secret. Empty for a time-out.
+          description: In hexadecimal with blanks between; `**` hides a secret. Empty for a timeout.
         meaning:
           type: string
         fault:

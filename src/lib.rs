@@ -1,4 +1,4 @@
-//! tagwire, a SCADA gateway. `docs/architecture.md` shows how the modules fit together.
+//! tagwire, a SCADA gateway. `docs/development/architecture.md` shows how the modules fit together.
 //!
 //! The library exists for the binary, the tests and the fuzzers. It offers no API to other programs.
 
@@ -16,10 +16,7 @@ mod live;
 mod model;
 mod north;
 mod profile;
-#[allow(dead_code, reason = "much of it serves only the tests")]
 mod sim;
-#[cfg(test)]
-mod simulator;
 mod south;
 mod store;
 mod writes;

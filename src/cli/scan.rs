@@ -13,7 +13,7 @@ use super::output::{note, print, print_stderr, progress_bar};
 use crate::config::{Endpoint, HostPort, LineSettings};
 use crate::model::parse_duration;
 use crate::profile::file::ProtocolName;
-use crate::south::scan::{BAUDS, FORMATS, PROTOCOLS, Plan, Progress, Scan};
+use crate::south::scan::{BAUDS, FORMATS, PROTOCOLS, Scan, ScanPlan, ScanProgress};
 
 /// The exit code by which shells report a program that Ctrl-C has ended.
 const INTERRUPTED: u8 = 130;
@@ -87,7 +87,7 @@ fn or_default<T: Clone>(given: Vec<T>, default: &[T]) -> Vec<T> {
     if given.is_empty() { default.to_vec() } else { given }
 }
 
-fn plan(args: Args) -> Result<Plan, Failure> {
+fn plan(args: Args) -> Result<ScanPlan, Failure> {
     let endpoint = match (args.port, args.tcp, args.serial_server) {
         (_, Some(address), _) => Endpoint::Tcp(address),
         (_, _, Some(address)) => Endpoint::SerialServer(address),
@@ -106,7 +106,7 @@ fn plan(args: Args) -> Result<Plan, Failure> {
     let every_baud = args.all_bauds || !args.bauds.is_empty();
     let formats = or_default(args.formats, &FORMATS.map(str::to_owned));
     let at_baud = |baud| formats.iter().filter_map(move |format| LineSettings::new(baud, format));
-    Ok(Plan {
+    Ok(ScanPlan {
         endpoint,
         rs485: args.rs485,
         lines: or_default(args.bauds, &BAUDS).into_iter().flat_map(at_baud).take(max_lines).collect(),
@@ -147,10 +147,10 @@ async fn run_until_stopped(scan: &mut Scan) -> Result<ScanEnd, Failure> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let bar = progress_bar("scanning");
     bar.set_length(scan.length() as u64);
-    let report = |progress: Progress| match progress {
-        Progress::Begun(pass) => bar.suspend(|| print_stderr(&format!("trying {pass}\n"))),
-        Progress::Found(finding) => bar.suspend(|| print_stderr(&format!("  {finding}\n"))),
-        Progress::Asked(address) => {
+    let report = |progress: ScanProgress| match progress {
+        ScanProgress::Begun(pass) => bar.suspend(|| print_stderr(&format!("trying {pass}\n"))),
+        ScanProgress::Found(finding) => bar.suspend(|| print_stderr(&format!("  {finding}\n"))),
+        ScanProgress::Asked(address) => {
             bar.set_message(format!("address {address}"));
             bar.inc(1);
         }

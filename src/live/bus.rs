@@ -2,11 +2,12 @@
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 use utoipa::ToSchema;
 
+use super::locked::Locked;
 use crate::config::BusConfig;
 use crate::model::{FaultCounts, FaultKind, Time, named_enum};
 
@@ -56,7 +57,7 @@ pub struct TraceFrame {
     pub direction: Direction,
     #[schema(value_type = String)]
     pub device: Arc<str>,
-    /// In hexadecimal with blanks between; `**` hides a secret. Empty for a time-out.
+    /// In hexadecimal with blanks between; `**` hides a secret. Empty for a timeout.
     pub bytes: String,
     pub meaning: String,
     #[schema(required)]
@@ -77,30 +78,29 @@ impl Bus {
         Self { config, state: Mutex::new(state), trace: OnceLock::new() }
     }
 
-    /// Polling waits for this lock, so copy what you need and release it.
-    pub fn state(&self) -> MutexGuard<'_, BusState> {
-        self.state.lock()
+    pub fn state(&self) -> Locked<'_, BusState> {
+        Locked(self.state.lock())
     }
 
     /// Returns the status that it had before.
     pub fn set_status(&self, status: BusStatus) -> BusStatus {
-        std::mem::replace(&mut self.state().status, status)
+        std::mem::replace(&mut self.state.lock().status, status)
     }
 
     pub fn count_request(&self, was_answered: bool) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.requests += 1;
         state.replies += u64::from(was_answered);
     }
 
     pub fn record_fault(&self, kind: FaultKind, message: &str, time: Time) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.faults.add(kind);
         state.last_error = Some((time, message.to_owned()));
     }
 
     pub fn set_load(&self, load: f64, overloaded: bool) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.load = load;
         state.overloaded = overloaded;
     }

@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::alarms::Alarms;
 use super::deadband::Deadbands;
+use super::locked::Locked;
 use super::tag::TagState;
 use super::update::Changes;
 use super::{Notice, Plant};
 use crate::config::DeviceConfig;
 use crate::model::{
-    Event, EventKind, FaultCounts, FaultKind, Moment, Quality, TagIndex, TagReport, Time, instant_now, named_enum,
+    Event, EventKind, FaultCounts, FaultKind, Moment, Quality, TagIndex, TagReport, Time, Value, instant_now,
+    named_enum,
 };
 use crate::profile::{Profile, Tag};
 
@@ -99,8 +101,7 @@ impl Device {
         self.profile().tags()
     }
 
-    /// Polling waits for this lock, so copy what you need and release it. Never hold it across an `await`.
-    pub fn state(&self) -> MutexGuard<'_, DeviceState> {
+    pub fn state(&self) -> Locked<'_, DeviceState> {
         let mut state = self.state.lock();
         if state.good_until.is_some_and(|until| until < instant_now()) && state.lapsed.is_empty() {
             let DeviceState { tags, lapsed, .. } = &mut *state;
@@ -109,7 +110,7 @@ impl Device {
                 lapsed.push(index);
             }
         }
-        state
+        Locked(state)
     }
 
     /// Good values may be shown until then, unless the bus reports otherwise.
@@ -128,37 +129,54 @@ impl Device {
         changes.announce(self, plant);
     }
 
+    /// Gives each tag that has had no good value yet the one that `stored` has for its name.
+    pub fn restore_last_good(&self, mut stored: impl FnMut(&str) -> Option<(Value, Time)>) {
+        let mut state = self.state.lock();
+        for (tag, known) in self.tags().iter().zip(&mut state.tags).filter(|(_, known)| known.last_good.is_none()) {
+            known.last_good = stored(&tag.name);
+        }
+    }
+
+    /// The device was offline when the gateway last ran, so this is no new outage.
+    pub fn restore_outage(&self, since: Time) {
+        self.state.lock().offline_since = Some(since);
+    }
+
+    pub fn restore_alarm(&self, alarm: TagIndex, since: Time) {
+        self.state.lock().alarms.active.insert(alarm, since);
+    }
+
     /// Counts a request, and its reply if there was one.
     pub fn count_request(&self, answered_at: Option<Time>) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.requests += 1;
         state.replies += u64::from(answered_at.is_some());
         state.last_seen = answered_at.or(state.last_seen);
     }
 
     pub fn count_fault(&self, kind: FaultKind) {
-        self.state().faults.add(kind);
+        self.state.lock().faults.add(kind);
     }
 
     pub fn set_last_error(&self, message: &str, time: Time) {
-        self.state().last_error = Some((time, message.to_owned()));
+        self.state.lock().last_error = Some((time, message.to_owned()));
     }
 
     /// Takes in the time between two polls of the same live tags.
     pub fn measure_interval(&self, interval: Duration) {
-        let achieved = &mut self.state().achieved_interval;
+        let achieved = &mut self.state.lock().achieved_interval;
         *achieved = Some(achieved.map_or(interval, |mean| (mean * 3 + interval) / 4));
     }
 
     /// Sets one of the texts in which the instrument describes itself.
     pub fn set_identity(self: &Arc<Self>, plant: &Plant, name: &'static str, text: String) {
-        self.state().identity.insert(name, text);
+        self.state.lock().identity.insert(name, text);
         plant.announce(&Notice::Meta(self.clone()));
     }
 
     /// Announces a change of status. `reason` says why the device is offline.
     pub fn set_status(self: &Arc<Self>, plant: &Plant, status: DeviceStatus, reason: &str, time: Time) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if std::mem::replace(&mut state.status, status) == status {
             return;
         }

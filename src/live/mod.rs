@@ -4,6 +4,7 @@ mod alarms;
 mod bus;
 mod deadband;
 mod device;
+mod locked;
 mod tag;
 mod update;
 

@@ -32,7 +32,7 @@ pub use addressing::ReadRules;
 pub use coding::{BitField, ByteOrder, WireType};
 pub use decode::Values;
 pub use decoder::{Area, TagDecoder};
-pub use driver::{Driver, DriverKind, LogSample, MirrorCheck};
+pub use driver::{Driver, DriverKind, LogSample};
 pub use encode::Encoded;
 pub use file::{ProfileFile, Timing};
 pub use fit::selects;

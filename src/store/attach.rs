@@ -98,17 +98,12 @@ impl RecordedDevices {
     }
 
     fn restore(&self, device: &Device, mut restored: RestoredState) {
-        let mut state = device.state();
-        for (tag, tag_state) in
-            device.tags().iter().zip(&mut state.tags).filter(|(_, tag_state)| tag_state.last_good.is_none())
-        {
-            tag_state.last_good = restored.last_good.remove(&tag.name);
-        }
+        device.restore_last_good(|name| restored.last_good.remove(name));
         for (name, since) in restored.conditions {
             if *name == *OFFLINE {
-                state.offline_since = Some(since);
+                device.restore_outage(since);
             } else if let Some(alarm) = device.profile().find(&name).filter(|tag| device.profile().tag(*tag).alarm) {
-                state.alarms.active.insert(alarm, since);
+                device.restore_alarm(alarm, since);
             } else {
                 self.events.end_condition(&device.config.id, name);
             }

@@ -1,4 +1,4 @@
-//! The rules of `docs/architecture.md` that the compiler does not check: which module may import which, and which
+//! The rules of `docs/development/architecture.md` that the compiler does not check: which module may import which, and which
 //! modules must not name a protocol or an instrument. Test code is exempt.
 
 mod source;

@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../../src/sim/mod.rs"]
+#[path = "../../src/sim/instruments/mod.rs"]
 #[allow(dead_code)]
 mod sim;
 

@@ -62,6 +62,7 @@ impl TagDecoder {
     }
 
     /// The readings with held raws included. A write is checked against these, since a limit may be among them.
+    #[allow(clippy::owned_cow, reason = "it is used as `dyn Values`, which a slice cannot be")]
     pub fn newest_readings(&self) -> Cow<'_, Vec<Reading>> {
         let mut readings = Cow::Borrowed(self.table.readings());
         for TagRaw { tag, raw } in self.table.newest_held() {

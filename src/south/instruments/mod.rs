@@ -2,10 +2,11 @@
 //!
 //! A *profile driver* adds to what the bytes mean. A *dialect* adds to how they are asked for.
 
-mod mlc9000;
-mod mps3000;
-mod mpt91;
-mod mrs01;
+pub(super) mod mlc9000;
+pub(super) mod mm453;
+pub(super) mod mps3000;
+pub(super) mod mpt91;
+pub(super) mod mrs01;
 #[cfg(test)]
 mod tests;
 

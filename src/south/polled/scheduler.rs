@@ -198,7 +198,7 @@ impl Scheduler {
     }
 
     fn has_transaction_ids(&self) -> bool {
-        self.bus.line.is_none()
+        self.bus.is_modbus_tcp()
     }
 
     /// A reply to the process before this one may still come. Where it could be mistaken, the first reply is doubted.

@@ -227,6 +227,12 @@ pub fn holds_a_frame(bytes: &[u8]) -> bool {
         .any(|rest| modbus::starts_a_frame(rest) || mect::starts_a_frame(rest) || apoelmos::starts_a_frame(rest))
 }
 
+/// A text that an instrument has sent, with blanks in place of anything that cannot be printed.
+pub fn printable_text(data: &[u8]) -> String {
+    let printable = data.iter().map(|byte| if byte.is_ascii_graphic() { char::from(*byte) } else { ' ' });
+    printable.collect::<String>().trim().to_owned()
+}
+
 /// Bytes in hexadecimal, with those that could hold a password masked. `request` is what they are, or answer.
 pub fn to_hex(bytes: &[u8], request: Option<&Request>) -> String {
     let shown = apoelmos::public_length(bytes, request);

@@ -11,7 +11,7 @@ impl Catalogue {
     pub fn new() -> Result<Self, String> {
         let load = |source: crate::model::source::Source| match Profile::from_toml(&source, &Site::default(), DRIVERS) {
             Ok(profile) => Ok((source.name, profile)),
-            Err(flaws) => Err(format!("the built-in profile {} is broken: {flaws:?}", source.name)),
+            Err(errors) => Err(format!("the built-in profile {} is broken: {errors:?}", source.name)),
         };
         profile::built_in_names().filter_map(profile::built_in).map(load).collect::<Result<_, _>>().map(Self)
     }

@@ -17,7 +17,7 @@ use crate::profile::file::ProtocolName;
 use crate::south::protocol::Reply;
 use catalogue::Catalogue;
 use identify::Identity;
-use prober::{Answer, Prober};
+use prober::{ProbeResult, Prober};
 
 /// The likeliest first: the instruments' own, and then those of other Modbus devices.
 pub const BAUDS: [u32; 8] = [9600, 19200, 4800, 2400, 1200, 38400, 57600, 115_200];
@@ -25,13 +25,13 @@ pub const FORMATS: [&str; 4] = ["8E1", "8N1", "8O1", "8N2"];
 pub const PROTOCOLS: [ProtocolName; 3] = [ProtocolName::Modbus, ProtocolName::Fdl, ProtocolName::Mect];
 
 /// Modbus reserves it, so a server that answers for it answers for any unit.
-const NOBODYS_UNIT: u8 = 248;
+const RESERVED_UNIT: u8 = 248;
 
 /// What to try.
-pub struct Plan {
+pub struct ScanPlan {
     pub endpoint: Endpoint,
     pub rs485: bool,
-    /// Those of one speed stand together. One on a serial server, and none on Modbus TCP.
+    /// The line settings to try, grouped by speed. A serial server has one, and Modbus TCP none.
     pub lines: Vec<LineSettings>,
     /// Try the other speeds even once something has answered at one.
     pub every_baud: bool,
@@ -49,7 +49,7 @@ pub struct Pass {
 }
 
 /// Something that answered.
-pub struct Finding {
+pub struct FoundDevice {
     identity: Identity,
     protocol: ProtocolName,
     address: u8,
@@ -57,25 +57,25 @@ pub struct Finding {
     lines: Vec<LineSettings>,
 }
 
-pub enum Progress<'a> {
+pub enum ScanProgress<'a> {
     Begun(&'a Pass),
     Asked(u8),
-    Found(&'a Finding),
+    Found(&'a FoundDevice),
 }
 
 /// A scan and what it has learnt, which outlasts a run that fails or is dropped.
 pub struct Scan {
-    plan: Plan,
+    plan: ScanPlan,
     catalogue: Catalogue,
-    findings: Vec<Finding>,
-    heard: prober::Heard,
+    findings: Vec<FoundDevice>,
+    heard: prober::LineFindings,
     /// A Modbus TCP server gave the same answer for every unit.
     ignores_unit: bool,
 }
 
 /// What one pass has learnt.
 #[derive(Default)]
-struct Sweep {
+struct PassState {
     /// Addresses that need no more questions: a device's own, and a rack's slots.
     settled: BTreeSet<u8>,
     /// Addresses known to be no rack's bus module.
@@ -85,7 +85,7 @@ struct Sweep {
 }
 
 impl Scan {
-    pub fn new(plan: Plan) -> Result<Self, String> {
+    pub fn new(plan: ScanPlan) -> Result<Self, String> {
         let catalogue = Catalogue::new()?;
         let scan = Self { plan, catalogue, findings: Vec::new(), heard: Default::default(), ignores_unit: false };
         if scan.passes().is_empty() {
@@ -104,7 +104,7 @@ impl Scan {
     }
 
     fn passes(&self) -> Vec<Pass> {
-        let Plan { endpoint, lines, protocols, addresses, .. } = &self.plan;
+        let ScanPlan { endpoint, lines, protocols, addresses, .. } = &self.plan;
         let lines: Vec<_> = if lines.is_empty() { vec![None] } else { lines.iter().copied().map(Some).collect() };
         let pass = |line: Option<LineSettings>, protocol: ProtocolName| {
             let is_spoken = match (endpoint, line) {
@@ -119,7 +119,7 @@ impl Scan {
         lines.into_iter().flat_map(|line| protocols().filter_map(move |protocol| pass(line, protocol))).collect()
     }
 
-    pub async fn run(&mut self, tell: &dyn Fn(Progress)) -> Result<(), String> {
+    pub async fn run(&mut self, on_progress: &dyn Fn(ScanProgress)) -> Result<(), String> {
         occupied::refuse_if_connected(&self.plan.endpoint)?;
         let mut baud = None;
         for passes in self.passes().chunk_by(|a, b| a.line == b.line) {
@@ -129,13 +129,13 @@ impl Scan {
             if is_new_speed && has_found && !self.plan.every_baud {
                 break;
             }
-            let Plan { endpoint, rs485, timeout, .. } = &self.plan;
+            let ScanPlan { endpoint, rs485, timeout, .. } = &self.plan;
             let bus =
                 BusConfig { id: report::BUS.into(), endpoint: endpoint.clone(), line, echo: false, rs485: *rs485 };
             let mut prober = Prober::open(bus, self.catalogue.strictest(), *timeout).await?;
             for pass in passes {
-                tell(Progress::Begun(pass));
-                self.sweep(&mut prober, pass, tell).await?;
+                on_progress(ScanProgress::Begun(pass));
+                self.sweep(&mut prober, pass, on_progress).await?;
             }
             prober.close().await;
         }
@@ -143,24 +143,29 @@ impl Scan {
     }
 
     /// In ascending order, so that a rack is known before its slots come up.
-    async fn sweep(&mut self, prober: &mut Prober, pass: &Pass, tell: &dyn Fn(Progress<'_>)) -> Result<(), String> {
-        let mut sweep = Sweep::default();
+    async fn sweep(
+        &mut self,
+        prober: &mut Prober,
+        pass: &Pass,
+        on_progress: &dyn Fn(ScanProgress<'_>),
+    ) -> Result<(), String> {
+        let mut sweep = PassState::default();
         let mut previous = None;
         for &address in &pass.addresses {
-            let first = self.examine(prober, pass, &mut sweep, address, false, tell).await?;
+            let first = self.examine(prober, pass, &mut sweep, address, false, on_progress).await?;
             if Some(&address) == pass.addresses.last() {
-                prober.wait_for_stragglers().await?;
+                prober.wait_for_late_replies().await?;
             }
             // A slow device's reply lands in the next address's turn.
-            if prober.take_disturbance() || first == Some(Identity::Garbled) {
+            if prober.take_out_of_turn() || first == Some(Identity::Garbled) {
                 for address in previous.into_iter().chain([address]) {
-                    self.examine(prober, pass, &mut sweep, address, true, tell).await?;
+                    self.examine(prober, pass, &mut sweep, address, true, on_progress).await?;
                 }
-                prober.take_disturbance();
+                prober.take_out_of_turn();
             }
             self.heard.add(prober.heard);
             previous = Some(address);
-            tell(Progress::Asked(address));
+            on_progress(ScanProgress::Asked(address));
         }
         Ok(())
     }
@@ -170,10 +175,10 @@ impl Scan {
         &mut self,
         prober: &mut Prober,
         pass: &Pass,
-        sweep: &mut Sweep,
+        sweep: &mut PassState,
         address: u8,
         second_try: bool,
-        tell: &dyn Fn(Progress<'_>),
+        on_progress: &dyn Fn(ScanProgress<'_>),
     ) -> Result<Option<Identity>, String> {
         if sweep.settled.contains(&address) {
             return Ok(None);
@@ -183,15 +188,16 @@ impl Scan {
         let may_be_a_slot =
             pass.protocol == ProtocolName::Modbus && (address.saturating_sub(slots)..address).any(could_be_its_rack);
         let timeout = if second_try { prober.long_timeout() } else { prober.timeout };
-        let identity = match prober.ask(&identify::knock(pass.protocol, address), timeout, may_be_a_slot).await? {
-            Answer::Silence => None,
-            Answer::Garbled => Some(Identity::Garbled),
-            Answer::Reply(reply) if self.is_for_any_unit(prober, sweep, &reply).await? => None,
-            Answer::Reply(reply) => Some(match self.found_at_this_speed(pass, address) {
-                Some(identity) => identity.clone(),
-                None => identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?,
-            }),
-        };
+        let identity =
+            match prober.ask(&identify::first_request(pass.protocol, address), timeout, may_be_a_slot).await? {
+                ProbeResult::Silence => None,
+                ProbeResult::Garbled => Some(Identity::Garbled),
+                ProbeResult::Reply(reply) if self.is_for_any_unit(prober, sweep, &reply).await? => None,
+                ProbeResult::Reply(reply) => Some(match self.found_at_this_speed(pass, address) {
+                    Some(identity) => identity.clone(),
+                    None => identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?,
+                }),
+            };
         match &identity {
             None => sweep.no_rack.extend([address]),
             Some(Identity::Garbled) if !second_try => {}
@@ -200,7 +206,7 @@ impl Scan {
                 sweep.settled.extend(address..=last);
                 sweep.no_rack.remove(&address);
                 sweep.no_rack.extend((address..=last).filter(|_| identity.profile().is_some()));
-                self.record(identity.clone(), pass, address, tell);
+                self.record(identity.clone(), pass, address, on_progress);
             }
         }
         Ok(identity)
@@ -208,7 +214,7 @@ impl Scan {
 
     /// An instrument that also answers in another format need not be identified again.
     fn found_at_this_speed(&self, pass: &Pass, address: u8) -> Option<&Identity> {
-        let is_there = |finding: &&Finding| {
+        let is_there = |finding: &&FoundDevice| {
             (finding.protocol, finding.address) == (pass.protocol, address)
                 && finding.lines.iter().any(|line| Some(line.baud) == pass.line.map(|line| line.baud))
         };
@@ -219,13 +225,20 @@ impl Scan {
             .find(|identity| identity.profile().is_some())
     }
 
-    /// Many Modbus TCP devices ignore the unit. The first one stands for all, and is followed by this check.
-    async fn is_for_any_unit(&mut self, prober: &mut Prober, sweep: &mut Sweep, reply: &Reply) -> Result<bool, String> {
-        let follows_a_stranger = self.findings.last().is_some_and(|finding| finding.identity == Identity::OtherModbus);
-        if self.plan.lines.is_empty() && follows_a_stranger && sweep.for_any_unit.is_none() {
-            let knock = identify::knock(ProtocolName::Modbus, NOBODYS_UNIT);
-            if let Answer::Reply(reply) = prober.ask(&knock, prober.long_timeout(), true).await? {
-                (sweep.for_any_unit, self.ignores_unit) = (Some(reply), true);
+    /// Many Modbus TCP devices ignore the unit. So after an unknown device is found, a reserved unit is asked too.
+    async fn is_for_any_unit(
+        &mut self,
+        prober: &mut Prober,
+        sweep: &mut PassState,
+        reply: &Reply,
+    ) -> Result<bool, String> {
+        let follows_unknown_device =
+            self.findings.last().is_some_and(|finding| finding.identity == Identity::OtherModbus);
+        if self.plan.lines.is_empty() && follows_unknown_device && sweep.for_any_unit.is_none() {
+            let first_request = identify::first_request(ProtocolName::Modbus, RESERVED_UNIT);
+            if let ProbeResult::Reply(reply) = prober.ask(&first_request, prober.long_timeout(), true).await? {
+                sweep.for_any_unit = Some(reply);
+                self.ignores_unit = true;
             }
         }
         // A register's value may move from one question to the next.
@@ -235,20 +248,20 @@ impl Scan {
         })
     }
 
-    fn record(&mut self, identity: Identity, pass: &Pass, address: u8, tell: &dyn Fn(Progress)) {
-        let finding = Finding { identity, protocol: pass.protocol, address, lines: Vec::from_iter(pass.line) };
-        let is_same = |known: &&mut Finding| known.is_at(&finding) && known.identity == finding.identity;
+    fn record(&mut self, identity: Identity, pass: &Pass, address: u8, on_progress: &dyn Fn(ScanProgress)) {
+        let finding = FoundDevice { identity, protocol: pass.protocol, address, lines: Vec::from_iter(pass.line) };
+        let is_same = |known: &&mut FoundDevice| known.is_at(&finding) && known.identity == finding.identity;
         match self.findings.iter_mut().find(is_same) {
             Some(known) => known.lines.extend(pass.line),
             None => {
-                tell(Progress::Found(&finding));
+                on_progress(ScanProgress::Found(&finding));
                 self.findings.push(finding);
             }
         }
     }
 }
 
-impl Finding {
+impl FoundDevice {
     fn is_at(&self, other: &Self) -> bool {
         (self.protocol, self.address) == (other.protocol, other.address)
     }
@@ -273,7 +286,7 @@ impl fmt::Display for Pass {
     }
 }
 
-impl fmt::Display for Finding {
+impl fmt::Display for FoundDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} address {}: {}", protocol_name(self.protocol), self.address, self.identity)
     }

@@ -13,12 +13,12 @@ use crate::south::protocol::{Reply, Request};
 use crate::south::transport::{Connector, SystemConnector};
 
 /// A driver that turns on or off leaves up to this many bytes on a line without bias.
-const GLITCH: usize = 3;
+const MAX_GLITCH_BYTES: usize = 3;
 /// A line that has not fallen silent after this long never will.
-const BABBLE: Duration = Duration::from_secs(10);
+const MAX_NOISE: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(4);
 
-pub enum Answer {
+pub enum ProbeResult {
     Reply(Reply),
     Garbled,
     Silence,
@@ -26,16 +26,16 @@ pub enum Answer {
 
 /// What the line itself has shown.
 #[derive(Clone, Copy, Default)]
-pub struct Heard {
+pub struct LineFindings {
     pub echo: bool,
     /// A frame that answered no question in time.
-    pub latecomer: bool,
+    pub late_reply: bool,
 }
 
-impl Heard {
+impl LineFindings {
     pub fn add(&mut self, more: Self) {
         self.echo |= more.echo;
-        self.latecomer |= more.latecomer;
+        self.late_reply |= more.late_reply;
     }
 }
 
@@ -44,12 +44,12 @@ pub struct Prober {
     bus: BusConfig,
     timing: Timing,
     pub timeout: Duration,
-    pub heard: Heard,
+    pub heard: LineFindings,
     /// When each address may be asked again, in whichever protocol.
     free_at: HashMap<u8, Instant>,
     /// When a rack would take its next request.
     rested_at: Instant,
-    disturbed: bool,
+    out_of_turn: bool,
 }
 
 impl Prober {
@@ -59,10 +59,15 @@ impl Prober {
         link.attach(SystemConnector::default().open(&bus).await?);
         let (free_at, heard) = Default::default();
         let mut prober =
-            Self { link, bus, timing, timeout, heard, free_at, rested_at: Instant::now(), disturbed: false };
+            Self { link, bus, timing, timeout, heard, free_at, rested_at: Instant::now(), out_of_turn: false };
         // The first bytes may have waited in the port since before it was opened.
         prober.listen(Instant::now()).await?;
-        if prober.listen(Instant::now() + timing.spacing).await?.iter().any(|stray| stray.bytes.len() > GLITCH) {
+        if prober
+            .listen(Instant::now() + timing.spacing)
+            .await?
+            .iter()
+            .any(|stray| stray.bytes.len() > MAX_GLITCH_BYTES)
+        {
             return Err(prober.busy());
         }
         Ok(prober)
@@ -78,24 +83,29 @@ impl Prober {
     }
 
     /// Whether a reply has come out of turn since the last call.
-    pub fn take_disturbance(&mut self) -> bool {
-        std::mem::take(&mut self.disturbed)
+    pub fn take_out_of_turn(&mut self) -> bool {
+        std::mem::take(&mut self.out_of_turn)
     }
 
-    pub async fn wait_for_stragglers(&mut self) -> Result<(), String> {
+    pub async fn wait_for_late_replies(&mut self) -> Result<(), String> {
         self.wait_until(Instant::now() + self.long_timeout().saturating_sub(self.timeout)).await
     }
 
     /// A further question to a device that has answered, or to a slot of its rack.
-    pub async fn ask_again(&mut self, request: &Request) -> Result<Answer, String> {
+    pub async fn ask_again(&mut self, request: &Request) -> Result<ProbeResult, String> {
         match self.ask(request, self.long_timeout(), true).await? {
-            Answer::Garbled => self.ask(request, self.long_timeout(), true).await,
+            ProbeResult::Garbled => self.ask(request, self.long_timeout(), true).await,
             answer => Ok(answer),
         }
     }
 
     /// A rack needs its rest after any reply, and after a request to one of its slots even if that is empty.
-    pub async fn ask(&mut self, request: &Request, timeout: Duration, may_be_a_slot: bool) -> Result<Answer, String> {
+    pub async fn ask(
+        &mut self,
+        request: &Request,
+        timeout: Duration,
+        may_be_a_slot: bool,
+    ) -> Result<ProbeResult, String> {
         self.wait_until(self.free_at.get(&request.address).copied().unwrap_or_else(Instant::now)).await?;
         let exchange = async {
             self.link.send(request, None).await?;
@@ -111,17 +121,17 @@ impl Prober {
             Err(error) => return Err(self.failed(&error)),
         };
         let answer = match outcome {
-            Ok(reply) => Answer::Reply(reply),
-            Err(FaultKind::Timeout | FaultKind::Gateway) => Answer::Silence,
+            Ok(reply) => ProbeResult::Reply(reply),
+            Err(FaultKind::Timeout | FaultKind::Gateway) => ProbeResult::Silence,
             Err(FaultKind::Foreign) => {
-                self.note_latecomer();
-                Answer::Silence
+                self.note_late_reply();
+                ProbeResult::Silence
             }
-            Err(_) => Answer::Garbled,
+            Err(_) => ProbeResult::Garbled,
         };
         // From the end of the exchange, since a network may have held its start back.
         self.free_at.insert(request.address, Instant::now() + self.timing.spacing);
-        if may_be_a_slot || !matches!(answer, Answer::Silence) {
+        if may_be_a_slot || !matches!(answer, ProbeResult::Silence) {
             self.rested_at = Instant::now() + self.timing.module_gap;
         }
         if must_close {
@@ -144,7 +154,7 @@ impl Prober {
             self.note(&strays);
             if self.rested_at <= Instant::now() {
                 return Ok(());
-            } else if earliest.elapsed() > BABBLE {
+            } else if earliest.elapsed() > MAX_NOISE {
                 return Err(self.busy());
             }
         }
@@ -154,7 +164,7 @@ impl Prober {
     async fn listen(&mut self, until: Instant) -> Result<Vec<Stray>, String> {
         while let Ok(heard) = timeout_at(until.max(self.link.quiet_at()).into(), self.link.listen()).await {
             match heard {
-                Ok(()) if until.elapsed() > BABBLE => return Err(self.busy()),
+                Ok(()) if until.elapsed() > MAX_NOISE => return Err(self.busy()),
                 Ok(()) => {}
                 // Some servers hang up after each reply.
                 Err(_) if matches!(self.bus.endpoint, Endpoint::Tcp(_)) => {
@@ -172,14 +182,15 @@ impl Prober {
         for stray in strays {
             match stray.kind {
                 FaultKind::Echo => self.heard.echo = true,
-                FaultKind::Noise if stray.bytes.len() <= GLITCH => {}
-                _ => self.note_latecomer(),
+                FaultKind::Noise if stray.bytes.len() <= MAX_GLITCH_BYTES => {}
+                _ => self.note_late_reply(),
             }
         }
     }
 
-    fn note_latecomer(&mut self) {
-        (self.disturbed, self.heard.latecomer) = (true, true);
+    fn note_late_reply(&mut self) {
+        self.out_of_turn = true;
+        self.heard.late_reply = true;
         self.rested_at = Instant::now() + self.timing.module_gap;
         // A gateway that is still waiting for one unit queues our questions, and would then send them too fast.
         if matches!(self.bus.endpoint, Endpoint::Tcp(_)) {

@@ -3,18 +3,19 @@
 use std::cmp::Reverse;
 
 use super::identify::{Identity, USUAL_FDL_MASTER};
-use super::{BAUDS, FORMATS, Finding, Scan, protocol_name, settings};
+use super::{BAUDS, FORMATS, FoundDevice, Scan, protocol_name, settings};
 use crate::config::{Endpoint, LineSettings};
 use crate::model::text;
 use crate::profile::file::ProtocolName;
+use crate::south::instruments::mrs01;
 
 pub const BUS: &str = "line1";
 
 impl Scan {
     /// `None` if nothing answered.
     pub fn configuration(&self) -> Option<String> {
-        // A device that was understood at one setting may well have sounded garbled at another.
-        let is_understood = |finding: &Finding| {
+        // A device that was understood at one setting may have seemed garbled at another.
+        let is_understood = |finding: &FoundDevice| {
             self.findings.iter().any(|other| other.is_at(finding) && other.identity != Identity::Garbled)
         };
         let findings = self.findings.iter().filter(|it| it.identity != Identity::Garbled || !is_understood(it));
@@ -27,7 +28,7 @@ impl Scan {
     pub fn remarks(&self) -> Vec<&'static str> {
         let remarks = [
             (self.heard.echo, "the adapter hears its own transmission, so its bus needs echo = true"),
-            (self.heard.latecomer, "replies came out of turn; if a device is missing, scan with a longer --timeout"),
+            (self.heard.late_reply, "replies came out of turn; if a device is missing, scan with a longer --timeout"),
             (self.ignores_unit, "the server answers alike for any unit, so only the first such unit is listed"),
         ];
         remarks.into_iter().filter(|(holds, _)| *holds).map(|(_, remark)| remark).collect()
@@ -45,7 +46,7 @@ impl Scan {
         self.plan.lines.iter().copied().chain(usual.flatten()).min_by_key(|line| Reverse(merit(line)))
     }
 
-    fn serves(&self, line: LineSettings, finding: &Finding) -> bool {
+    fn serves(&self, line: LineSettings, finding: &FoundDevice) -> bool {
         let allows = |line: &LineSettings| finding.identity.profile().is_none_or(|it| self.catalogue.allows(it, *line));
         // Only a real port of our own shows what a device is set to.
         let is_measured = matches!(self.plan.endpoint, Endpoint::Serial(_)) && finding.lines.iter().any(allows);
@@ -68,8 +69,8 @@ impl Scan {
         table
     }
 
-    fn device(&self, finding: &Finding, line: Option<LineSettings>) -> String {
-        let Finding { identity, protocol, address, lines } = finding;
+    fn device(&self, finding: &FoundDevice, line: Option<LineSettings>) -> String {
+        let FoundDevice { identity, protocol, address, lines } = finding;
         let mut heading = format!("# {finding}\n");
         let is_served = line.is_none_or(|line| self.serves(line, finding));
         if !is_served {
@@ -112,9 +113,9 @@ impl Scan {
             }
             Identity::Mlc9000 { modules } => format!("options.modules = {}\n", toml::Value::from(modules.clone())),
             Identity::Mrs01 { name } => {
-                let variant = match name.split_once("01-").and_then(|(_, model)| model.chars().next()) {
-                    Some(digit @ '1'..='3') => format!("options.variant = \"{digit}xxx\"\n"),
-                    _ => "options.variant = \"1xxx\" # or 2xxx or 3xxx: see its label\n".to_owned(),
+                let variant = match mrs01::identify::variant(name) {
+                    Some(digit) => format!("options.variant = \"{digit}xxx\"\n"),
+                    None => "options.variant = \"1xxx\" # or 2xxx or 3xxx: see its label\n".to_owned(),
                 };
                 let is_free = |address: &u8| {
                     !self.findings.iter().any(|other| (other.protocol, other.address) == (ProtocolName::Fdl, *address))

@@ -1,4 +1,4 @@
-//! A database that release 0.1 wrote. Every later release must read it as this one does, so never write it anew.
+//! A database that release 0.1 wrote. Every later release must read it as this one does, so never change it.
 //!
 //! Its oven was polled each second from `START` on. After 700 polls the journal was compacted, and after 720 the
 //! gateway was killed.

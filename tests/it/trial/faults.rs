@@ -90,7 +90,7 @@ impl Faults {
         }
     }
 
-    /// Mends everything, and says what there was.
+    /// Ends every fault, and says which there were.
     pub fn end(&mut self, plant: &Plant) -> String {
         self.end_outages(plant, f64::INFINITY);
         plant.lines().for_each(|line| line.clear_fault());

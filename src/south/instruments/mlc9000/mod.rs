@@ -2,7 +2,8 @@
 
 mod dialect;
 mod driver;
+pub mod identify;
 mod write_assembly;
 
-pub use dialect::RackDialect;
-pub use driver::DRIVER;
+pub(super) use dialect::RackDialect;
+pub(super) use driver::DRIVER;

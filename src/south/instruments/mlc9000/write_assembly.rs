@@ -68,17 +68,17 @@ fn failed(detail: String) -> Obstacle {
     Obstacle::Fatal(WriteState::Failed.because(detail))
 }
 
-fn blank(place: Span) -> Obstacle {
+fn blank(span: Span) -> Obstacle {
     Obstacle::NotReady(format!(
-        "the rack is not ready: {place} reads 0xFFFF, as it does while a module is starting or missing"
+        "the rack is not ready: {span} reads 0xFFFF, as it does while a module is starting or missing"
     ))
 }
 
-/// The word in a read of `place` that has been made.
-fn word_in(seen: Seen, place: Span) -> Result<u16, Obstacle> {
+/// The word in a read of `span` that has been made.
+fn word_in(seen: Seen, span: Span) -> Result<u16, Obstacle> {
     match seen {
         Seen::Holding(&[high, low]) => Ok(u16::from_be_bytes([high, low])),
-        _ => Err(Obstacle::NotReady(format!("{place} cannot be read"))),
+        _ => Err(Obstacle::NotReady(format!("{span} cannot be read"))),
     }
 }
 
@@ -140,26 +140,26 @@ impl IndirectRoute for WriteAssembly {
             return Err(failed(format!("{cause}; fix it and reload")));
         }
         let mirror = carried(target)?;
-        let place = mirror.span;
+        let span = mirror.span;
         let parts = self.parts(target, held, since, context)?;
-        let word = match context.reads.just_now(place, since) {
-            Seen::NotYet => return Err(Obstacle::NotJustRead(place)),
-            Seen::Unreadable => return Err(failed(format!("{place} cannot be read first"))),
-            seen => word_in(seen, place)?,
+        let word = match context.reads.just_now(span, since) {
+            Seen::NotYet => return Err(Obstacle::NotJustRead(span)),
+            Seen::Unreadable => return Err(failed(format!("{span} cannot be read first"))),
+            seen => word_in(seen, span)?,
         };
         if word == BLANK && compose(0, &parts) != BLANK {
-            return Err(blank(place));
+            return Err(blank(span));
         }
         if let Some(part) = parts.iter().find(|part| !self.proven.contains(&part.tag) && !part.is_in(word)) {
             let name = &context.config.profile.tag(part.tag).name;
             return Err(failed(format!(
-                "{place} does not hold the value of {name}, so nothing was written; check options.write_assembly against the rack"
+                "{span} does not hold the value of {name}, so nothing was written; check options.write_assembly against the rack"
             )));
         }
         let before = compose(word, &parts);
         let after = Part::new(target.encoded.tag, target.wire, mirror, target.encoded.raw).put_into(before);
         let [data, undo] = [after, before].map(|word| word.to_be_bytes().to_vec());
-        Ok(WriteFrame { span: place, data, pinned: true, undo: Some(undo) })
+        Ok(WriteFrame { span, data, pinned: true, undo: Some(undo) })
     }
 
     fn confirm(&mut self, tag: TagIndex) {
@@ -173,10 +173,10 @@ impl IndirectRoute for WriteAssembly {
     ) -> Result<Option<Misdirection>, Obstacle> {
         let target = unseen.target;
         let mirror = carried(target)?;
-        let place = mirror.span;
-        let word = match context.reads.since(place, unseen.since) {
-            Seen::NotYet => return Err(Obstacle::Unread(place)),
-            seen => word_in(seen, place)?,
+        let span = mirror.span;
+        let word = match context.reads.since(span, unseen.since) {
+            Seen::NotYet => return Err(Obstacle::Unread(span)),
+            seen => word_in(seen, span)?,
         };
         let [held, asked] =
             [unseen.held, target.encoded.raw].map(|raw| Part::new(target.encoded.tag, target.wire, mirror, raw));
@@ -186,7 +186,7 @@ impl IndirectRoute for WriteAssembly {
             || unseen.frame.is_some_and(|frame| frame.data == data)
             || undo.as_deref() == Some(&data[..]);
         if word == BLANK && !is_a_real_value {
-            return Err(blank(place));
+            return Err(blank(span));
         }
         // The wrong parameter may have taken the value only up to a limit of its own.
         let has_moved = asked.is_in(word) || !held.is_in(word) && !self.proven.contains(&held.tag);
@@ -200,7 +200,7 @@ impl IndirectRoute for WriteAssembly {
             explanation:
                 "options.write_assembly does not match the rack, so no more assembly writes are made until a reload"
                     .to_owned(),
-            undo: undo.map(|data| WriteFrame { span: place, data, pinned: false, undo: None }),
+            undo: undo.map(|data| WriteFrame { span, data, pinned: false, undo: None }),
         }))
     }
 }

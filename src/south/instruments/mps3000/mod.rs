@@ -1,5 +1,6 @@
 //! The MPS 3000 motor protection relay.
 
 mod driver;
+pub mod identify;
 
-pub use driver::DRIVER;
+pub(super) use driver::DRIVER;

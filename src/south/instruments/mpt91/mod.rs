@@ -1,5 +1,6 @@
 //! Mect MPT91. On Modbus it needs no code of its own.
 
 mod dialect;
+pub mod identify;
 
-pub use dialect::PagedDialect;
+pub(super) use dialect::PagedDialect;

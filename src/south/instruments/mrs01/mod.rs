@@ -2,6 +2,7 @@
 
 mod dialect;
 mod driver;
+pub mod identify;
 
-pub use dialect::SamplingDialect;
-pub use driver::DRIVER;
+pub(super) use dialect::SamplingDialect;
+pub(super) use driver::DRIVER;

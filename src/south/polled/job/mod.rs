@@ -94,7 +94,7 @@ pub struct JobContext<'a> {
     /// By the module's number. 0 is the device itself.
     pub module_status: &'a dyn Fn(u8) -> ModuleStatus,
     pub values: &'a dyn Values,
-    pub places: &'a TagsBySpan,
+    pub tags: &'a TagsBySpan,
     pub reads: &'a RecentReads,
     pub now: Moment,
 }

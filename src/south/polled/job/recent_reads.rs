@@ -18,7 +18,7 @@ struct Read {
     data: Option<Vec<u8>>,
 }
 
-/// What is known of a place.
+/// What is known of a span.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Seen<'a> {
     NotYet,
@@ -40,15 +40,15 @@ impl RecentReads {
         *self = Self::default();
     }
 
-    pub fn since(&self, place: Span, since: Instant) -> Seen<'_> {
-        let covering = self.latest.overlapping(place).filter(|(span, read)| span.covers(place) && read.time >= since);
+    pub fn since(&self, wanted: Span, since: Instant) -> Seen<'_> {
+        let covering = self.latest.overlapping(wanted).filter(|(span, read)| span.covers(wanted) && read.time >= since);
         let Some((span, read)) = covering.max_by_key(|(_, read)| read.time) else { return Seen::NotYet };
-        read.data.as_ref().and_then(|data| span.slice(data, place)).map_or(Seen::Unreadable, Seen::Holding)
+        read.data.as_ref().and_then(|data| span.slice(data, wanted)).map_or(Seen::Unreadable, Seen::Holding)
     }
 
     /// As [`Self::since`], but only if no frame has gone to the device afterwards.
-    pub fn just_now(&self, place: Span, since: Instant) -> Seen<'_> {
-        let was_last = self.last_frame.is_some_and(|span| span.module == place.module && span.covers(place));
-        if was_last { self.since(place, since) } else { Seen::NotYet }
+    pub fn just_now(&self, wanted: Span, since: Instant) -> Seen<'_> {
+        let was_last = self.last_frame.is_some_and(|span| span.module == wanted.module && span.covers(wanted));
+        if was_last { self.since(wanted, since) } else { Seen::NotYet }
     }
 }

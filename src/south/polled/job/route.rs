@@ -22,9 +22,9 @@ pub struct WriteFrame {
 /// Why a job cannot take its next step yet, or at all.
 #[derive(Debug)]
 pub enum Obstacle {
-    /// This place must be read first.
+    /// This span must be read first.
     Unread(Span),
-    /// This place must be read in the frame just before the write.
+    /// This span must be read in the frame just before the write.
     NotJustRead(Span),
     /// Nothing can be written just now, for this reason. It is tried again later.
     NotReady(String),
@@ -77,37 +77,37 @@ pub fn shares_word(target: Target) -> bool {
 
 /// The frame for a tag that is written at an address of its own.
 pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Result<WriteFrame, Obstacle> {
-    let (place, coding, raw) = (target.wire.span, target.wire.coding, target.encoded.raw);
+    let (own, coding, raw) = (target.wire.span, target.wire.coding, target.encoded.raw);
     let pinned = shares_word(target);
     let (span, data) = match target.route {
         Route::Coil(coil) => (*coil, vec![u8::from(raw != 0)]),
-        _ if pinned => (place, coding.store(place, coding.merge(current_word(target, since, context)?, raw))),
-        _ => (place, coding.store(place, raw)),
+        _ if pinned => (own, coding.store(own, coding.merge(current_word(target, since, context)?, raw))),
+        _ => (own, coding.store(own, raw)),
     };
     Ok(WriteFrame { span, data, pinned, undo: None })
 }
 
 /// The word that holds the tag, whose other bits the write must keep.
 fn current_word(target: Target, since: Instant, context: &JobContext) -> Result<u64, Obstacle> {
-    let place = target.wire.span;
-    let seen = context.reads.just_now(place, since);
+    let span = target.wire.span;
+    let seen = context.reads.just_now(span, since);
     if seen == Seen::NotYet {
-        return Err(Obstacle::NotJustRead(place));
+        return Err(Obstacle::NotJustRead(span));
     }
     let unreadable =
-        || WriteState::Failed.because(format!("{place} cannot be read first, so its other bits are unknown"));
+        || WriteState::Failed.because(format!("{span} cannot be read first, so its other bits are unknown"));
     let word = target.load(seen).ok_or_else(|| Obstacle::Fatal(unreadable()))?;
     // The bits of a code for "no value" are not the instrument's settings, and must not be written back.
     let profile = &context.config.profile;
     let Seen::Holding(data) = seen else { return Ok(word) };
     let is_no_value = |index: TagIndex| {
-        let wire = profile.tag(index).wire().filter(|wire| wire.span == place);
-        let raw = wire.and_then(|wire| wire.coding.load(place.space, data).ok());
+        let wire = profile.tag(index).wire().filter(|wire| wire.span == span);
+        let raw = wire.and_then(|wire| wire.coding.load(span.space, data).ok());
         raw.is_some_and(|raw| profile.is_sentinel(index, raw, context.values))
     };
-    match context.places.overlapping(place).find(|index| is_no_value(*index)) {
+    match context.tags.overlapping(span).find(|index| is_no_value(*index)) {
         Some(index) => {
-            Err(Obstacle::NotReady(format!("{place} holds a code for no value of {}", profile.tag(index).name)))
+            Err(Obstacle::NotReady(format!("{span} holds a code for no value of {}", profile.tag(index).name)))
         }
         None => Ok(word),
     }

@@ -23,16 +23,16 @@ impl<T> SpanMap<T> {
         self.entries.insert(span, value);
     }
 
-    /// The entries of the same module that share an address with `place`.
-    pub fn overlapping(&self, place: Span) -> impl Iterator<Item = (Span, &T)> {
-        let first = Span { start: place.start.saturating_sub(self.max_count), count: 0, ..place };
-        let last = Span { start: place.start.saturating_add(place.count), count: u16::MAX, ..place };
+    /// The entries of the same module that share an address with `wanted`.
+    pub fn overlapping(&self, wanted: Span) -> impl Iterator<Item = (Span, &T)> {
+        let first = Span { start: wanted.start.saturating_sub(self.max_count), count: 0, ..wanted };
+        let last = Span { start: wanted.start.saturating_add(wanted.count), count: u16::MAX, ..wanted };
         let nearby = self.entries.range(first..=last).map(|(span, value)| (*span, value));
-        nearby.filter(move |(span, _)| span.overlaps(place))
+        nearby.filter(move |(span, _)| span.overlaps(wanted))
     }
 }
 
-/// A profile's tags, by the place where each is read.
+/// A profile's tags, by the span where each is read.
 pub struct TagsBySpan(SpanMap<Vec<TagIndex>>);
 
 impl TagsBySpan {
@@ -47,8 +47,8 @@ impl TagsBySpan {
         Self(SpanMap { entries, max_count })
     }
 
-    pub fn overlapping(&self, place: Span) -> impl Iterator<Item = TagIndex> {
-        self.0.overlapping(place).flat_map(|(_, tags)| tags).copied()
+    pub fn overlapping(&self, wanted: Span) -> impl Iterator<Item = TagIndex> {
+        self.0.overlapping(wanted).flat_map(|(_, tags)| tags).copied()
     }
 }
 
@@ -67,9 +67,9 @@ mod tests {
         }
         let mut map = SpanMap::default();
         spans.iter().for_each(|span| map.insert(*span, ()));
-        for &place in &spans {
-            let expected = spans.iter().copied().filter(|span| span.module == place.module && span.overlaps(place));
-            assert!(map.overlapping(place).map(|(span, ())| span).eq(expected), "{place}");
+        for &wanted in &spans {
+            let expected = spans.iter().copied().filter(|span| span.module == wanted.module && span.overlaps(wanted));
+            assert!(map.overlapping(wanted).map(|(span, ())| span).eq(expected), "{wanted}");
         }
     }
 }

@@ -5,7 +5,7 @@ use super::{JobContext, WriteOutcome};
 use crate::model::{Value, WriteState};
 use crate::profile::{Encoded, Profile, Route, Tag, Wire};
 
-/// The tag that takes the write, with its place on the wire and the value for it.
+/// The tag that takes the write, with its span on the wire and the value for it.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub tag: &'a Tag,
@@ -21,7 +21,7 @@ impl<'a> Target<'a> {
         target().ok_or_else(|| WriteState::Failed.because(format!("{} cannot be written", tag.name)))
     }
 
-    /// The raw in a read of the tag's place.
+    /// The raw in a read of the tag's span.
     pub(super) fn load(self, seen: Seen) -> Option<u64> {
         let Seen::Holding(data) = seen else { return None };
         self.wire.coding.load(self.wire.span.space, data).ok()

@@ -3,6 +3,7 @@
 use crate::model::{Span, Time};
 use crate::profile::{LogSample, Profile};
 use crate::south::driver::LogReply;
+use crate::south::protocol::printable_text;
 
 /// More callers than this at once are refused.
 const MAX_WAITING: usize = 8;
@@ -47,8 +48,7 @@ impl AuxReads {
     pub fn answered(&mut self, profile: &Profile, data: &[u8], now: Time) -> Option<(&'static str, String)> {
         self.failures = 0;
         if let Some((name, _)) = self.texts.pop() {
-            let printable = data.iter().map(|byte| if byte.is_ascii_graphic() { char::from(*byte) } else { ' ' });
-            return Some((name, printable.collect::<String>().trim().to_owned()));
+            return Some((name, printable_text(data)));
         }
         self.log_answers.push(data.to_vec());
         if self.log_answers.len() == self.log_reads.len() {

@@ -74,7 +74,7 @@ impl Station {
         let address = DeviceAddress { address: device.config.address, protocol: device.profile().protocol };
         let poller = Poller::new(device.clone(), now);
         // Where replies carry a transaction id, none can be mistaken.
-        let blocks = poller.blocks().iter().map(|scheduled| &scheduled.block).filter(|_| bus.line.is_some());
+        let blocks = poller.blocks().iter().map(|scheduled| &scheduled.block).filter(|_| !bus.is_modbus_tcp());
         let fences = Fences::new(device.profile(), blocks);
         Self {
             pacing: Pacing::new(&device.config, bus, now),

@@ -72,7 +72,7 @@ impl Pacing {
         };
         // Its reply may take as long as after any missed request: the timeout, and one more.
         let replied_by = now + config.timeout * 2;
-        if bus.line.is_some() {
+        if !bus.is_modbus_tcp() {
             pacing.hold_until(replied_by);
         }
         pacing.close(replied_by, gaps);

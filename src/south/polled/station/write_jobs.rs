@@ -124,7 +124,7 @@ impl WriteJobs {
             status: device.status,
             module_status: &|module| device.poller.module_status(module),
             values: &*values,
-            places: tags,
+            tags,
             reads: &self.reads,
             now,
         };

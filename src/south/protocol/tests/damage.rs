@@ -16,7 +16,7 @@ use crate::south::protocol::{DeviceException, Reply, ReplySearch, Request, holds
 const MASTER: u8 = 126;
 const FDL: Protocol = Protocol::Apoelmos { master: MASTER };
 
-/// A request, a sound reply with a checksum, and what that means.
+/// A request, a valid reply with a checksum, and what that means.
 #[derive(Clone, Debug)]
 struct Exchange {
     request: Request,

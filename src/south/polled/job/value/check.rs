@@ -17,7 +17,7 @@ const RECENT: Duration = Duration::from_secs(1);
 /// The tags that the checks of a value depend on.
 pub struct Inputs {
     /// Those that scale others come first.
-    places: Vec<Span>,
+    spans: Vec<Span>,
     since: Instant,
     reread: bool,
 }
@@ -26,17 +26,17 @@ impl Inputs {
     pub fn new(order: &WriteOrder, profile: &Profile) -> Self {
         let mut tags = profile.write_inputs(order.tag);
         tags.sort_by_key(|tag| profile.depth(*tag));
-        let places = tags.into_iter().filter_map(|tag| Some(profile.tag(tag).wire()?.span)).collect();
-        Self { places, since: order.since, reread: false }
+        let spans = tags.into_iter().filter_map(|tag| Some(profile.tag(tag).wire()?.span)).collect();
+        Self { spans, since: order.since, reread: false }
     }
 
     /// Checks the value against a fresh read of all the inputs.
     pub fn encode(&mut self, order: &WriteOrder, context: &JobContext) -> Result<Encoded, Obstacle> {
-        if let Some(place) = self.places.iter().find(|place| context.reads.since(**place, self.since) == Seen::NotYet) {
-            return Err(Obstacle::Unread(*place));
+        if let Some(span) = self.spans.iter().find(|span| context.reads.since(**span, self.since) == Seen::NotYet) {
+            return Err(Obstacle::Unread(*span));
         }
         context.config.profile.encode(order.tag, &order.value, context.values).map_err(|rejection| {
-            match self.places.first() {
+            match self.spans.first() {
                 // A scale that has just changed leaves the limits that were read before it unknown.
                 Some(&first) if rejection.kind == RejectionKind::Unavailable && !self.reread => {
                     self.reread = true;
@@ -94,10 +94,10 @@ impl ValueJob {
 
     /// What the tag holds now. `None` if the instrument does not let it be read.
     fn fresh_raw(&self, target: Target, context: &JobContext) -> Result<Option<u64>, Obstacle> {
-        let place = target.wire.span;
-        match context.reads.since(place, self.since) {
-            Seen::NotYet if route::shares_word(target) => Err(Obstacle::NotJustRead(place)),
-            Seen::NotYet => Err(Obstacle::Unread(place)),
+        let span = target.wire.span;
+        match context.reads.since(span, self.since) {
+            Seen::NotYet if route::shares_word(target) => Err(Obstacle::NotJustRead(span)),
+            Seen::NotYet => Err(Obstacle::Unread(span)),
             seen => Ok(target.load(seen)),
         }
     }

@@ -118,9 +118,9 @@ impl ValueJob {
             match decision {
                 Ok(Decision::Take(step)) => break step,
                 Ok(Decision::Enter(stage)) => self.stage = stage,
-                Err(Obstacle::Unread(place)) => break Step::new(place, Action::Read, now),
-                Err(Obstacle::NotJustRead(place)) => {
-                    break Step { leads_pair: true, ..Step::new(place, Action::Read, now) };
+                Err(Obstacle::Unread(span)) => break Step::new(span, Action::Read, now),
+                Err(Obstacle::NotJustRead(span)) => {
+                    break Step { leads_pair: true, ..Step::new(span, Action::Read, now) };
                 }
                 // Every read is out of date from here on, so the next round asks for one.
                 Err(Obstacle::NotReady(reason)) => {

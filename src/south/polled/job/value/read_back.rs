@@ -107,8 +107,8 @@ impl ValueJob {
         let (asked, holds) = (&order.value, target.describe(held, context));
         Ok(Decision::end(match delivery {
             Delivery::Accepted => {
-                if let Some(place) = unread_hint(self.since, context) {
-                    return Err(Obstacle::Unread(place));
+                if let Some(span) = unread_hint(self.since, context) {
+                    return Err(Obstacle::Unread(span));
                 }
                 let reasons = likely_reasons(order, target, held, context);
                 WriteState::Failed.because(format!(
@@ -159,10 +159,10 @@ fn likely_reasons(order: &WriteOrder, target: Target, held: u64, context: &JobCo
     reasons.join("; ")
 }
 
-/// The place of a tag that may explain a mismatch, and has not been read since the write.
+/// The span of a tag that may explain a mismatch, and has not been read since the write.
 fn unread_hint(since: Instant, context: &JobContext) -> Option<Span> {
     let profile = &context.config.profile;
     let tags = profile.hints.iter().flat_map(|hint| hint.when.subjects());
-    let mut places = tags.filter_map(|tag| Some(profile.tag(tag).wire()?.span));
-    places.find(|place| context.reads.since(*place, since) == Seen::NotYet)
+    let mut spans = tags.filter_map(|tag| Some(profile.tag(tag).wire()?.span));
+    spans.find(|span| context.reads.since(*span, since) == Seen::NotYet)
 }
