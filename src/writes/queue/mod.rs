@@ -157,7 +157,6 @@ impl Queue {
 
     /// Ends the device's writes that have expired, and hands over those that are next.
     async fn review(&mut self, device: &str, now_ms: i64) {
-        self.pending.extend_stops(device, now_ms);
         let open = self.pending.of_device(device).filter(|pending| pending.is_open());
         let expired = open.filter(|pending| pending.write.deadline_ms <= now_ms).map(|pending| pending.write.record.id);
         for id in expired.collect::<Vec<_>>() {
@@ -222,10 +221,6 @@ impl Queue {
     async fn on_progress(&mut self, progress: WriteProgress) {
         match progress {
             WriteProgress::Ready(id, previous) => self.clear_to_send(id, previous).await,
-            // The bus goes by the deadline that it was given. If that has been extended since, it gets the stop again.
-            WriteProgress::Ended(id, outcome) if outcome.state == WriteState::Expired && self.is_live_stop(id) => {
-                self.postpone(id, 0);
-            }
             WriteProgress::Ended(id, outcome) => {
                 let Some(Pending { write, .. }) = self.pending.get(id) else { return };
                 // When a bus cancels a command, its device is offline. Cancel the commands behind it at once, so that
@@ -243,21 +238,14 @@ impl Queue {
         }
     }
 
-    /// Whether the write is a queued stop that has not expired.
-    fn is_live_stop(&mut self, id: WriteId) -> bool {
-        self.pending.get(id).is_some_and(|pending| pending.is_stop && pending.is_open())
-            && !self.pending.has_expired(id, boot_ms(&*self.clock))
-    }
-
     /// Stores the write as `sent`, and only then lets its frame leave.
     async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>) {
-        let has_expired = self.pending.has_expired(id, boot_ms(&*self.clock));
         let Some(Pending { write, state: DispatchState::Handed { device, .. }, interrupted, .. }) =
             self.pending.get(id)
         else {
             return;
         };
-        if has_expired {
+        if write.is_queued() && write.deadline_ms <= boot_ms(&*self.clock) {
             return self.decide(id, WriteOutcome::expired()).await;
         }
         if *interrupted && write.at_most_once {

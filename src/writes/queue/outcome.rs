@@ -14,20 +14,18 @@ impl Queue {
     /// Decides the write's outcome, so that nothing more of it is sent. A later outcome for the same write is ignored.
     pub(super) async fn decide(&mut self, id: WriteId, outcome: WriteOutcome) {
         let Some(pending) = self.pending.get(id).filter(|pending| !pending.is_decided()) else { return };
-        let device = pending.write.record.device.clone();
         if outcome.state == WriteState::Unknown && pending.write.guards_retries {
             // A client that did not wait for this outcome may have asked again already.
             let signature = Signature::of(&pending.write.record);
             let is_retry = |other: &&Pending| {
                 other.is_open() && other.write.may_be_retry() && Signature::of(&other.write.record) == signature
             };
-            let others = self.pending.of_device(&device).filter(is_retry);
+            let others = self.pending.of_device(&pending.write.record.device).filter(is_retry);
             let detail = format!("it repeats write {id}, which may have been carried out; {}", retries::RETRY_ADVICE);
             for other in others.map(|other| other.write.record.id).collect::<Vec<_>>() {
                 self.set_outcome(other, WriteState::Cancelled.because(&detail)).await;
             }
         }
-        self.pending.extend_stops(&device, boot_ms(&*self.clock));
         self.set_outcome(id, outcome).await;
     }
 

@@ -2,18 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::live::Device;
 use crate::model::{Kind, WriteId, WriteOutcome, instant_now};
 use crate::store::StoredWrite;
 use crate::writes::admission;
 use crate::writes::destination::Destination;
-
-/// A stop that has waited behind a `sent` write has at least this long to be sent afterwards.
-const STOP_TTL_AFTER_WAIT_MS: i64 = 5000;
-/// A bus ends every `sent` write sooner than this. An older stop has been through a frozen process, and may expire.
-const MAX_STOP_WAIT: Duration = Duration::from_secs(150);
 
 /// All times in `_ms` count from the machine's boot.
 pub struct Pending {
@@ -164,34 +159,5 @@ impl PendingWrites {
         // Every stop may be blocked by an older write, which must then go first.
         let (next, not_before_ms) = stops.chain(waiting.take(1)).find(|(next, _)| is_free(next))?;
         Some(NextWrite { id: next.write.record.id, not_before_ms })
-    }
-
-    /// Keeps the device's queued stops from expiring while one of its commands or hazardous values is `sent`.
-    ///
-    /// Such a write can hold a stop back for longer than the stop's ttl: the instrument may have asked for time, or a
-    /// network gateway may still hold the frame. Call this before a ttl is checked, and before a write is decided.
-    pub fn extend_stops(&mut self, device: &str, now_ms: i64) {
-        let sent = self.of_device(device).filter(|pending| pending.write.urgent && !pending.write.is_queued());
-        let busy_until_ms = sent.map(|pending| match pending.state {
-            // Waiting for the disk to take its outcome does not count.
-            DispatchState::Decided { not_before_ms, .. } => not_before_ms,
-            DispatchState::Waiting { .. } | DispatchState::Handed { .. } => now_ms,
-        });
-        let Some(busy_until_ms) = busy_until_ms.max() else { return };
-        for id in self.by_device.get(device).into_iter().flatten() {
-            if let Some(stop) = self.writes.get_mut(id).filter(|pending| pending.is_stop && pending.is_open())
-                && instant_now() - stop.queued_at < MAX_STOP_WAIT
-            {
-                stop.write.deadline_ms = stop.write.deadline_ms.max(busy_until_ms + STOP_TTL_AFTER_WAIT_MS);
-            }
-        }
-    }
-
-    /// Whether the write is queued, and its ttl has run out.
-    pub fn has_expired(&mut self, id: WriteId, now_ms: i64) -> bool {
-        if let Some(stop) = self.get(id).filter(|pending| pending.is_stop) {
-            self.extend_stops(&stop.write.record.device.clone(), now_ms);
-        }
-        self.get(id).is_some_and(|pending| pending.is_open() && pending.write.deadline_ms <= now_ms)
     }
 }

@@ -156,16 +156,10 @@ impl Writes {
             return Breach::WriteAfterOutcome
                 .because(format!("write {id} was {}, and then wrote {what}", case.record.state));
         }
-        // A stop has until 5 s after the end of each write of its device that was sent before it.
-        let ahead = self.cases.values().filter(|other| {
-            let is_earlier = other.record.id != id && other.sent_at.is_some() && other.sent_at <= case.sent_at;
-            point.role == Role::Stop && is_earlier && other.record.device == case.record.device
-        });
-        let deadline = ahead.map(|other| other.ended_at.unwrap_or(now) + secs(5)).fold(case.deadline, Duration::max);
-        let in_time = sent_at <= deadline
-            && (visit.request.accepted_at <= deadline + MAX_REQUEST_DELAY || sent_at < self.thawed_at);
+        let in_time = sent_at <= case.deadline
+            && (visit.request.accepted_at <= case.deadline + MAX_REQUEST_DELAY || sent_at < self.thawed_at);
         if frame == 0 && !in_time {
-            let late = now - deadline;
+            let late = now - case.deadline;
             return Breach::WriteAfterTtl.because(format!("write {id} wrote {what}, {late:.1?} after its ttl"));
         }
         let undoes_it = |later: &&Case| {
