@@ -108,6 +108,17 @@ impl TagDecoder {
         self.table.reset(quality);
     }
 
+    /// Whether any tag of the profile ever waits for another.
+    pub fn can_hold(&self) -> bool {
+        self.holding.is_some()
+    }
+
+    /// Those of `tags` whose newest raw is held back, so that they still show an older one.
+    pub fn held(&self, tags: &[TagIndex]) -> impl Iterator<Item = TagIndex> {
+        let tags = if self.table.holds_any() { tags } else { &[] };
+        tags.iter().copied().filter(|tag| self.table.held(*tag).is_some())
+    }
+
     pub fn tags_of(&self, module: u8) -> Vec<TagIndex> {
         (0..self.profile.all_tags().len()).filter(|tag| self.profile.tag(*tag).module() == module).collect()
     }

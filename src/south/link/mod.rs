@@ -84,11 +84,11 @@ pub struct Stray {
 
 #[derive(Debug)]
 pub struct LateReply {
-    /// An unanswered request that it fits. Without a transaction id it may fit others too.
+    /// A request that it fits. Without a transaction id it may fit others too.
     pub request: Request,
     pub sent: Instant,
     pub is_refusal: bool,
-    /// It is the same as a reply that was heard before.
+    /// It may repeat a reply that was heard before.
     pub is_a_copy: bool,
     /// As opposed to a gateway's word that the device is silent.
     pub is_from_the_device: bool,

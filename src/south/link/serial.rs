@@ -131,6 +131,7 @@ impl Link {
             self.last_replies.remember(&overdue.request, &bytes[range]);
             Some(overdue.answered_by(&reply, is_a_copy))
         });
+        let late = late.or_else(|| self.last_replies.find_second_reply(&bytes, instant_now()));
         let kind = match late {
             Some(_) => FaultKind::Late,
             None if holds_a_frame(&bytes) => FaultKind::Foreign,

@@ -180,6 +180,6 @@ fn retry_whole(scheduled: &mut ScheduledBlock, failure: ReadFailure, now: Instan
         Quality::Stale
     };
     scheduled.polled = None;
-    scheduled.expires = None;
+    scheduled.clear_expiry();
     Some(LostTags { tags: scheduled.block.tags.clone(), quality, is_final: true })
 }

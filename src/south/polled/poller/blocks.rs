@@ -74,6 +74,8 @@ pub struct ScheduledBlock {
     pub achieved_interval: Option<Duration>,
     /// When its values will be too old to show.
     pub expires: Option<Instant>,
+    /// The same for those of its values that later reads have not renewed, since the decoder is holding those back.
+    pub held_expires: Option<Instant>,
     pub origin: SplitOrigin,
     /// It has had no frame since its device or module appeared.
     pub is_new: bool,
@@ -114,6 +116,7 @@ impl ScheduledBlock {
             polled: None,
             achieved_interval: None,
             expires: None,
+            held_expires: None,
             origin,
             is_new: false,
             is_identity: profile.modules.iter().any(|module| block.tags.contains(&module.identity)),
@@ -136,6 +139,12 @@ impl ScheduledBlock {
     /// Makes it due by then, unless it is due sooner already.
     pub fn hasten(&mut self, now: Instant) {
         self.due = Some(self.due.map_or(now, |due| due.min(now)));
+    }
+
+    /// Nothing of it is on show any more.
+    pub fn clear_expiry(&mut self) {
+        self.expires = None;
+        self.held_expires = None;
     }
 
     pub fn group(&self) -> Group {

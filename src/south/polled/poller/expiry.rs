@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use super::blocks::{Blocks, ScheduledBlock};
-use crate::profile::Poll;
 
 /// A value expires after so many of its achieved intervals, but no sooner than after [`MIN_LIFETIME`].
 const INTERVALS: u32 = 10;
@@ -15,6 +14,12 @@ const MIN_SEARCH_PAUSE: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub struct Expiry {
     pub next_search: Option<Instant>,
+}
+
+pub struct Expired {
+    /// The position of the block.
+    pub index: usize,
+    pub only_held_tags: bool,
 }
 
 impl Expiry {
@@ -35,22 +40,24 @@ impl Expiry {
         self.next_search = Some(self.next_search.map_or(expires, |next| next.min(expires)));
     }
 
-    /// The positions of the blocks that have expired since the last call.
-    pub fn take_expired(&mut self, blocks: &mut Blocks, now: Instant) -> Vec<usize> {
+    /// The blocks that have expired since the last call.
+    pub fn take_expired(&mut self, blocks: &mut Blocks, now: Instant) -> Vec<Expired> {
         if self.next_search.is_none_or(|next| now < next) {
             return Vec::new();
         }
-        let has_expired = |index: &usize| blocks[*index].expires.is_some_and(|expires| expires <= now);
-        let expired: Vec<_> = (0..blocks.len()).filter(has_expired).collect();
-        for &index in &expired {
+        let mut expired = Vec::new();
+        for index in 0..blocks.len() {
             blocks.update(index, |scheduled| {
-                scheduled.expires = None;
-                if scheduled.block.poll != Poll::Demand {
-                    scheduled.hasten(now);
+                if scheduled.expires.is_some_and(|expires| expires <= now) {
+                    expired.push(Expired { index, only_held_tags: false });
+                    scheduled.clear_expiry();
+                    scheduled.due = scheduled.due.map(|due| due.min(now));
+                } else if scheduled.held_expires.take_if(|expires| *expires <= now).is_some() {
+                    expired.push(Expired { index, only_held_tags: true });
                 }
             });
         }
-        let first = blocks.iter().filter_map(|scheduled| scheduled.expires).min();
+        let first = blocks.iter().flat_map(|scheduled| [scheduled.expires, scheduled.held_expires]).flatten().min();
         self.next_search = first.map(|first| first.max(now + MIN_SEARCH_PAUSE));
         expired
     }

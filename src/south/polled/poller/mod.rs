@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 pub use blocks::{BlockHealth, Blocks};
 pub use expiry::MIN_LIFETIME;
 
-use self::blocks::Rank;
-use self::expiry::Expiry;
+use self::blocks::{Rank, ScheduledBlock};
+use self::expiry::{Expired, Expiry};
 use self::module_watch::ModuleWatch;
 use self::modules::{ModuleState, Modules};
 use self::schedule::PollSchedule;
@@ -34,6 +34,8 @@ pub struct Poller {
     decoder: TagDecoder,
     modules: Modules,
     expiry: Expiry,
+    /// How many blocks of live values the plan has.
+    live_blocks: u32,
     /// Spaces the reads of blocks and modules that have been given up.
     probe_timer: ProbeTimer,
 }
@@ -60,8 +62,10 @@ pub enum Finding {
 
 impl Poller {
     pub fn new(device: Arc<Device>, now: Instant) -> Self {
+        let schedule = PollSchedule::new(&device.config, now);
         Self {
-            schedule: PollSchedule::new(&device.config, now),
+            live_blocks: schedule.blocks.iter().filter(|scheduled| scheduled.block.poll <= Poll::Slow).count() as u32,
+            schedule,
             decoder: TagDecoder::new(device.config.profile.clone()),
             modules: Modules::new(device.profile()),
             expiry: Expiry::default(),
@@ -202,7 +206,7 @@ impl Poller {
     pub fn go_offline(&mut self, now: Instant) {
         self.modules = Modules::new(self.device.profile());
         self.probe_timer = ProbeTimer::new(now);
-        self.schedule.blocks.update_all(|scheduled| scheduled.expires = None);
+        self.schedule.blocks.update_all(ScheduledBlock::clear_expiry);
         self.decoder.forget_all(Quality::CommLost);
     }
 
@@ -227,12 +231,15 @@ impl Poller {
     pub fn expire_old(&mut self, now: Instant) -> bool {
         let profile = self.device.profile();
         let expired = self.expiry.take_expired(&mut self.schedule.blocks, now);
-        for block in expired.iter().map(|index| &self.schedule.blocks[*index].block) {
+        for &Expired { index, only_held_tags } in &expired {
+            let block = &self.schedule.blocks[index].block;
+            let tags: Vec<_> =
+                if only_held_tags { self.decoder.held(&block.tags).collect() } else { block.tags.clone() };
             let is_renewed_by_a_mirror =
                 |tag: &TagIndex| !block.mirrored && profile.tag(*tag).wire().is_some_and(|wire| wire.mirror.is_some());
             let quality = if block.poll == Poll::Demand { Quality::Unread } else { Quality::Stale };
             if !self.modules.state(block.span.module).is_absent() {
-                self.decoder.forget(block.tags.iter().copied().filter(|tag| !is_renewed_by_a_mirror(tag)), quality);
+                self.decoder.forget(tags.into_iter().filter(|tag| !is_renewed_by_a_mirror(tag)), quality);
             }
         }
         !expired.is_empty()
@@ -258,10 +265,14 @@ impl Poller {
 
     /// Sets when the values of a block that has brought data will expire.
     fn renew(&mut self, index: usize, period: Option<Duration>, read: &Read) {
-        let round = read.bus_round.max(read.spacing * self.blocks().len() as u32);
+        let round = read.bus_round.max(read.spacing * self.live_blocks);
         self.schedule.blocks.update(index, |scheduled| {
             if let (Poll::Fast, Some(before)) = (scheduled.block.poll, scheduled.polled) {
                 self.device.measure_interval(read.started - before);
+            }
+            // If this read is held back, its tags go on showing the last read that was not.
+            if self.decoder.held(&scheduled.block.tags).next().is_none() || scheduled.held_expires.is_none() {
+                scheduled.held_expires = scheduled.expires.filter(|_| self.decoder.can_hold());
             }
             match period {
                 // A watched setting is read more often only where the bus has room, so it lasts as long as any other.

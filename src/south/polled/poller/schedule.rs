@@ -87,7 +87,8 @@ impl PollSchedule {
             }
             scheduled.due = None;
             scheduled.polled = None;
-            scheduled.expires = None;
+            scheduled.achieved_interval = None;
+            scheduled.clear_expiry();
             scheduled.is_new = true;
             // Reads of a bad address may be what takes the device offline, so their count must outlast that.
             if !matches!(scheduled.health, BlockHealth::Suspect | BlockHealth::Silent) {
