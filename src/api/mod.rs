@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::live::{BusStatus, DeviceStatus};
-use crate::model::{Event, FaultKind, Kind, Quality, Scalar, Time, ValueType, WriteMode, WriteRecord};
+use crate::model::{Event, FaultKind, Kind, Quality, Role, Scalar, Time, ValueType, WriteMode, WriteRecord};
 
 /// An error, as in RFC 9457.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -65,7 +65,7 @@ pub struct Caller {
     /// The token's name. Null if the gateway has no tokens.
     #[schema(required)]
     pub name: Option<String>,
-    pub role: crate::config::Role,
+    pub role: Role,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

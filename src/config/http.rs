@@ -6,7 +6,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use super::endpoint::HostPort;
 use super::files::Files;
 use super::section::Section;
-use super::{HttpConfig, Role, Secret, Token};
+use super::{HttpConfig, Secret, Token};
+use crate::model::Role;
 
 const DEFAULT_PORT: u16 = 8470;
 const SECRET_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1000;

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::TagIndex;
 use crate::model::source::ConfigError;
+use crate::model::{Role, TagIndex};
 use crate::profile::Profile;
 
 #[derive(Debug)]
@@ -50,13 +50,6 @@ pub struct Token {
     pub name: String,
     pub secret: Secret,
     pub role: Role,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Role {
-    Read,
-    Write,
 }
 
 /// Text that never shows in a log.

@@ -15,8 +15,8 @@ use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use super::{App, Shared, write};
 use crate::api::{Caller, Problem};
-use crate::config::{Role, Token};
-use crate::model::{RejectionKind, WriteRejection};
+use crate::config::Token;
+use crate::model::{RejectionKind, Role, WriteRejection};
 
 /// A caller that has passed the access check.
 #[derive(Clone)]
