@@ -24,8 +24,13 @@ pub struct WriteOrder {
 /// What a bus tells the queue.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WriteProgress {
-    /// Every check holds, and the instrument has this value. May the frame leave?
-    Ready(WriteId, Option<Value>),
+    /// Every check holds, and the instrument holds `previous`. May the frame leave? `attempts` counts the frames before
+    /// it that the instrument may have carried out.
+    Ready {
+        id: WriteId,
+        previous: Option<Value>,
+        attempts: u8,
+    },
     Ended(WriteId, WriteOutcome),
     /// The bus no longer has the device.
     Returned(WriteId),

@@ -141,7 +141,9 @@ impl Coding {
             WireType::F32 => Number::Float(f32::from_bits(raw as u32).to_string().parse().unwrap_or(f64::NAN)),
             WireType::F64 => Number::Float(f64::from_bits(raw)),
             WireType::Decimal => Number::Exact(unpack(raw)),
-            _ => Number::Whole(raw.into()),
+            WireType::U8 | WireType::U16 | WireType::U32 | WireType::U64 | WireType::Hex | WireType::Hhmm => {
+                Number::Whole(raw.into())
+            }
         }
     }
 
@@ -155,7 +157,8 @@ impl Coding {
             WireType::I16 | WireType::I32 | WireType::I64 if self.field.is_none() => {
                 Some((-(1 << (bits - 1)), (1 << (bits - 1)) - 1))
             }
-            _ => Some((0, (1 << bits) - 1)),
+            WireType::I16 | WireType::I32 | WireType::I64 => Some((0, (1 << bits) - 1)),
+            WireType::U8 | WireType::U16 | WireType::U32 | WireType::U64 | WireType::Hex => Some((0, (1 << bits) - 1)),
         }
     }
 

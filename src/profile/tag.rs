@@ -288,6 +288,11 @@ impl Tag {
         self.kind == Kind::Command || self.hazardous() || self.hazardous_values().contains(value)
     }
 
+    /// Whether it is written through another address than its own.
+    pub fn is_written_indirectly(&self) -> bool {
+        self.writing.as_ref().is_some_and(|writing| matches!(writing.route, Route::Assembly(_)))
+    }
+
     /// Whether a write of `new` takes the place of a queued write of `old`. Two presses of a button are two presses,
     /// and urgent writes keep their order. An urgent write overtakes an ordinary one, so of those two only the newer
     /// may stay.

@@ -70,9 +70,18 @@ pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Valu
 }
 
 /// How much longer the write may stay unsent, after the gateway has had it for `waited_ms`.
-pub fn ttl_left_ms(request: &WriteRequest, urgent: bool, waited_ms: i64, now: Time) -> Result<i64, WriteRejection> {
+pub fn ttl_left_ms(
+    request: &WriteRequest,
+    tag: &Tag,
+    value: &Value,
+    waited_ms: i64,
+    now: Time,
+) -> Result<i64, WriteRejection> {
+    let urgent = tag.is_urgent(value);
     let rule = if urgent { URGENT_TTL } else { VALUE_TTL };
-    let ttl = request.ttl.unwrap_or(rule.default);
+    // A stop must outlast the pause that follows a lost reply, and an indirect write the reads that come before it.
+    let needs_all_its_time = urgent && (is_stop(tag, value) || tag.is_written_indirectly());
+    let ttl = request.ttl.unwrap_or(if needs_all_its_time { rule.max } else { rule.default });
     if ttl.is_zero() || ttl > rule.max {
         let max = format_duration(rule.max);
         return Err(Invalid.because(format!("the ttl of {} must be above 0 and at most {max}", rule.subject)));

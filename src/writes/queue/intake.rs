@@ -146,11 +146,12 @@ impl Queue {
         }
         let waited_ms = boot_ms(&*self.clock) - submission.arrived_ms;
         let checked = value.and_then(|value| {
-            let ttl_ms = admission::ttl_left_ms(request, pending.write.urgent, waited_ms, self.clock.wall())?;
+            let known = destination.device.profile().tag(tag);
+            let ttl_ms = admission::ttl_left_ms(request, known, &value, waited_ms, self.clock.wall())?;
             admission::check_online(&destination.device, tag, &value).map(|()| ttl_ms)
         });
         if checked.as_ref().is_err_and(|rejection| rejection.kind == Unavailable) {
-            self.prepare(&destination).await;
+            self.request_limit_reads(&destination).await;
         }
         pending.write.deadline_ms = boot_ms(&*self.clock) + checked?;
         if !batch.displace(&pending, &destination, &self.pending, &*self.clock) {
@@ -198,7 +199,7 @@ impl Queue {
     }
 
     /// Asks the bus to read the values that the tag's checks need.
-    async fn prepare(&mut self, destination: &Destination) {
+    async fn request_limit_reads(&mut self, destination: &Destination) {
         let now_ms = boot_ms(&*self.clock);
         self.prepared.retain(|_, at_ms| now_ms - *at_ms < PREPARE_INTERVAL_MS);
         let tag = (destination.device.config.id.clone(), destination.tag);

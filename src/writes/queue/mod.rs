@@ -145,14 +145,18 @@ impl Queue {
             let now_ms = boot_ms(&*self.clock);
             let save_ms = self.outcomes.next_ms();
             if save_ms.is_some_and(|save_ms| save_ms <= now_ms) {
-                // On a failure the outcomes stay where they are, and are tried again.
-                let _ = self.commit(&[], Vec::new()).await;
+                self.store_due_outcomes().await;
             } else if let Some(device) = self.reviews.pop_due(now_ms) {
                 self.review(&device, now_ms).await;
             } else {
                 return save_ms.into_iter().chain(self.reviews.next_ms()).min().map(|at_ms| self.time_until(at_ms));
             }
         }
+    }
+
+    /// Every commit takes them along, so an empty one is enough. If it fails, they stay and are tried again.
+    async fn store_due_outcomes(&mut self) {
+        let _ = self.commit(&[], Vec::new()).await;
     }
 
     /// Ends the device's writes that have expired, and hands over those that are next.
@@ -220,7 +224,7 @@ impl Queue {
 
     async fn on_progress(&mut self, progress: WriteProgress) {
         match progress {
-            WriteProgress::Ready(id, previous) => self.clear_to_send(id, previous).await,
+            WriteProgress::Ready { id, previous, attempts } => self.clear_to_send(id, previous, attempts).await,
             WriteProgress::Ended(id, outcome) => {
                 let Some(Pending { write, .. }) = self.pending.get(id) else { return };
                 // When a bus cancels a command, its device is offline. Cancel the commands behind it at once, so that
@@ -239,7 +243,7 @@ impl Queue {
     }
 
     /// Stores the write as `sent`, and only then lets its frame leave.
-    async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>) {
+    async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>, attempts: u8) {
         let Some(Pending { write, state: DispatchState::Handed { device, .. }, interrupted, .. }) =
             self.pending.get(id)
         else {
@@ -256,7 +260,7 @@ impl Queue {
         let mut sent = write.clone();
         sent.record.state = WriteState::Sent;
         sent.record.previous = previous;
-        sent.attempts = sent.attempts.saturating_add(1);
+        sent.attempts = attempts.saturating_add(1);
         if self.commit(&[], vec![sent]).await.is_err() {
             self.buses.dispatch(&device, WriteMessage::Withdraw(id)).await;
             if was_queued {
