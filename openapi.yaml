@@ -1925,7 +1925,7 @@ components:
             minimum: 0
           propertyNames:
             type: string
-            description: A kind of trouble on a line. `noise`, `echo` and `late` need not spoil an exchange.
+            description: A kind of trouble on a bus. `noise`, `echo` and `late` need not spoil an exchange.
             enum:
             - timeout
             - truncated
@@ -2089,7 +2089,7 @@ components:
       description: A stored event.
     FaultKind:
       type: string
-      description: A kind of trouble on a line. `noise`, `echo` and `late` need not spoil an exchange.
+      description: A kind of trouble on a bus. `noise`, `echo` and `late` need not spoil an exchange.
       enum:
       - timeout
       - truncated
