@@ -3,8 +3,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::model::Value;
 use crate::model::source::MAX_ERRORS;
+use crate::model::{Role, Value};
 use crate::south::instruments::DRIVERS;
 
 const LINE: &str = "[bus.line]\nserial = '/dev/ttyS9'\n";

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::DRIVERS;
 use crate::model::{Space, Span, Time, Value};
-use crate::profile::{MirrorCheck, Profile, Route, Site, built_in};
+use crate::profile::driver::MirrorCheck;
+use crate::profile::{Profile, Route, Site, built_in};
 
 fn load(name: &str, options: &str) -> Profile {
     let site = Site { options: options.parse().unwrap(), ..Site::default() };

@@ -189,21 +189,15 @@ impl Link {
 
     /// Waits for the reply to the request just sent. `timeout` runs to its first byte, wire time apart.
     pub async fn receive(&mut self, request: &Request, timeout: Duration) -> io::Result<Exchange> {
-        let mut exchange = match self.line {
-            Some(line) => self.receive_serial(request, line, timeout).await?,
-            None => self.receive_tcp(request, timeout).await?,
+        let received = match self.line {
+            Some(line) => self.receive_serial(request, line, timeout).await,
+            None => self.receive_tcp(request, timeout).await,
         };
+        let mut exchange = received.inspect_err(|_| self.note_overdue(request))?;
         let now = instant_now();
         self.quiet_at = self.quiet_at.max(now + self.silence());
         if exchange.outcome.is_err() {
-            if self.overdue.len() == MAX_OVERDUE {
-                self.overdue.pop_front();
-            }
-            self.overdue.push_back(OpenRequest {
-                request: request.clone(),
-                transaction: self.transaction,
-                sent: self.sent_at,
-            });
+            self.note_overdue(request);
             // Whatever is still on its way would arrive at a time that nobody can tell.
             let is_write_in_doubt = self.over_network && request.changes_the_instrument();
             exchange.must_close |=
@@ -222,6 +216,17 @@ impl Link {
     /// The silence between two frames.
     pub fn silence(&self) -> Duration {
         self.line.map_or(Duration::ZERO, silence)
+    }
+
+    fn note_overdue(&mut self, request: &Request) {
+        if self.overdue.len() == MAX_OVERDUE {
+            self.overdue.pop_front();
+        }
+        self.overdue.push_back(OpenRequest {
+            request: request.clone(),
+            transaction: self.transaction,
+            sent: self.sent_at,
+        });
     }
 
     fn wire_time(&self, bytes: usize) -> Duration {

@@ -7,7 +7,8 @@ use crate::south::protocol::Request;
 
 pub trait Dialect: Sync {
     /// A request that must be sent before `request`. If it goes to the device itself, no other frame comes between
-    /// the two. If it is a broadcast, it serves every device that needs it.
+    /// the two. If it is a broadcast, it serves every device that needs it. It is sent without a permit, so it must
+    /// not be one that [changes the instrument](Request::changes_the_instrument).
     fn preparation(&self, _request: &Request) -> Option<Request> {
         None
     }

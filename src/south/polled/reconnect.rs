@@ -7,6 +7,8 @@ use crate::model::Backoff;
 const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 /// A peer that hangs up after each reply, or on a second client, does so within this time.
 const CLOSING_DELAY: Duration = Duration::from_secs(1);
+/// A peer that allows one connection may need this long to let go of the last.
+const LETTING_GO: Duration = Duration::from_millis(250);
 /// A peer that has served so many requests on one connection is trusted to keep it open.
 const REPLIES_BEFORE_TRUST: u32 = 100;
 /// So many failures in a row mean a dead connection, even if some devices have not been asked yet.
@@ -15,6 +17,8 @@ const MAX_LOSSES: u32 = 8;
 /// What the peer has been seen to do with its connections.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Habit {
+    /// No connection has carried two replies yet.
+    Unknown,
     KeepsOpen,
     /// It closes them now and then, for example when they are idle.
     Closes,
@@ -28,6 +32,8 @@ pub struct Reconnect {
     /// Tries in a row that brought no reply: connections that broke first, or could not be opened.
     failed_tries: u32,
     has_ever_worked: bool,
+    /// It has turned away a connection that came right after the one before.
+    is_slow_to_let_go: bool,
 }
 
 /// How the port or connection has fared since it was opened.
@@ -42,19 +48,18 @@ struct Connection {
     unexpected_losses: u32,
 }
 
-impl Default for Reconnect {
-    fn default() -> Self {
+impl Reconnect {
+    pub fn new(over_network: bool) -> Self {
         Self {
             pauses: PAUSES,
-            habit: Habit::KeepsOpen,
+            habit: if over_network { Habit::Unknown } else { Habit::KeepsOpen },
             current: Connection::default(),
             failed_tries: 0,
             has_ever_worked: false,
+            is_slow_to_let_go: false,
         }
     }
-}
 
-impl Reconnect {
     pub fn opened(&mut self, now: Instant) {
         self.current = Connection { opened: Some(now), ..Connection::default() };
     }
@@ -70,7 +75,7 @@ impl Reconnect {
         self.failed_tries = 0;
         self.pauses.reset();
         self.has_ever_worked = true;
-        if replies >= REPLIES_BEFORE_TRUST {
+        if replies >= REPLIES_BEFORE_TRUST || replies > 1 && self.habit == Habit::Unknown {
             self.habit = Habit::KeepsOpen;
         } else if replies > 1 && self.habit == Habit::ClosesAfterEachReply {
             self.habit = Habit::Closes;
@@ -115,13 +120,32 @@ impl Reconnect {
 
     /// Such a peer is connected to only when a request is due.
     pub fn peer_closes(&self) -> bool {
+        matches!(self.habit, Habit::Closes | Habit::ClosesAfterEachReply)
+    }
+
+    pub fn peer_may_close(&self) -> bool {
         self.habit != Habit::KeepsOpen
+    }
+
+    /// A new connection has broken before its first reply. Returns whether the peer may just not have let go of the
+    /// last one, which it had answered.
+    pub fn turned_away(&mut self) -> bool {
+        let is_likely = self.habit == Habit::ClosesAfterEachReply && self.failed_tries == 0;
+        self.is_slow_to_let_go |= is_likely;
+        is_likely
+    }
+
+    /// The earliest time for a new connection, if there is one.
+    pub fn may_open_at(&self) -> Option<Instant> {
+        let must_wait = self.is_slow_to_let_go && self.habit == Habit::ClosesAfterEachReply;
+        self.current.last_reply.filter(|_| must_wait).map(|last_reply| last_reply + LETTING_GO)
     }
 
     /// Whether the peer may be closing the connection just now. A read can be repeated, but a write would end unknown.
     pub fn wants_new_connection(&self, for_a_write: bool, now: Instant) -> bool {
         self.current.last_reply.is_some_and(|last_reply| match self.habit {
             Habit::KeepsOpen => false,
+            Habit::Unknown => for_a_write && now < last_reply + CLOSING_DELAY,
             Habit::Closes => for_a_write,
             Habit::ClosesAfterEachReply => for_a_write || now < last_reply + CLOSING_DELAY,
         })

@@ -95,7 +95,7 @@ impl Scheduler {
         self.stations.iter_mut().find(|station| Arc::ptr_eq(&station.device, device))
     }
 
-    /// Ends the values that are too old and the writes that cannot go on. Returns when to call it again.
+    /// Expires old values, renews the leases and advances each write job. Returns when to call it again.
     pub fn review(&mut self, now: Moment) -> Instant {
         let mut review_by = now.instant + REVIEW_INTERVAL;
         for station in &mut self.stations {
@@ -172,7 +172,7 @@ impl Scheduler {
 
     /// Takes in bytes that were not the reply being waited for. If they are a late reply, returns its device.
     pub fn hear_stray(&mut self, stray: &Stray, now: Instant) -> Option<Arc<Device>> {
-        self.hear_bytes(&stray.bytes, now);
+        self.restart_gaps(&stray.bytes, stray.kind == FaultKind::Foreign, now);
         let late = stray.late.as_ref()?;
         let asked = match self.has_transaction_ids() {
             true => Some(late.sent),
@@ -181,7 +181,7 @@ impl Scheduler {
             false => self.unanswered.heard_late(&late.request, late.is_refusal),
         };
         if let Some(asked) = asked {
-            self.gateway_reached(asked, now);
+            self.queue_has_reached(asked, now);
         }
         let station = self.stations.iter_mut().find(|station| station.address.owns(&late.request))?;
         if late.is_from_the_device {
@@ -190,10 +190,15 @@ impl Scheduler {
         Some(station.device.clone())
     }
 
-    /// Bytes that were not understood may have been any missing reply, so the gaps after those start again.
+    /// Takes in bytes that came in place of a reply.
     pub fn hear_bytes(&mut self, bytes: &[u8], now: Instant) {
+        self.restart_gaps(bytes, false, now);
+    }
+
+    /// Bytes that were not understood may have been any missing reply, so the gaps after those start again.
+    fn restart_gaps(&mut self, bytes: &[u8], is_a_frame: bool, now: Instant) {
         if bytes.len() >= MIN_REPLY_LENGTH {
-            self.stations.iter_mut().for_each(|station| station.pacing.heard_stray(now));
+            self.stations.iter_mut().for_each(|station| station.pacing.heard_stray(is_a_frame, now));
         }
     }
 
@@ -215,13 +220,14 @@ impl Scheduler {
 
     fn attribute(&mut self, scheduled: &ScheduledTurn, reply: Reply, now: Instant) -> Answer {
         let Turn { request, started, .. } = &scheduled.turn;
-        let (asked, answer) =
-            match self.unanswered.judge(self.stations[scheduled.station].address, request, &reply, *started) {
-                Attribution::Own { asked } => (asked, Answer::Reply(reply)),
-                Attribution::MaybeEarlier { asked } => (asked, Answer::Doubtful),
-                Attribution::MaybeNeighbours => return Answer::Inconclusive(FaultKind::Late),
-            };
-        self.gateway_reached(asked, now);
+        let station = &self.stations[scheduled.station];
+        let (asked, answer) = match self.unanswered.judge(station.address, request, &reply, *started) {
+            Attribution::Own { asked } if station.scales_were_lost_after(asked, *started) => (asked, Answer::Doubtful),
+            Attribution::Own { asked } => (asked, Answer::Reply(reply)),
+            Attribution::MaybeEarlier { asked } => (asked, Answer::Doubtful),
+            Attribution::MaybeNeighbours => return Answer::Inconclusive(FaultKind::Late),
+        };
+        self.queue_has_reached(asked, now);
         answer
     }
 
@@ -235,14 +241,14 @@ impl Scheduler {
         let bus = BusView { unanswered: &mut self.unanswered, fast_blocks: self.fast_blocks };
         station.finish(&scheduled.turn, answer, timing, now, bus);
         if gateway_gave_up {
-            self.gateway_reached(timing.started, now.instant);
+            self.queue_has_reached(timing.started, now.instant);
         }
     }
 
     /// A request that was sent at `asked` has been answered, which shows how far a gateway has got with its queue.
-    fn gateway_reached(&mut self, asked: Instant, now: Instant) {
+    fn queue_has_reached(&mut self, asked: Instant, now: Instant) {
         if self.bus.endpoint.is_over_network() {
-            self.stations.iter_mut().for_each(|station| station.pacing.gateway_reached(asked, now));
+            self.stations.iter_mut().for_each(|station| station.pacing.queue_has_reached(asked, now));
         }
     }
 

@@ -47,7 +47,7 @@ impl PolledBus {
         Self {
             scheduler: Scheduler::new(config.clone(), context.plant.clone(), choose_dialect, now),
             link: Link::new(config),
-            reconnect: Reconnect::default(),
+            reconnect: Reconnect::new(config.endpoint.is_over_network()),
             stats: BusStats::new(context.bus.clone(), now),
             outage: None,
             noisy_since: None,
@@ -75,6 +75,9 @@ impl PolledBus {
         }
         let now = self.context.clock.now();
         if !self.link.is_open() {
+            if let Some(opens) = self.reconnect.may_open_at().filter(|opens| *opens > now.instant) {
+                return self.while_closed(sleep_until(opens.into())).await;
+            }
             let is_on_demand = self.reconnect.peer_closes() && self.outage.is_none();
             return match is_on_demand.then(|| self.scheduler.due(now)) {
                 Some(Due::Later(due)) => self.idle(due).await,
@@ -94,7 +97,7 @@ impl PolledBus {
         self.noisy_since = None;
         let strays = self.link.take_strays();
         self.take_strays(strays, None);
-        if self.reconnect.peer_closes()
+        if self.reconnect.peer_may_close()
             && let Due::Now { for_a_write } = self.scheduler.due(now)
             && self.reconnect.wants_new_connection(for_a_write, now.instant)
         {
@@ -144,19 +147,30 @@ impl PolledBus {
                 let strays = self.link.take_strays();
                 self.take_strays(strays, None);
                 self.link.close().await;
-                return self.handle_break(&error, true).await;
+                // A first idle connection that is closed at once proves nothing yet: the next one will have a request.
+                let is_habit = self.is_habit(instant_now()) || self.is_sound_network() && !self.reconnect.peer_closes();
+                return self.handle_break(&error, is_habit, true).await;
             },
             () = sleep_until(until.into()) => {}
         }
         Ok(())
     }
 
+    fn is_sound_network(&self) -> bool {
+        self.context.bus.config.endpoint.is_over_network() && self.outage.is_none()
+    }
+
+    /// Whether the connection had been in good order until then, so that the peer has closed it out of habit.
+    fn is_habit(&self, at: Instant) -> bool {
+        self.context.bus.config.endpoint.is_over_network() && self.reconnect.has_been_answered()
+            || self.is_sound_network() && self.reconnect.has_lasted(at)
+    }
+
     /// The stream has failed, and is closed.
-    async fn handle_break(&mut self, error: &io::Error, was_idle: bool) -> Result<(), Stop> {
+    async fn handle_break(&mut self, error: &io::Error, is_habit: bool, was_idle: bool) -> Result<(), Stop> {
         let endpoint = &self.context.bus.config.endpoint;
         let reason = format!("{endpoint} failed: {error}");
-        let was_unused = self.outage.is_none() && was_idle && self.reconnect.has_lasted(instant_now());
-        if endpoint.is_over_network() && (self.reconnect.has_been_answered() || was_unused) {
+        if is_habit {
             self.reconnect.closed_by_peer();
             tracing::debug!(bus = %self.context.bus.config.id, "{reason}");
             return Ok(());
@@ -221,13 +235,14 @@ impl PolledBus {
             }
             Err(error) => {
                 let (exchange, now) = (Exchange::broken(instant_now()), self.context.clock.now());
-                if over_network && self.reconnect.has_been_answered() {
+                let is_habit = self.is_habit(scheduled.turn.started);
+                if is_habit || self.reconnect.turned_away() {
                     self.stats.exchanged(&device, request, &exchange, now);
                     self.scheduler.interrupt(&scheduled, now);
                 } else {
                     self.finish(&scheduled, exchange);
                 }
-                self.handle_break(&error, false).await
+                self.handle_break(&error, is_habit, false).await
             }
         }
     }

@@ -3,6 +3,9 @@
 //! A device answers in order, but may skip a request or answer it late. So each request that may still be answered is
 //! remembered, and a reply is believed only if it cannot be the reply to a different one. A believed reply also shows
 //! that the device's earlier requests will never be answered. A read that is sent for that purpose is a *fence*.
+//!
+//! The link and each device's pacing keep missed requests too, but decide nothing about belief: the link only to
+//! recognise a late reply among stray bytes, and the pacing only to know which gaps that reply starts.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +13,7 @@ use crate::model::{Protocol, Span};
 use crate::south::protocol::{Reply, Request};
 
 /// How long a device's unanswered request is remembered.
-const MEMORY: Duration = Duration::from_secs(60);
+pub const MEMORY: Duration = Duration::from_secs(60);
 /// The same where no fence can settle the matter: on a device that has none, and between neighbours.
 pub const SHORT_MEMORY: Duration = Duration::from_secs(10);
 
@@ -53,9 +56,10 @@ struct Owed {
 
 enum Asked {
     Request(Request),
-    /// By the process that ran before this one: something whose reply looks like that of one of these requests.
+    /// By the process that ran before this one. Any reply may be its reply, but it can do harm only if it looks like
+    /// the reply to one of these requests.
     Like(Vec<Request>),
-    /// The same, but any reply may be its reply.
+    /// The same, but it can do harm whatever it looks like.
     Anything,
 }
 
@@ -65,6 +69,8 @@ struct Repeat {
     reply: Reply,
     heard: usize,
     needed: usize,
+    /// The reply before this one, to the same request, was different.
+    has_changed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,8 +100,15 @@ impl Owed {
     fn fits(&self, request: &Request, refusal: bool) -> bool {
         match &self.asked {
             Asked::Request(owed) => owed.shares_reply_with(request, refusal),
+            Asked::Like(_) | Asked::Anything => self.protocol.is_like(request.protocol),
+        }
+    }
+
+    /// Whether its reply could pass for that of `request`, although it asked for something else.
+    fn may_mislead(&self, request: &Request, refusal: bool) -> bool {
+        match &self.asked {
             Asked::Like(shapes) => shapes.iter().any(|shape| shape.shares_reply_with(request, refusal)),
-            Asked::Anything => self.protocol.is_like(request.protocol),
+            Asked::Request(_) | Asked::Anything => self.fits(request, refusal),
         }
     }
 
@@ -161,6 +174,11 @@ impl Unanswered {
         self.owed_by(device).count()
     }
 
+    /// Whether the device's value changes too fast for the same reply to come twice.
+    pub fn repeats_in_vain(&self, device: DeviceAddress) -> bool {
+        self.repeats.iter().any(|repeat| repeat.device == device && repeat.has_changed && repeat.heard == 1)
+    }
+
     pub fn reach(&self, device: DeviceAddress, fence: &Request, now: Instant) -> Reach {
         Reach {
             settles: self.owed_by(device).take_while(|owed| !owed.fits(fence, false)).count(),
@@ -207,7 +225,7 @@ impl Unanswered {
     fn rivals(&self, device: DeviceAddress, request: &Request, refusal: bool) -> usize {
         let mut written_since = request.changes_the_instrument();
         let is_rival = |owed: &&Owed| {
-            let rival = owed.fits(request, refusal) && (written_since || owed.request() != Some(request));
+            let rival = owed.may_mislead(request, refusal) && (written_since || owed.request() != Some(request));
             written_since |= owed.request().is_none_or(Request::changes_the_instrument);
             rival
         };
@@ -221,7 +239,8 @@ impl Unanswered {
         }
         let is_live = |owed: &&Owed| !owed.is_from(device) && now < owed.sent + SHORT_MEMORY;
         let fitting = || self.owed.iter().filter(is_live).filter(|owed| owed.fits(request, refusal));
-        // A request that got a reply is open only if it took that reply from one that was missed, so they do not add up.
+        // A misses a reply, and B then gets one. If that was A's, B's own is still to come; if not, A's is. One reply is
+        // out either way, so the requests that got a reply are not added to those that got none.
         let passed_on = || fitting().filter(|owed| owed.got_a_reply);
         let most_passed_on = passed_on().map(|one| passed_on().filter(|other| other.address == one.address).count());
         fitting().filter(|owed| !owed.got_a_reply).count().max(most_passed_on.max().unwrap_or(0))
@@ -245,17 +264,21 @@ impl Unanswered {
         sent: Instant,
     ) -> Attribution {
         let earlier = self.repeats.extract_if(.., |repeat| repeat.device == device).next();
-        let mut repeat = earlier.filter(|it| it.request == *request && it.reply == *reply).unwrap_or_else(|| Repeat {
+        let earlier = earlier.filter(|it| it.request == *request);
+        let has_changed = earlier.as_ref().is_some_and(|it| it.reply != *reply);
+        let mut repeat = earlier.filter(|_| !has_changed).unwrap_or_else(|| Repeat {
             device,
             request: request.clone(),
             reply: reply.clone(),
             heard: 0,
             needed: 0,
+            has_changed,
         });
         repeat.heard += 1;
         repeat.needed = repeat.needed.max(others + 1);
 
-        // No more of this request's own replies can be outstanding than others have stood in for.
+        // If A owes one reply and B is asked three times, at most one of B's replies was A's, so at most one of B's own
+        // is still to come. Only so many of B's requests stay open.
         let is_same = |owed: &Owed| owed.is_from(device) && owed.request() == Some(request);
         let is_repeat = |owed: &Owed| owed.got_a_reply && is_same(owed);
         if self.owed.iter().filter(|owed| is_repeat(owed)).count() >= others

@@ -40,6 +40,7 @@ impl Judge {
         let mut progress = Progress::Waiting;
         let ailment = offline
             .map(|device| format!("{} is not online", device.id()))
+            .or_else(|| plant.devices().is_empty().then(|| "the gateway is still starting".to_owned()))
             .or_else(|| self.writes.unfinished().map(|write| format!("write {} is still {}", write.id, write.state)))
             .or_else(|| self.wrong_tag(plant));
         let ailment = ailment.unwrap_or_else(|| {

@@ -49,12 +49,12 @@ impl Blocks {
             is_final: false,
         });
         let origin = match scheduled.origin {
-            SplitOrigin::Planned | SplitOrigin::Reunited => SplitOrigin::Part(scheduled.block.span.start),
+            SplitOrigin::Planned | SplitOrigin::JoinedAfterFailure => SplitOrigin::Part(scheduled.block.span.start),
             SplitOrigin::Part(parent_start) => SplitOrigin::Part(parent_start),
-            SplitOrigin::Rejoined(parent_start) if scheduled.health == BlockHealth::Answered => {
+            SplitOrigin::JoinedAfterSuccess(parent_start) if scheduled.health == BlockHealth::Answered => {
                 SplitOrigin::Part(parent_start)
             }
-            SplitOrigin::Rejoined(_) | SplitOrigin::KeptApart => SplitOrigin::KeptApart,
+            SplitOrigin::JoinedAfterSuccess(_) | SplitOrigin::KeptApart => SplitOrigin::KeptApart,
         };
         let parts = halves.map(|block| {
             let mut part =
@@ -71,7 +71,7 @@ impl Blocks {
         self.update(index, |scheduled| {
             scheduled.health = BlockHealth::Answered;
             scheduled.failures = 0;
-            if scheduled.origin == SplitOrigin::Reunited {
+            if scheduled.origin == SplitOrigin::JoinedAfterFailure {
                 scheduled.origin = SplitOrigin::Planned;
             }
         });
@@ -103,16 +103,17 @@ impl Blocks {
         let whole = ScheduledBlock {
             due,
             failures: 1,
-            ..ScheduledBlock::new(block, part.health, SplitOrigin::Reunited, profile)
+            ..ScheduledBlock::new(block, part.health, SplitOrigin::JoinedAfterFailure, profile)
         };
         self.replace(first..=first + parts.len() - 1, [whole]);
     }
 
     fn rejoin(&mut self, index: usize, profile: &Profile) -> bool {
         let parent_start = |scheduled: &ScheduledBlock| match (scheduled.health, scheduled.origin) {
-            (BlockHealth::Answered, SplitOrigin::Part(parent_start) | SplitOrigin::Rejoined(parent_start)) => {
-                Some((scheduled.block.span.module, scheduled.block.span.space, parent_start))
-            }
+            (
+                BlockHealth::Answered,
+                SplitOrigin::Part(parent_start) | SplitOrigin::JoinedAfterSuccess(parent_start),
+            ) => Some((scheduled.block.span.module, scheduled.block.span.space, parent_start)),
             _ => None,
         };
         let [first, second, ..] = &self[index..] else { return false };
@@ -127,7 +128,7 @@ impl Blocks {
             due: first.due.into_iter().chain(second.due).min(),
             expires: first.expires.into_iter().chain(second.expires).min(),
             rank: first.rank.min(second.rank),
-            ..ScheduledBlock::new(block, BlockHealth::Untried, SplitOrigin::Rejoined(start), profile)
+            ..ScheduledBlock::new(block, BlockHealth::Untried, SplitOrigin::JoinedAfterSuccess(start), profile)
         };
         self.replace(index..=index + 1, [whole]);
         true
@@ -140,11 +141,11 @@ fn health_of_parts(scheduled: &ScheduledBlock, failure: ReadFailure, profile: &P
     let lies_in = |zones: &[Span]| zones.iter().any(|zone| zone.module == span.module && zone.covers(span));
     let is_suspect = scheduled.failures >= MAX_FAILURES
         || scheduled.health == BlockHealth::Suspect
-        || scheduled.health == BlockHealth::Untried && matches!(scheduled.origin, SplitOrigin::Rejoined(_));
+        || scheduled.health == BlockHealth::Untried && matches!(scheduled.origin, SplitOrigin::JoinedAfterSuccess(_));
     let tries = if failure == ReadFailure::BadAddress { REFUSALS_BEFORE_NEW_SPLIT } else { SILENCES_BEFORE_NEW_SPLIT };
     match failure {
         _ if lies_in(&profile.reads.all_or_none) => None,
-        _ if scheduled.origin == SplitOrigin::Reunited && scheduled.failures < tries => None,
+        _ if scheduled.origin == SplitOrigin::JoinedAfterFailure && scheduled.failures < tries => None,
         ReadFailure::BadAddress => Some(BlockHealth::Untried),
         ReadFailure::NoReply if is_suspect && !lies_in(&profile.reads.readable) && span.module == 0 => {
             Some(BlockHealth::Suspect)

@@ -14,8 +14,8 @@ const MAX_BLOCK_LENGTH: u32 = 2000;
 /// Most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// Not yet read, and no live value can be shown without it.
-    Scale,
+    /// Something waits for it: a live value for its scale, a write for its limits, or a module for its identity.
+    Prerequisite,
     /// Tells whether a module is the right one.
     Identity,
     Fast,
@@ -24,7 +24,7 @@ pub enum Rank {
 }
 
 impl Rank {
-    pub const ALL: [Self; 5] = [Self::Scale, Self::Identity, Self::Fast, Self::Slow, Self::Settings];
+    pub const ALL: [Self; 5] = [Self::Prerequisite, Self::Identity, Self::Fast, Self::Slow, Self::Settings];
 
     pub fn of(poll: Poll) -> Self {
         match poll {
@@ -52,12 +52,12 @@ pub enum SplitOrigin {
     Planned,
     /// Split from the planned block that starts at this address.
     Part(u16),
-    /// Joined again from parts of that block.
-    Rejoined(u16),
+    /// Joined again from parts of that block that all answered.
+    JoinedAfterSuccess(u16),
     /// Its parts were joined again once, and then failed together, so they stay apart.
     KeptApart,
     /// Every one of its parts failed. Some devices answer only for a whole block.
-    Reunited,
+    JoinedAfterFailure,
 }
 
 pub struct ScheduledBlock {
@@ -132,7 +132,7 @@ impl ScheduledBlock {
         self.hasten(now);
         let is_identity = |tag| profile.modules.iter().any(|module| module.identity == tag);
         if self.block.tags.iter().any(|tag| profile.is_prerequisite(*tag) && !is_identity(*tag)) {
-            self.rank = Rank::Scale;
+            self.rank = Rank::Prerequisite;
         }
     }
 

@@ -304,7 +304,7 @@ impl Poller {
             // Another type of module may lack these addresses, so find out first which type this is.
             self.schedule.blocks.update(index, |scheduled| {
                 scheduled.hasten(now.instant);
-                scheduled.rank = Rank::Scale;
+                scheduled.rank = Rank::Prerequisite;
             });
             self.doubt_module(span.module, now);
             return Finding::Nothing;

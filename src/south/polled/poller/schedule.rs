@@ -50,8 +50,8 @@ impl Group {
         match modules.access(self.module, self.is_identity) {
             _ if self.is_probe(modules) => None,
             BlockAccess::Open => Some(self.rank),
-            BlockAccess::ScaleOnly => Some(self.rank).filter(|rank| *rank == Rank::Scale),
-            BlockAccess::Awaited if modules.has_failed(self.module) => Some(Rank::Scale),
+            BlockAccess::ScaleOnly => Some(self.rank).filter(|rank| *rank == Rank::Prerequisite),
+            BlockAccess::Awaited if modules.has_failed(self.module) => Some(Rank::Prerequisite),
             BlockAccess::Awaited => Some(Rank::Identity),
             BlockAccess::Probe | BlockAccess::Closed => None,
         }
@@ -94,7 +94,9 @@ impl PollSchedule {
             if !matches!(scheduled.health, BlockHealth::Suspect | BlockHealth::Silent) {
                 scheduled.failures = 0;
             }
-            scheduled.wake(profile, now);
+            // For the same reason those that have been given up go last, or the others would never get a turn.
+            let is_given_up = scheduled.health == BlockHealth::Silent;
+            scheduled.wake(profile, now + Duration::from_millis(is_given_up.into()));
         });
     }
 
@@ -121,7 +123,7 @@ impl PollSchedule {
     pub fn read_first(&mut self, profile: &Profile, tags: &[TagIndex]) {
         for index in self.blocks.holding(profile, tags) {
             if self.blocks[index].is_new && self.blocks[index].due.is_some() {
-                self.blocks.update(index, |scheduled| scheduled.rank = Rank::Scale);
+                self.blocks.update(index, |scheduled| scheduled.rank = Rank::Prerequisite);
             }
         }
     }

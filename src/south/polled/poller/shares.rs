@@ -41,7 +41,7 @@ impl Shares {
     }
 }
 
-/// How many frames in a row a rank may take. A block that has never been read gets every other frame at least.
+/// How many frames in a row a rank may take. It is less while a block that has never been read is waiting.
 fn share(due: &DueRank, new_block_waits: bool) -> usize {
     match new_block_waits {
         true if due.rank == Rank::Slow && due.blocks >= LONG_ROUND => 0,

@@ -1,6 +1,6 @@
 //! Whether a device answers, and what to ask it first when it has not.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::fences::Fences;
 use super::probe_choice::{first_block, single_tag};
@@ -19,6 +19,8 @@ const MAX_FAILURES: u32 = 3;
 /// Of so many probes of an offline device, one reads its whole first block and one a single tag, in case a different
 /// device has taken its place.
 const PROBE_ROUND: u32 = 8;
+/// After a part of a block has gone unanswered, the whole blocks get this long before the next fence.
+const FENCE_PAUSE: Duration = Duration::from_secs(4);
 
 pub struct CommState {
     address: DeviceAddress,
@@ -30,6 +32,9 @@ pub struct CommState {
     probe_timer: ProbeTimer,
     known_good_read: Option<KnownGoodRead>,
     fences: Fences,
+    next_fence: Instant,
+    /// It has answered a read of a part of a block. Some devices never do.
+    answers_parts: bool,
 }
 
 /// A read that the device has answered.
@@ -37,6 +42,14 @@ pub struct CommState {
 struct KnownGoodRead {
     span: Span,
     has_failed_since: bool,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum FencePlan {
+    Next,
+    /// A neighbour's reply could pass for the fence's just now, or the last fence has only just failed.
+    Later,
+    NoneHelps,
 }
 
 /// What choosing the next read takes.
@@ -58,6 +71,8 @@ impl CommState {
             probe_timer: ProbeTimer::new(now),
             known_good_read: None,
             fences,
+            next_fence: now,
+            answers_parts: false,
         }
     }
 
@@ -112,8 +127,16 @@ impl CommState {
         self.failures = 0;
         self.first_read = None;
         self.probe_timer = ProbeTimer::new(context.now);
-        if let Answer::Reply(Reply::Data(_)) = answer {
-            self.remember_good_read(&turn.request, poll);
+        match answer {
+            Answer::Reply(Reply::Data(_)) => {
+                self.answers_parts |= poll.is_none() && turn.request.write.is_none();
+                self.remember_good_read(&turn.request, poll);
+            }
+            Answer::Doubtful if poll.is_some() && self.known_good_read.is_none() => {
+                self.remember_good_read(&turn.request, poll);
+                self.known_good_read.iter_mut().for_each(|known| known.has_failed_since = true);
+            }
+            Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) | Answer::Inconclusive(_) => {}
         }
     }
 
@@ -136,13 +159,12 @@ impl CommState {
         self.probe_timer = ProbeTimer::new(now);
     }
 
-    /// Makes a fence the next read. Returns false if the device has none that would help.
-    pub fn send_fence(&mut self, unanswered: &Unanswered, now: Instant) -> bool {
-        let Some(fence) = self.best_fence(unanswered, false, now) else { return false };
-        // A fence that a neighbour's reply could pass for would only call for another.
+    /// Makes a fence the next read, if one would help.
+    pub fn plan_fence(&mut self, unanswered: &Unanswered, now: Instant) -> FencePlan {
+        let Some(fence) = self.best_fence(unanswered, false, now) else { return FencePlan::NoneHelps };
         let is_clear = unanswered.reach(self.address, &self.address.read(fence), now).clear_of_neighbours;
-        self.first_read = is_clear.then_some(fence);
-        true
+        self.first_read = Some(fence).filter(|_| is_clear && now >= self.next_fence);
+        if self.first_read.is_some() { FencePlan::Next } else { FencePlan::Later }
     }
 
     /// The read whose reply would settle most of the device's unanswered requests.
@@ -161,6 +183,11 @@ impl CommState {
     }
 
     fn missed(&mut self, turn: &Turn, context: &CommContext) {
+        if let Some(whole) = self.block_to_ask_instead(turn, context) {
+            self.first_read = Some(whole);
+            self.next_fence = context.now + FENCE_PAUSE;
+            return;
+        }
         if self.first_read.is_some() || !context.poller.is_probe(turn.span()) {
             self.failures = self.failures.saturating_add(1);
         }
@@ -173,37 +200,54 @@ impl CommState {
         }
     }
 
+    /// Silence on a part of a block is no failure of a device that has only ever answered whole ones.
+    fn block_to_ask_instead(&self, turn: &Turn, context: &CommContext) -> Option<Span> {
+        let is_whole = |span: &Span| context.poller.blocks().get(*span).is_some();
+        let was_our_idea = self.first_read == Some(turn.span()) && !is_whole(&turn.span());
+        let may_ignore_it = self.status == DeviceStatus::Online && !self.answers_parts;
+        self.known_good_read.map(|known| known.span).filter(is_whole).filter(|_| was_our_idea && may_ignore_it)
+    }
+
     /// What to ask after `failed` has gone unanswered.
     fn read_after(&self, failed: &Request, context: &CommContext) -> Span {
-        let blocks = context.poller.blocks();
-        let one_tag = || {
-            let is_online = self.status == DeviceStatus::Online;
-            let choose = || single_tag(blocks, context.profile, failed.span, is_online, self.failures);
-            context.dialect.probe().or_else(choose).unwrap_or(failed.span)
-        };
         // Its missing replies would cast doubt on its neighbours', so it is asked for something that they seldom are.
-        if self.looks_dead() && !self.address.protocol.replies_name_their_sender() {
-            return one_tag();
-        }
-        let Some(KnownGoodRead { span: known_good, .. }) = self.known_good_read else {
-            // Some devices lack an address of the first block, and some answer only for a whole block.
-            let try_whole = self.has_too_many_failures() && !self.failures.is_multiple_of(2);
-            return if try_whole { first_block(blocks).unwrap_or(failed.span) } else { one_tag() };
+        let troubles_neighbours = self.looks_dead() && !self.address.protocol.replies_name_their_sender();
+        let read = match self.known_good_read {
+            _ if troubles_neighbours => None,
+            None => self.read_of_a_stranger(failed, context),
+            Some(known) if self.failures >= 2 => self.read_in_an_outage(known.span, context),
+            Some(known) => self.read_after_one_loss(failed, known.span, context),
         };
-        if self.failures >= 2 {
-            return match self.failures % PROBE_ROUND {
-                0 => one_tag(),
-                turn if turn == PROBE_ROUND / 2 => first_block(blocks).unwrap_or(known_good),
-                _ => known_good,
-            };
+        read.unwrap_or_else(|| self.smallest_read(failed, context))
+    }
+
+    /// For a device that has never answered. Some lack an address of the first block, and some answer only for a whole
+    /// block, so the two are tried in turn.
+    fn read_of_a_stranger(&self, failed: &Request, context: &CommContext) -> Option<Span> {
+        let try_whole = self.has_too_many_failures() && !self.failures.is_multiple_of(2);
+        try_whole.then(|| first_block(context.poller.blocks()).unwrap_or(failed.span))
+    }
+
+    fn read_in_an_outage(&self, known_good: Span, context: &CommContext) -> Option<Span> {
+        match self.failures % PROBE_ROUND {
+            0 => None,
+            turn if turn == PROBE_ROUND / 2 => first_block(context.poller.blocks()).or(Some(known_good)),
+            _ => Some(known_good),
         }
+    }
+
+    /// Never the same read again: the device may have stopped answering for only one of the block's addresses.
+    fn read_after_one_loss(&self, failed: &Request, known_good: Span, context: &CommContext) -> Option<Span> {
+        let blocks = context.poller.blocks();
         let is_proven = |span: &Span| blocks.get(*span).is_some_and(|block| block.health == BlockHealth::Answered);
         let fence = self.best_fence(context.unanswered, true, context.now).filter(|span| *span != failed.span);
-        match fence.filter(is_proven) {
-            Some(fence) => fence,
-            None if known_good != failed.span || failed.write.is_some() => known_good,
-            // The device may have stopped answering for only one of the block's addresses.
-            None => one_tag(),
-        }
+        fence.filter(is_proven).or((known_good != failed.span || failed.write.is_some()).then_some(known_good))
+    }
+
+    /// The dialect's probe, or else a single tag.
+    fn smallest_read(&self, failed: &Request, context: &CommContext) -> Span {
+        let is_online = self.status == DeviceStatus::Online;
+        let one_tag = || single_tag(context.poller.blocks(), context.profile, failed.span, is_online, self.failures);
+        context.dialect.probe().or_else(one_tag).unwrap_or(failed.span)
     }
 }

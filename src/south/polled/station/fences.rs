@@ -58,44 +58,22 @@ impl Fences {
     pub fn new<'a>(profile: &Profile, blocks: impl Iterator<Item = &'a Block>) -> Self {
         let mut polled: Vec<_> = blocks.filter(|block| block.poll != Poll::Demand).collect();
         polled.sort_by_key(|block| (block.poll, block.span.count, block.span.space, block.span.module));
-        let mut wholes = Shapes::new(profile);
-        let mut mistakable = Shapes::new(profile);
+        let (mut wholes, mut mistakable) = (Shapes::new(profile), Shapes::new(profile));
         for block in &polled {
             if !wholes.add(block.span) {
                 mistakable.add(block.span);
             }
         }
         let has_look_alikes = !mistakable.spans.is_empty();
+        let candidates = choose_candidates(profile, &polled, &wholes);
 
-        let is_usable = |span: &Span| span.module == 0 && is_plain_read(*span);
-        let mut fences = Shapes::new(profile);
-        fences.spans.extend(wholes.spans.iter().copied().filter(is_usable).take(MAX_BLOCKS));
-        let whole_fences = fences.spans.len();
-        let mut parts = Shapes::new(profile);
-        for block in polled.iter().filter(|block| is_plain_read(block.span)) {
-            for single in single_blocks(profile, block.tags.iter().copied(), block.mirrored) {
-                // A part ends where a tag ends, since some devices refuse half a number.
-                let leading = Span { count: single.span.start - block.span.start + single.span.count, ..block.span };
-                let is_fence =
-                    fences.spans.len() < whole_fences + MAX_PARTS && is_usable(&leading) && fences.add(leading);
-                // A probe reads a single tag.
-                for part in
-                    [single.span].into_iter().chain(is_fence.then_some(leading)).filter(|part| *part != block.span)
-                {
-                    parts.add(part);
-                }
-            }
-        }
-        for part in parts.spans.into_iter().filter(|part| wholes.has_one_like(*part)) {
+        // Besides its blocks, a device is asked for the parts that are fences, and for single tags as probes.
+        let part_fences = candidates.iter().filter(|fence| !fence.is_whole_block).map(|fence| fence.span);
+        let singles = parts(profile, &polled).filter(|part| part.tag != part.block).map(|part| part.tag);
+        for part in part_fences.chain(singles).filter(|part| wholes.has_one_like(*part)) {
             mistakable.add(part);
         }
-        let fence =
-            |(index, span)| Fence { span, is_whole_block: index < whole_fences, tries_left: TRIES_IF_NEVER_ANSWERED };
-        Self {
-            candidates: fences.spans.into_iter().enumerate().map(fence).collect(),
-            has_look_alikes,
-            mistakable: mistakable.spans,
-        }
+        Self { candidates, has_look_alikes, mistakable: mistakable.spans }
     }
 
     /// Whether a late reply can be told from another read's, which takes two reads with different replies.
@@ -131,4 +109,40 @@ impl Fences {
             candidate.tries_left = candidate.tries_left.max(TRIES_IF_NEVER_ANSWERED);
         }
     }
+}
+
+/// Whole blocks first, and then leading parts whose replies differ from those of all before them.
+fn choose_candidates(profile: &Profile, polled: &[&Block], wholes: &Shapes) -> Vec<Fence> {
+    let is_usable = |span: &Span| span.module == 0 && is_plain_read(*span);
+    let mut shapes = Shapes::new(profile);
+    shapes.spans.extend(wholes.spans.iter().copied().filter(is_usable).take(MAX_BLOCKS));
+    let whole_blocks = shapes.spans.len();
+    for leading in parts(profile, polled).map(|part| part.leading()).filter(is_usable) {
+        if shapes.add(leading) && shapes.spans.len() == whole_blocks + MAX_PARTS {
+            break;
+        }
+    }
+    let fence =
+        |(index, span)| Fence { span, is_whole_block: index < whole_blocks, tries_left: TRIES_IF_NEVER_ANSWERED };
+    shapes.spans.into_iter().enumerate().map(fence).collect()
+}
+
+/// One tag's addresses in a block.
+struct Part {
+    block: Span,
+    tag: Span,
+}
+
+impl Part {
+    /// The block up to the end of the tag. Some devices refuse a read of half a number.
+    fn leading(&self) -> Span {
+        Span { count: self.tag.start - self.block.start + self.tag.count, ..self.block }
+    }
+}
+
+fn parts<'a>(profile: &'a Profile, polled: &'a [&Block]) -> impl Iterator<Item = Part> + 'a {
+    polled.iter().filter(|block| is_plain_read(block.span)).flat_map(|block| {
+        let singles = single_blocks(profile, block.tags.iter().copied(), block.mirrored);
+        singles.into_iter().map(|single| Part { block: block.span, tag: single.span })
+    })
 }

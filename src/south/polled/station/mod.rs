@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 pub use lease::Lease;
 
 use self::aux_reads::AuxReads;
-use self::comm_state::{CommContext, CommState};
+use self::comm_state::{CommContext, CommState, FencePlan};
 use self::fences::Fences;
 use self::pacing::Pacing;
 use self::preparation::Preparations;
@@ -54,6 +54,8 @@ pub struct Station {
     preparations: Preparations,
     lease: Lease,
     last_frame: Instant,
+    /// When the request left whose reply ended its last outage.
+    back_since: Option<Instant>,
 }
 
 /// What a station needs to know of its bus when an exchange has ended.
@@ -84,6 +86,7 @@ impl Station {
             preparations: Preparations::default(),
             lease: Lease::new(now),
             last_frame: now,
+            back_since: None,
             device,
             address,
             plant,
@@ -107,6 +110,14 @@ impl Station {
 
     pub fn is_offline(&self) -> bool {
         self.comm.status() == DeviceStatus::Offline
+    }
+
+    /// Whether an outage lies between a request of `asked` and one of `started`, on a device whose values have scales.
+    /// The scales are read anew, and may not be those of the first request's data.
+    pub fn scales_were_lost_after(&self, asked: Instant, started: Instant) -> bool {
+        let back_since = if self.is_offline() { Some(started) } else { self.back_since };
+        let has_scales = || (0..self.device.tags().len()).any(|tag| self.device.profile().is_prerequisite(tag));
+        back_since.is_some_and(|since| asked < since) && has_scales()
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -133,12 +144,15 @@ impl Station {
         self.jobs.reset_route();
     }
 
-    /// The station is being removed.
+    /// The station is being removed. Nobody will expire its values any more, so its lease ends with the first of them.
     pub fn close(mut self, progress: &mut Vec<WriteProgress>) {
+        if let Some(expiry) = self.poller.next_expiry() {
+            self.device.extend_lease(expiry.min(self.lease.until));
+        }
         self.jobs.return_all(progress);
     }
 
-    /// Ends the values that are too old and the writes that cannot go on. Returns when a value may next expire.
+    /// Expires old values, renews the lease and advances each write job. Returns when a value may next expire.
     pub fn review(
         &mut self,
         lease_length: Duration,
@@ -158,7 +172,7 @@ impl Station {
                 status: self.comm.status(),
                 dialect: self.dialect,
                 poller: &self.poller,
-                in_transit: self.pacing.write_in_transit(now.instant),
+                pacing: &self.pacing,
             };
             self.jobs.review(&device, now, progress);
             if !self.has_jobs() {
@@ -230,7 +244,7 @@ impl Station {
         let shows_life = answer.shows_life();
         let fault = if let Answer::Missed(fault) = answer { Some(fault) } else { None };
         if shows_life {
-            self.come_online(now);
+            self.come_online(turn.started, now);
         }
         match (turn.write(), answer) {
             (Some(id), answer) => self.finish_write(id, turn.request.span, &answer.into_result(), now),
@@ -242,6 +256,9 @@ impl Station {
             self.go_offline(fault.explanation(), now);
         } else if shows_life && self.preparations.pinned().is_none() {
             self.get_back_in_step(bus.unanswered, now.instant);
+        } else if bus.unanswered.repeats_in_vain(self.address) {
+            // Each of these reads casts doubt on the neighbours' in turn, until a fence settles them.
+            self.comm.plan_fence(bus.unanswered, now.instant);
         }
         self.poller.publish(&self.plant, now);
     }
@@ -398,7 +415,7 @@ impl Station {
 
     /// A device that may still owe a reply must answer a fence. If it has none, only time can settle the matter.
     fn get_back_in_step(&mut self, unanswered: &mut Unanswered, now: Instant) {
-        if unanswered.count(self.address) == 0 || self.comm.send_fence(unanswered, now) {
+        if unanswered.count(self.address) == 0 || self.comm.plan_fence(unanswered, now) != FencePlan::NoneHelps {
             return;
         }
         unanswered.shorten_memory(self.address, now);
@@ -420,10 +437,13 @@ impl Station {
         true
     }
 
-    fn come_online(&mut self, now: Moment) {
+    fn come_online(&mut self, asked: Instant, now: Moment) {
         match self.comm.set_status(DeviceStatus::Online) {
             DeviceStatus::Online => return,
-            DeviceStatus::Offline => self.poller.restart(now.instant),
+            DeviceStatus::Offline => {
+                self.back_since = Some(asked);
+                self.poller.restart(now.instant);
+            }
             DeviceStatus::Connecting => {}
         }
         self.aux_reads.ask_identity(self.device.profile());

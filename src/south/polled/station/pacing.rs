@@ -8,7 +8,7 @@ use crate::config::{BusConfig, DeviceConfig};
 use crate::model::{MAX_REQUEST_DELAY, WriteId};
 use crate::profile::{Route, Timing};
 use crate::south::polled::turn::{ExchangeTiming, RateBudget};
-use crate::south::polled::unanswered::SHORT_MEMORY;
+use crate::south::polled::unanswered::{MEMORY, SHORT_MEMORY};
 use crate::south::protocol::Request;
 
 /// Added to every rule, for an adapter that holds one frame back longer than the next.
@@ -23,6 +23,8 @@ pub struct Pacing {
     device: Instant,
     modules: Instant,
     overdue: Option<Overdue>,
+    /// The unanswered writes that a gateway may still pass on, each with when it was sent.
+    held_writes: Vec<(WriteId, Instant)>,
 }
 
 /// The gaps that follow a request. Zero stands for no rule.
@@ -48,7 +50,6 @@ struct Overdue {
     /// A gateway may hold the latest of them back until then.
     held_until: Instant,
     held_gaps: Gaps,
-    write: Option<WriteId>,
 }
 
 impl Pacing {
@@ -69,13 +70,14 @@ impl Pacing {
             device: now,
             modules: now,
             overdue: None,
+            held_writes: Vec::new(),
         };
         // Its reply may take as long as after any missed request: the timeout, and one more.
         let replied_by = now + config.timeout * 2;
         if !bus.is_modbus_tcp() {
             pacing.hold_until(replied_by);
         }
-        pacing.close(replied_by, gaps);
+        pacing.start_gaps(replied_by, gaps);
         pacing.add_overdue(gaps, None, now, now);
         pacing
     }
@@ -102,8 +104,8 @@ impl Pacing {
 
     /// `rest` is the silence that this very request asks for after its reply.
     pub fn answered(&mut self, request: &Request, rest: Duration, exchange: ExchangeTiming) {
-        self.close(exchange.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
-        self.close(exchange.ended, self.gaps_after_reply(request, rest));
+        self.start_gaps(exchange.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
+        self.start_gaps(exchange.ended, self.gaps_after_reply(request, rest));
     }
 
     /// The request may not have been answered: it may still arrive, and its reply may still come.
@@ -118,7 +120,7 @@ impl Pacing {
     pub fn missed(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, exchange: ExchangeTiming) {
         self.in_doubt(request, rest, write, exchange);
         let replied_by = exchange.ended + self.timeout;
-        self.close(replied_by, self.gaps_after_reply(request, rest));
+        self.start_gaps(replied_by, self.gaps_after_reply(request, rest));
         if request.span.module == 0 {
             self.hold_until(replied_by);
         }
@@ -127,35 +129,38 @@ impl Pacing {
     /// The device owes no reply.
     pub fn in_step(&mut self) {
         if let Some(overdue) = self.overdue.take() {
-            self.close(overdue.held_until, overdue.held_gaps);
+            self.start_gaps(overdue.held_until, overdue.held_gaps);
         }
     }
 
     /// Some device has answered a request that was sent at `asked`. A gateway works in order, so it has passed on what
     /// was sent before that, and is still working on what was sent after.
-    pub fn gateway_reached(&mut self, asked: Instant, now: Instant) {
+    pub fn queue_has_reached(&mut self, asked: Instant, now: Instant) {
+        self.held_writes.retain(|(_, sent)| *sent > asked);
         if let Some(overdue) = self.overdue.as_mut().filter(|overdue| now < overdue.held_until) {
             overdue.held_until = if overdue.last_sent <= asked { now } else { now + MAX_REQUEST_DELAY };
         }
     }
 
-    /// Bytes have come that may be the missing reply. That holds only for a short time after the request, so that a
-    /// noisy line does not keep the device from being asked.
-    pub fn heard_stray(&mut self, now: Instant) {
-        if let Some(overdue) = self.overdue.filter(|overdue| now < overdue.last_sent + SHORT_MEMORY) {
-            self.close(now, overdue.gaps);
+    /// Bytes have come that may be the missing reply. Unless they are a whole frame, that holds only for a short time
+    /// after the request, so that a noisy line does not keep the device from being asked.
+    pub fn heard_stray(&mut self, is_a_frame: bool, now: Instant) {
+        let memory = if is_a_frame { MEMORY } else { SHORT_MEMORY };
+        if let Some(overdue) = self.overdue.filter(|overdue| now < overdue.last_sent + memory) {
+            self.start_gaps(now, overdue.gaps);
         }
     }
 
     /// A reply of this device has come outside its exchange.
     pub fn heard_late_reply(&mut self, now: Instant) {
         let usual = Gaps { device: self.extra_gap, modules: self.timing.module_gap };
-        self.close(now, usual.or_longer(self.overdue.map(|overdue| overdue.gaps)));
+        self.start_gaps(now, usual.or_longer(self.overdue.map(|overdue| overdue.gaps)));
     }
 
-    /// The write whose frame may still be on its way to the instrument.
-    pub fn write_in_transit(&self, now: Instant) -> Option<WriteId> {
-        self.overdue.filter(|overdue| now < overdue.held_until)?.write
+    /// Whether a frame of this write may still be on its way to the instrument.
+    pub fn is_in_transit(&self, write: WriteId, now: Instant) -> bool {
+        self.overdue.is_some_and(|overdue| now < overdue.held_until)
+            && self.held_writes.iter().any(|(held, _)| *held == write)
     }
 
     pub fn hold_until(&mut self, instant: Instant) {
@@ -172,16 +177,19 @@ impl Pacing {
 
     fn add_overdue(&mut self, gaps: Gaps, write: Option<WriteId>, sent: Instant, now: Instant) {
         let still_held = self.overdue.filter(|earlier| sent < earlier.held_until);
+        if still_held.is_none() {
+            self.held_writes.clear();
+        }
+        self.held_writes.extend(write.map(|write| (write, sent)));
         self.overdue = Some(Overdue {
             gaps: gaps.or_longer(self.overdue.map(|earlier| earlier.gaps)),
             last_sent: sent,
             held_until: if self.over_network { now + MAX_REQUEST_DELAY } else { sent },
             held_gaps: gaps.or_longer(still_held.map(|earlier| earlier.held_gaps)),
-            write: write.or(still_held.and_then(|earlier| earlier.write)),
         });
     }
 
-    fn close(&mut self, from: Instant, gaps: Gaps) {
+    fn start_gaps(&mut self, from: Instant, gaps: Gaps) {
         if !gaps.device.is_zero() {
             self.hold_until(from + gaps.device + MARGIN);
         }

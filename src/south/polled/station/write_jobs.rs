@@ -47,8 +47,7 @@ pub struct DeviceView<'a> {
     pub status: DeviceStatus,
     pub dialect: &'a dyn Dialect,
     pub poller: &'a Poller,
-    /// The write whose frame a gateway may still be holding.
-    pub in_transit: Option<WriteId>,
+    pub pacing: &'a Pacing,
 }
 
 /// The tags that a write frame may have changed.
@@ -131,7 +130,7 @@ impl WriteJobs {
         let mut busy_tags = Vec::new();
         self.jobs.retain_mut(|ActiveJob { job, step }| {
             // Nothing may arrive after its record is final, so a job waits while a gateway may still hold its frame.
-            let is_in_transit = device.in_transit == Some(job.order.id);
+            let is_in_transit = device.pacing.is_in_transit(job.order.id, now.instant);
             // An urgent value never overtakes an older one for its own tag, which would then have the last word.
             let is_behind = busy_tags.contains(&job.order.tag);
             let must_wait = is_in_transit || is_behind && now.instant < job.order.deadline;
@@ -183,7 +182,7 @@ impl WriteJobs {
     pub fn begin(&mut self, id: WriteId, now: Instant, progress: &mut Vec<WriteProgress>) -> Option<Step> {
         let active = self.find(id)?;
         let Action::Ask { previous } = &active.step.as_ref()?.action else { return active.step.clone() };
-        progress.push(WriteProgress::Ready(id, previous.clone()));
+        progress.push(WriteProgress::Ready { id, previous: previous.clone(), attempts: active.job.order.attempts });
         active.job.asked();
         active.step = None;
         self.reserved_until = now + PERMIT_WAIT;

@@ -176,7 +176,7 @@ impl Bench {
         let (progress, now) = (std::mem::take(&mut self.scheduler.progress), self.now().instant);
         for progress in &progress {
             match progress {
-                WriteProgress::Ready(id, _) => self
+                WriteProgress::Ready { id, .. } => self
                     .scheduler
                     .station(&self.orders[id])
                     .unwrap()

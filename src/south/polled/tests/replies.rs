@@ -156,6 +156,53 @@ fn a_device_that_answers_only_its_whole_block_is_found_and_stays_online() {
 }
 
 #[test]
+fn a_device_that_answers_only_whole_blocks_of_one_length_is_never_offline() {
+    let registers: Vec<u16> = [0, 100, 200].into_iter().flat_map(|start| start..start + 8).collect();
+    let (mut bench, _) = meters(1, &registers, "");
+    let whole_only = |request: &Request| if request.span.count == 8 { Fate::Normal } else { Fate::RequestLost };
+    bench.fate = Box::new(whole_only);
+    bench.expect(8.0, "d1/r205", "1205");
+    bench.run(60.0);
+    let mut losses = vec![Fate::ReplyLost; 2];
+    bench.fate = Box::new(move |request| match whole_only(request) {
+        Fate::Normal => losses.pop().unwrap_or(Fate::Normal),
+        ignored => ignored,
+    });
+    bench.run(60.0);
+    assert_eq!(bench.shown("d1/r205"), "1205");
+    assert_eq!(bench.events(), [""; 0]);
+}
+
+#[test]
+fn mect_neighbours_whose_values_change_at_every_read_get_back_in_step() {
+    let ovens = [1, 2].map(|address| sim::shared(sim::Mpt91::mect(address)));
+    let config = configure("8N1", &(device("d1", "mpt91", 1) + &device("d2", "mpt91", 2)), &[0]);
+    let mut bench = Bench::new(sim::Bus::new().with(&ovens[0]).with(&ovens[1]), &config);
+    let mut frames = 0;
+    bench.fate = Box::new(move |_| {
+        frames += 1;
+        ovens.iter().for_each(|oven| oven.lock().set("TE", f64::from(100 + frames % 7)));
+        Fate::Normal
+    });
+    bench.run(20.0);
+    for tag in ["d1/pv", "d2/pv"] {
+        assert!(bench.shown(tag).starts_with("10"), "{tag} is {}", bench.shown(tag));
+    }
+}
+
+#[test]
+fn a_reply_to_an_earlier_process_may_have_any_shape() {
+    let (first, second, fence) = (read(0, 8), read(100, 8), read(0, 1));
+    let mut line = Dialogue::new();
+    line.unanswered.expect_leftover(DeviceAddress { address: 1, protocol: MODBUS }, vec![first.clone()], line.now);
+    assert!(line.believes(&fence, &data(0)));
+    line.no_reply(&first);
+    // If the first reply was the leftover, this one answers the first fence, and shows nothing about the read after it.
+    assert!(line.believes(&fence, &data(0)));
+    assert!(!line.believes(&second, &data(0)));
+}
+
+#[test]
 fn the_forecast_names_the_devices_that_have_no_fence() {
     for (registers, lacks_one) in [(&[0, 100][..], true), (&[0, 1, 100, 101], false), (&[0], false)] {
         let config = configure("8N1", &device("d", "map.csv", 1), registers);

@@ -25,7 +25,7 @@ const BUSY_PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::
 pub struct ValueJob {
     mode: WriteMode,
     inputs: Inputs,
-    /// Only reads from this instant on show what the instrument holds. No frame leaves before it.
+    /// The job rests until then, and so only reads from this instant on show what the instrument holds.
     since: Instant,
     busy_pauses: Backoff,
     /// While the write is postponed: how it ends if no time is left for another try.
