@@ -52,7 +52,12 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     }
     let mut report = String::new();
     let mut warnings: Vec<_> = config.warnings.iter().map(ToString::to_string).collect();
-    warnings.extend(config.devices.is_empty().then(|| "there is no device to poll; add a [device.NAME]".to_owned()));
+    warnings.extend(
+        config
+            .devices
+            .is_empty()
+            .then(|| "there is no device to poll; add a [device.NAME]".to_owned()),
+    );
     for bus in &config.buses {
         let Some(devices) = by_bus.get(&*bus.id) else {
             warnings.push(format!("bus {} has no device", bus.id));
@@ -83,13 +88,25 @@ fn bus_heading(bus: &BusConfig, forecast: &Forecast) -> String {
         Endpoint::Tcp(_) => " (Modbus TCP)",
         Endpoint::SerialServer(_) => " (serial server)",
     };
-    let line = bus.line.map(|line| format!(", {} {}", line.baud, line.format())).unwrap_or_default();
-    format!("Bus {}: {}{kind}{line}, load {:.0}%\n\n", bus.id, bus.endpoint, 100.0 * forecast.load)
+    let line = bus
+        .line
+        .map(|line| format!(", {} {}", line.baud, line.format()))
+        .unwrap_or_default();
+    format!(
+        "Bus {}: {}{kind}{line}, load {:.0}%\n\n",
+        bus.id,
+        bus.endpoint,
+        100.0 * forecast.load
+    )
 }
 
 fn device_plan(device: &DeviceConfig, reads: &[PlannedRead], every_read: bool) -> String {
     let tags = device.profile.tags();
-    let writable = || (0..tags.len()).filter(|index| device.may_write(*index)).map(|index| &tags[index]);
+    let writable = || {
+        (0..tags.len())
+            .filter(|index| device.may_write(*index))
+            .map(|index| &tags[index])
+    };
     let mut lines = vec![format!(
         "Device {}: {} at address {}, {}, {} writable",
         device.id,
@@ -98,24 +115,52 @@ fn device_plan(device: &DeviceConfig, reads: &[PlannedRead], every_read: bool) -
         count(tags.len(), "tag"),
         writable().count()
     )];
-    let kinds = [(Poll::Fast, "live"), (Poll::Slow, "live, slow"), (Poll::Settings, "settings")];
+    let kinds = [
+        (Poll::Fast, "live"),
+        (Poll::Slow, "live, slow"),
+        (Poll::Settings, "settings"),
+    ];
     let rows = kinds.into_iter().flat_map(|(poll, kind)| {
-        rows(&reads.iter().filter(|read| read.poll == poll).collect::<Vec<_>>(), kind, every_read)
+        rows(
+            &reads.iter().filter(|read| read.poll == poll).collect::<Vec<_>>(),
+            kind,
+            every_read,
+        )
     });
-    lines.extend(table(["Read", "Kind", "Tags", "Age at most"], rows).lines().map(|row| format!("  {row}")));
+    lines.extend(
+        table(["Read", "Kind", "Tags", "Age at most"], rows)
+            .lines()
+            .map(|row| format!("  {row}")),
+    );
     let hazardous = text::list(writable().filter(|tag| tag.hazardous()).map(|tag| &tag.name));
     let notes = (!hazardous.is_empty()).then(|| format!("these writable tags are hazardous: {hazardous}"));
-    lines.extend(notes.into_iter().chain(device.profile.driver.advice()).map(|note| format!("  Note: {note}")));
-    lines.iter().map(|line| format!("  {}\n", text::plain(line))).collect::<String>() + "\n"
+    lines.extend(
+        notes
+            .into_iter()
+            .chain(device.profile.driver.advice())
+            .map(|note| format!("  Note: {note}")),
+    );
+    lines
+        .iter()
+        .map(|line| format!("  {}\n", text::plain(line)))
+        .collect::<String>()
+        + "\n"
 }
 
 fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]> {
     let row = |what: String, tags: usize, age: Duration| [what, kind.to_owned(), tags.to_string(), rounded(age)];
     if every_read || reads.len() <= MAX_ROWS {
-        return reads.iter().map(|read| row(read.span.to_string(), read.tags, read.age)).collect();
+        return reads
+            .iter()
+            .map(|read| row(read.span.to_string(), read.tags, read.age))
+            .collect();
     }
     let oldest = reads.iter().map(|read| read.age).max().unwrap_or_default();
-    vec![row(format!("{} reads", reads.len()), reads.iter().map(|read| read.tags).sum(), oldest)]
+    vec![row(
+        format!("{} reads", reads.len()),
+        reads.iter().map(|read| read.tags).sum(),
+        oldest,
+    )]
 }
 
 /// Warns of fault flags that are read far less often than their values. Such a value can look good for a while after
@@ -123,7 +168,9 @@ fn rows(reads: &[&PlannedRead], kind: &str, every_read: bool) -> Vec<[String; 4]
 fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
     let ages = device.profile.late_flags().filter_map(|flag| {
         let span = flag.wire()?.span;
-        let read = reads.iter().find(|read| read.span.module == span.module && read.span.covers(span))?;
+        let read = reads
+            .iter()
+            .find(|read| read.span.module == span.module && read.span.covers(span))?;
         Some((read.age, &flag.name))
     });
     let (age, flag) = ages.max()?;
@@ -138,7 +185,11 @@ fn late_flags(device: &DeviceConfig, reads: &[PlannedRead]) -> Option<String> {
 fn overload(bus: &BusConfig, forecast: &Forecast) -> String {
     let live = forecast.devices.iter().flatten().filter(|read| read.poll == Poll::Fast);
     let oldest = rounded(live.map(|read| read.age).max().unwrap_or_default());
-    let faster = if !bus.is_modbus_tcp() { "raise the baud rate, " } else { "" };
+    let faster = if !bus.is_modbus_tcp() {
+        "raise the baud rate, "
+    } else {
+        ""
+    };
     format!(
         "bus {} cannot keep up, so live tags will be up to {oldest} old; \
          lengthen the intervals, exclude tags, {faster}or move devices to another bus",

@@ -41,7 +41,12 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         Action::Backup { file, from, config } => {
             let database = database(from, &config)?;
             let bytes = runtime.block_on(store::backup(&database, &file))?;
-            print(&format!("copied {} to {} ({})\n", database.display(), file.display(), megabytes(bytes)))
+            print(&format!(
+                "copied {} to {} ({})\n",
+                database.display(),
+                file.display(),
+                megabytes(bytes)
+            ))
         }
         Action::Check { file, config } => {
             let database = database(file, &config)?;
@@ -54,7 +59,11 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
                 (found.events, "event"),
             ];
             let counts = counts.map(|(number, noun)| count(number as usize, noun)).join(", ");
-            print(&format!("{} is valid: {counts} ({})\n", database.display(), megabytes(found.bytes)))
+            print(&format!(
+                "{} is valid: {counts} ({})\n",
+                database.display(),
+                megabytes(found.bytes)
+            ))
         }
     }
 }

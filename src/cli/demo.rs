@@ -23,7 +23,9 @@ pub struct Args {
 }
 
 fn loopback(text: &str) -> Result<SocketAddr, &'static str> {
-    let address: SocketAddr = text.parse().map_err(|_| "expected an address and a port, such as 127.0.0.1:8470")?;
+    let address: SocketAddr = text
+        .parse()
+        .map_err(|_| "expected an address and a port, such as 127.0.0.1:8470")?;
     if address.ip().is_loopback() {
         Ok(address)
     } else {
@@ -36,8 +38,14 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     signals.thread_block()?;
 
-    let broker = if args.mqtt.is_none() { Broker::start(args.broker_port)? } else { None };
-    let mqtt = args.mqtt.or(broker.as_ref().map(|broker| format!("mqtt://{}", broker.address())));
+    let broker = if args.mqtt.is_none() {
+        Broker::start(args.broker_port)?
+    } else {
+        None
+    };
+    let mqtt = args
+        .mqtt
+        .or(broker.as_ref().map(|broker| format!("mqtt://{}", broker.address())));
     let demo = Demo::start(args.listen, mqtt.as_deref())
         .map_err(|error| Failure::new(format!("cannot set up the simulated instruments: {error}")))?;
     daemon::run(&demo.config_path(), |http| {

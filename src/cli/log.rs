@@ -21,11 +21,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
-    let call =
-        Call::get(&["devices", &args.device, "log"]).query("format", args.csv.then_some("csv")).with_long_timeout();
+    let call = Call::get(&["devices", &args.device, "log"])
+        .query("format", args.csv.then_some("csv"))
+        .with_long_timeout();
     let reply = args.connection.client()?.send(call)?;
     if args.csv {
-        print(&reply.text()?.lines().map(|line| text::plain(line) + "\r\n").collect::<String>())?;
+        print(
+            &reply
+                .text()?
+                .lines()
+                .map(|line| text::plain(line) + "\r\n")
+                .collect::<String>(),
+        )?;
     } else {
         print_rows(&reply, args.json, log_table)?;
     }

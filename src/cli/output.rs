@@ -64,12 +64,20 @@ pub fn print_rows<T: DeserializeOwned>(
     render: fn(&[T]) -> String,
 ) -> Result<usize, RemoteFailure> {
     let rows: Vec<T> = reply.parse()?;
-    if json { print_json(&reply.body) } else { print(&render(&rows)) }?;
+    if json {
+        print_json(&reply.body)
+    } else {
+        print(&render(&rows))
+    }?;
     Ok(rows.len())
 }
 
 pub fn event_as_json(Message { name, data }: &Message) -> String {
-    escaped(&format!("{{\"event\":{},\"data\":{}}}\n", serde_json::json!(name), data.replace('\n', " ")))
+    escaped(&format!(
+        "{{\"event\":{},\"data\":{}}}\n",
+        serde_json::json!(name),
+        data.replace('\n', " ")
+    ))
 }
 
 fn escaped(json: &str) -> String {
@@ -89,8 +97,13 @@ fn escaped(json: &str) -> String {
 /// A progress bar on standard error, shown only if that is a terminal. It is cleared when it is dropped.
 pub fn progress_bar(doing: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {elapsed} {wide_msg}");
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
-    let bar = ProgressBar::new(0).with_style(style).with_prefix(doing).with_finish(ProgressFinish::AndClear);
+    let style = style
+        .unwrap_or_else(|_| ProgressStyle::default_bar())
+        .progress_chars("=> ");
+    let bar = ProgressBar::new(0)
+        .with_style(style)
+        .with_prefix(doing)
+        .with_finish(ProgressFinish::AndClear);
     bar.enable_steady_tick(Duration::from_millis(500));
     bar
 }
@@ -111,21 +124,35 @@ pub fn count(number: usize, noun: &str) -> String {
 
 /// In this machine's time zone, to the second.
 pub fn date_and_time(time: Time) -> String {
-    time.timestamp().to_zoned_datetime(TimeZone::system()).strftime("%F %T").to_string()
+    time.timestamp()
+        .to_zoned_datetime(TimeZone::system())
+        .strftime("%F %T")
+        .to_string()
 }
 
 /// In this machine's time zone, to the millisecond.
 pub fn time_of_day(time: Time) -> String {
-    time.timestamp().to_zoned_datetime(TimeZone::system()).strftime("%T%.3f").to_string()
+    time.timestamp()
+        .to_zoned_datetime(TimeZone::system())
+        .strftime("%T%.3f")
+        .to_string()
 }
 
 /// `write 17 confirmed: oven setpoint = 180 (was 175)`.
 pub fn outcome(record: &WriteRecord) -> String {
-    let WriteRecord { id, state, device, tag, .. } = record;
+    let WriteRecord {
+        id, state, device, tag, ..
+    } = record;
     let value = value_with_unit(record.value.as_ref(), None);
     let previous = record.previous.as_ref().filter(|_| *state == WriteState::Confirmed);
-    let was = previous.map(|previous| format!(" (was {previous})")).unwrap_or_default();
-    let detail = record.detail.as_ref().map(|detail| format!("; {detail}")).unwrap_or_default();
+    let was = previous
+        .map(|previous| format!(" (was {previous})"))
+        .unwrap_or_default();
+    let detail = record
+        .detail
+        .as_ref()
+        .map(|detail| format!("; {detail}"))
+        .unwrap_or_default();
     text::plain(&format!("write {id} {state}: {device} {tag} = {value}{was}{detail}"))
 }
 
@@ -143,7 +170,11 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = 
             .unwrap_or(0)
     });
     let line = |row: &[String; N]| {
-        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        let cells: String = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}  "))
+            .collect();
         format!("{}\n", cells.trim_end())
     };
     rows.iter().map(line).collect()

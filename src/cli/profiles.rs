@@ -28,9 +28,15 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let Some(name) = &args.profile else { return list() };
     let options = toml::from_str(&args.options.join("\n")).map_err(|error| {
-        Failure(format!("--option takes KEY=VALUE in TOML, with text in quotes: {}", error.message()))
+        Failure(format!(
+            "--option takes KEY=VALUE in TOML, with text in quotes: {}",
+            error.message()
+        ))
     })?;
-    let site = Site { options, ..Site::default() };
+    let site = Site {
+        options,
+        ..Site::default()
+    };
     let mut warnings = Vec::new();
     let source = match profile::built_in(&name.to_ascii_lowercase()) {
         Some(source) => source,
@@ -40,7 +46,9 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         }
         None => {
             let known = text::list(profile::built_in_names());
-            return Err(Failure(format!("there is no profile {name}; the built-in ones are {known}")));
+            return Err(Failure(format!(
+                "there is no profile {name}; the built-in ones are {known}"
+            )));
         }
     };
     if args.source {
@@ -52,9 +60,17 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     };
     let profile = profile.map_err(failure)?;
     warnings.iter().for_each(|warning| warn(&warning.to_string()));
-    let rows = profile.tags().iter().enumerate().map(|(index, tag)| row(tag, profile.first_meta(index)));
+    let rows = profile
+        .tags()
+        .iter()
+        .enumerate()
+        .map(|(index, tag)| row(tag, profile.first_meta(index)));
     let heading = ["Tag", "Kind", "Access", "Unit", "Values", "Description"];
-    print(&if args.markdown { markdown(heading, rows) } else { table(heading, rows) })
+    print(&if args.markdown {
+        markdown(heading, rows)
+    } else {
+        table(heading, rows)
+    })
 }
 
 fn failure(errors: Vec<ProfileError>) -> Failure {
@@ -70,7 +86,12 @@ fn list() -> Result<ExitCode, Failure> {
     for source in profile::built_in_names().filter_map(profile::built_in) {
         let profile = Profile::from_toml(&source, &Site::default(), DRIVERS).map_err(failure)?;
         let instrument = format!("{} {}", profile.maker, profile.model);
-        rows.push([source.name, instrument, profile.tags().len().to_string(), profile.description]);
+        rows.push([
+            source.name,
+            instrument,
+            profile.tags().len().to_string(),
+            profile.description,
+        ]);
     }
     print(&table(["Profile", "Instrument", "Tags", "Description"], rows))
 }
@@ -91,7 +112,11 @@ fn row(tag: &Tag, meta: &TagMeta) -> [String; 6] {
     let kind = [(true, tag.kind.name()), (tag.alarm, "alarm"), (tag.primary, "primary")];
     let [access, kind] =
         [&marks[..], &kind].map(|marks| text::list(marks.iter().filter(|mark| mark.0).map(|mark| mark.1)));
-    let units = tag.cases.iter().filter_map(|case| case.unit.as_deref()).filter(|unit| !unit.is_empty());
+    let units = tag
+        .cases
+        .iter()
+        .filter_map(|case| case.unit.as_deref())
+        .filter(|unit| !unit.is_empty());
     let units: std::collections::BTreeSet<_> = units.chain(meta.unit.as_deref()).collect();
     [
         tag.name.to_string(),
@@ -109,8 +134,15 @@ fn values(tag: &Tag, meta: &TagMeta) -> String {
         (ValueType::Boolean, ..) => "true, false".to_owned(),
         (ValueType::Choice, ..) => text::list(tag.choices.iter().map(|(name, _)| name)),
         (ValueType::Number, Some(min), Some(max)) => {
-            let step = meta.step.iter().filter(|step| step.as_f64() != Some(1.0)).map(|step| format!(" by {step}"));
-            let special = meta.special.iter().map(|(meaning, value)| format!(", {value} ({meaning})"));
+            let step = meta
+                .step
+                .iter()
+                .filter(|step| step.as_f64() != Some(1.0))
+                .map(|step| format!(" by {step}"));
+            let special = meta
+                .special
+                .iter()
+                .map(|(meaning, value)| format!(", {value} ({meaning})"));
             format!("{min} to {max}{}", step.chain(special).collect::<String>())
         }
         (ValueType::Number, ..) if !meta.settled && tag.writing.is_some() => "follows other tags".to_owned(),
@@ -120,7 +152,14 @@ fn values(tag: &Tag, meta: &TagMeta) -> String {
 
 fn markdown(heading: [&str; 6], rows: impl Iterator<Item = [String; 6]>) -> String {
     let line = |cells: &[String]| {
-        format!("| {} |\n", cells.iter().map(|cell| cell.replace('|', "\\|")).collect::<Vec<_>>().join(" | "))
+        format!(
+            "| {} |\n",
+            cells
+                .iter()
+                .map(|cell| cell.replace('|', "\\|"))
+                .collect::<Vec<_>>()
+                .join(" | ")
+        )
     };
     let body = rows.map(|mut row| {
         row[0] = format!("`{}`", row[0]);

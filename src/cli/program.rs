@@ -62,40 +62,69 @@ fn get(client: &Client, id: &ProgramId, json: bool) -> Result<Exit, RemoteFailur
     let program: Program = reply.parse()?;
     let row = |(number, step): (usize, &ProgramStep)| {
         let temperature = value_with_unit(Some(&step.temperature), program.unit.as_deref());
-        [number.to_string(), value_with_unit(Some(&step.duration), Some("min")), temperature]
+        [
+            number.to_string(),
+            value_with_unit(Some(&step.duration), Some("min")),
+            temperature,
+        ]
     };
     if json {
         print_json(&file_text(&program))?;
     } else {
-        print(&table(["Step", "Duration", "Temperature"], (1..).zip(&program.steps).map(row)))?;
+        print(&table(
+            ["Step", "Duration", "Temperature"],
+            (1..).zip(&program.steps).map(row),
+        ))?;
     }
     Ok(Exit::Done)
 }
 
 /// JSON with a line for each step, since people edit it.
 fn file_text(program: &Program) -> String {
-    let unit = program.unit.as_deref().map(|unit| format!("  \"unit\": {},\n", serde_json::json!(unit)));
+    let unit = program
+        .unit
+        .as_deref()
+        .map(|unit| format!("  \"unit\": {},\n", serde_json::json!(unit)));
     let step = |ProgramStep { duration, temperature }: &ProgramStep| {
         format!("    {{\"duration\": {duration}, \"temperature\": {temperature}}}")
     };
     let steps: Vec<_> = program.steps.iter().map(step).collect();
-    format!("{{\n{}  \"steps\": [\n{}\n  ]\n}}", unit.unwrap_or_default(), steps.join(",\n"))
+    format!(
+        "{{\n{}  \"steps\": [\n{}\n  ]\n}}",
+        unit.unwrap_or_default(),
+        steps.join(",\n")
+    )
 }
 
 fn read(path: &Path) -> Result<Program, ConfigError> {
     let source = read_argument(path)?;
     serde_json::from_str(&source.text).map_err(|error| {
         let message = error.to_string();
-        let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-        let cause = abridge(format!("{cause}; a program is JSON, as tagwire program get --json prints it"));
-        ConfigError { file: source.name, line: Some(error.line().max(1)), cause }
+        let cause = message
+            .rsplit_once(" at line ")
+            .map_or(message.as_str(), |(cause, _)| cause);
+        let cause = abridge(format!(
+            "{cause}; a program is JSON, as tagwire program get --json prints it"
+        ));
+        ConfigError {
+            file: source.name,
+            line: Some(error.line().max(1)),
+            cause,
+        }
     })
 }
 
 fn put(client: &Client, id: &ProgramId, program: &Program, json: bool) -> Result<Exit, RemoteFailure> {
-    let call = id.call(Method::PUT).body(serde_json::json!(program).to_string()).with_long_timeout();
-    let unknown_outcome =
-        |error| RemoteFailure::of_write(error, &format!("tagwire writes --device {} shows how far it got", id.device));
+    let call = id
+        .call(Method::PUT)
+        .body(serde_json::json!(program).to_string())
+        .with_long_timeout();
+    let unknown_outcome = |error| {
+        RemoteFailure::of_write(
+            error,
+            &format!("tagwire writes --device {} shows how far it got", id.device),
+        )
+    };
     let reply = client.send(call).map_err(unknown_outcome)?;
     let outcome: ProgramOutcome = reply.parse().map_err(unknown_outcome)?;
     let row = |step: &StepOutcome| {
@@ -107,11 +136,24 @@ fn put(client: &Client, id: &ProgramId, program: &Program, json: bool) -> Result
         };
         [step.step.to_string(), state]
     };
-    if json { print_json(&reply.body) } else { print(&table(["Step", "Outcome"], outcome.steps.iter().map(row))) }?;
+    if json {
+        print_json(&reply.body)
+    } else {
+        print(&table(["Step", "Outcome"], outcome.steps.iter().map(row)))
+    }?;
     if outcome.confirmed {
         return Ok(Exit::Done);
     }
-    let mut exits = outcome.steps.iter().flat_map(|step| &step.writes).map(|write| Exit::from(write.state));
+    let mut exits = outcome
+        .steps
+        .iter()
+        .flat_map(|step| &step.writes)
+        .map(|write| Exit::from(write.state));
     let exit = exits.find(|exit| *exit != Exit::Done).unwrap_or(Exit::Failed);
-    Err(RemoteFailure::new(exit, outcome.detail.unwrap_or_else(|| "the program was not written in full".to_owned())))
+    Err(RemoteFailure::new(
+        exit,
+        outcome
+            .detail
+            .unwrap_or_else(|| "the program was not written in full".to_owned()),
+    ))
 }

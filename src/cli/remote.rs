@@ -20,7 +20,13 @@ pub struct Connection {
     #[arg(long, global = true, env = "TAGWIRE_URL", default_value = "http://127.0.0.1:8470")]
     url: String,
     /// A token's secret. Other users of this machine can see a command line, so prefer the variable or a file
-    #[arg(long, global = true, env = "TAGWIRE_TOKEN", hide_env_values = true, value_name = "SECRET")]
+    #[arg(
+        long,
+        global = true,
+        env = "TAGWIRE_TOKEN",
+        hide_env_values = true,
+        value_name = "SECRET"
+    )]
     token: Option<String>,
     /// A file that holds a token's secret; it overrides --token
     #[arg(long, global = true, env = "TAGWIRE_TOKEN_FILE", value_name = "FILE")]
@@ -81,16 +87,20 @@ pub struct RemoteFailure {
 
 impl RemoteFailure {
     pub fn new(exit: Exit, message: impl Into<String>) -> Self {
-        Self { exit, message: message.into() }
+        Self {
+            exit,
+            message: message.into(),
+        }
     }
 
     /// An error during a write request. The write may still take effect, unless the gateway rejected it or was never
     /// reached. `how_to_check` tells the user how to find out.
     pub fn of_write(error: client::Error, how_to_check: &str) -> Self {
         match error {
-            client::Error::Lost { .. } | client::Error::NotTagwire { .. } => {
-                Self::new(Exit::Unknown, format!("{error}\nthe outcome is unknown; {how_to_check}"))
-            }
+            client::Error::Lost { .. } | client::Error::NotTagwire { .. } => Self::new(
+                Exit::Unknown,
+                format!("{error}\nthe outcome is unknown; {how_to_check}"),
+            ),
             _ => error.into(),
         }
     }
@@ -169,6 +179,10 @@ pub fn follow(
 
 /// The document that an event carries.
 pub fn data<T: serde::de::DeserializeOwned>(Message { name, data }: &Message) -> Result<T, RemoteFailure> {
-    serde_json::from_str(data)
-        .map_err(|error| RemoteFailure::new(Exit::Error, format!("the gateway's {name} event cannot be read: {error}")))
+    serde_json::from_str(data).map_err(|error| {
+        RemoteFailure::new(
+            Exit::Error,
+            format!("the gateway's {name} event cannot be read: {error}"),
+        )
+    })
 }

@@ -58,14 +58,26 @@ pub struct Args {
 
 fn host(text: &str, default_port: Option<u16>) -> Result<String, String> {
     let address = HostPort::parse(text, default_port).filter(|address| address.port != 0);
-    let example = || format!("write one host and its port, like 192.0.2.10:{}", default_port.unwrap_or(4001));
+    let example = || {
+        format!(
+            "write one host and its port, like 192.0.2.10:{}",
+            default_port.unwrap_or(4001)
+        )
+    };
     address.map(|address| address.to_string()).ok_or_else(example)
 }
 
 fn addresses(text: &str) -> Result<RangeInclusive<u8>, String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let range = first.trim().parse().ok().zip(last.trim().parse().ok()).map(|(first, last)| first..=last);
-    range.filter(|range| !range.is_empty()).ok_or_else(|| "write addresses from 0 to 255, like 1-32,96".to_owned())
+    let range = first
+        .trim()
+        .parse()
+        .ok()
+        .zip(last.trim().parse().ok())
+        .map(|(first, last)| first..=last);
+    range
+        .filter(|range| !range.is_empty())
+        .ok_or_else(|| "write addresses from 0 to 255, like 1-32,96".to_owned())
 }
 
 fn format(text: &str) -> Result<String, String> {
@@ -74,13 +86,17 @@ fn format(text: &str) -> Result<String, String> {
 }
 
 fn protocol(text: &str) -> Result<ProtocolName, String> {
-    toml::Value::from(text.trim().to_lowercase()).try_into().map_err(|_| "write modbus, fdl or mect".to_owned())
+    toml::Value::from(text.trim().to_lowercase())
+        .try_into()
+        .map_err(|_| "write modbus, fdl or mect".to_owned())
 }
 
 fn timeout(text: &str) -> Result<Duration, String> {
     let timeout = parse_duration(text)?;
     let is_usable = (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&timeout);
-    is_usable.then_some(timeout).ok_or_else(|| "write a time from 10ms to 60s".to_owned())
+    is_usable
+        .then_some(timeout)
+        .ok_or_else(|| "write a time from 10ms to 60s".to_owned())
 }
 
 fn or_default<T: Clone>(given: Vec<T>, default: &[T]) -> Vec<T> {
@@ -109,10 +125,17 @@ fn plan(args: Args) -> Result<ScanPlan, Failure> {
     Ok(ScanPlan {
         endpoint,
         rs485: args.rs485,
-        lines: or_default(args.bauds, &BAUDS).into_iter().flat_map(at_baud).take(max_lines).collect(),
+        lines: or_default(args.bauds, &BAUDS)
+            .into_iter()
+            .flat_map(at_baud)
+            .take(max_lines)
+            .collect(),
         every_baud,
         protocols: or_default(args.protocols, &PROTOCOLS),
-        addresses: or_default(args.addresses, usual_addresses).into_iter().flatten().collect(),
+        addresses: or_default(args.addresses, usual_addresses)
+            .into_iter()
+            .flatten()
+            .collect(),
         timeout: args.timeout.unwrap_or(Duration::from_millis(timeout)),
     })
 }

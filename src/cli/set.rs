@@ -39,13 +39,21 @@ pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let client = args.connection.client()?;
     let key = args.idempotency_key.map_or_else(client::random_hex::<16>, Ok)?;
     let deadline = args.wait.map(|wait| Instant::now() + wait);
-    let write = Write { device: &args.device, tag: &args.tag, body: args.value, ttl: args.ttl, idempotency_key: &key };
-    let record = client.submit(write, args.wait.unwrap_or(HINT_AFTER).min(HINT_AFTER)).map_err(|error| {
-        RemoteFailure::of_write(
-            error,
-            &format!("see tagwire writes, or repeat the command with --idempotency-key {key}"),
-        )
-    })?;
+    let write = Write {
+        device: &args.device,
+        tag: &args.tag,
+        body: args.value,
+        ttl: args.ttl,
+        idempotency_key: &key,
+    };
+    let record = client
+        .submit(write, args.wait.unwrap_or(HINT_AFTER).min(HINT_AFTER))
+        .map_err(|error| {
+            RemoteFailure::of_write(
+                error,
+                &format!("see tagwire writes, or repeat the command with --idempotency-key {key}"),
+            )
+        })?;
     let id = record.id;
     if !record.state.is_final() && args.wait.is_none_or(|wait| wait > HINT_AFTER) {
         note(&format!(
@@ -59,6 +67,10 @@ pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
             format!("{error}\nthe gateway took the write; tagwire writes show {id} tells its outcome"),
         )
     })?;
-    if args.json { print_as_json(&record) } else { print(&format!("{}\n", outcome(&record))) }?;
+    if args.json {
+        print_as_json(&record)
+    } else {
+        print(&format!("{}\n", outcome(&record)))
+    }?;
     Ok(record.state.into())
 }

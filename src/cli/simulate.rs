@@ -53,7 +53,9 @@ enum Model {
 
 impl Model {
     fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+        self.to_possible_value()
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
     }
 
     fn addresses(self) -> RangeInclusive<u8> {
@@ -66,7 +68,11 @@ impl Model {
     }
 
     fn format(self) -> &'static str {
-        if matches!(self, Self::Mps3000 | Self::Mrs01) { "8E1" } else { "8N1" }
+        if matches!(self, Self::Mps3000 | Self::Mrs01) {
+            "8E1"
+        } else {
+            "8N1"
+        }
     }
 
     fn build(self, address: u8) -> Shared<dyn Instrument> {
@@ -123,12 +129,19 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let address = args.address.unwrap_or(if model == Model::Mlc9000 { 96 } else { 1 });
     if !model.addresses().contains(&address) {
         let (first, last) = model.addresses().into_inner();
-        return Err(Failure::new(format!("--address for {name} must be from {first} to {last}, not {address}")));
+        return Err(Failure::new(format!(
+            "--address for {name} must be from {first} to {last}, not {address}"
+        )));
     }
     if args.tcp.is_some() && matches!(model, Model::Mpt91 | Model::Mrs01) {
-        return Err(Failure::new(format!("{name} does not speak Modbus; use --serial-server instead of --tcp")));
+        return Err(Failure::new(format!(
+            "{name} does not speak Modbus; use --serial-server instead of --tcp"
+        )));
     }
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(&args, address))?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(serve(&args, address))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -144,8 +157,14 @@ async fn serve(args: &Args, address: u8) -> Result<(), Failure> {
     let (_line, bus_keys) = open_line(args, Bus::new().with_any(instrument.clone()))?;
     let (name, device_keys) = (model.name(), model.device_keys());
     writeln!(io::stdout(), "[bus.simulated]\n{bus_keys}\n")?;
-    writeln!(io::stdout(), "[device.{name}]\nbus = \"simulated\"\naddress = {address}\n{device_keys}")?;
-    writeln!(io::stderr(), "Paste the lines above into a configuration. Broken rules show here. Ctrl-C stops.")?;
+    writeln!(
+        io::stdout(),
+        "[device.{name}]\nbus = \"simulated\"\naddress = {address}\n{device_keys}"
+    )?;
+    writeln!(
+        io::stderr(),
+        "Paste the lines above into a configuration. Broken rules show here. Ctrl-C stops."
+    )?;
 
     let mut ticks = tokio::time::interval(Duration::from_millis(100));
     let (mut broken, mut is_stopping) = (0, false);
@@ -176,7 +195,10 @@ fn open_line(args: &Args, bus: Bus) -> Result<(Line, String), Failure> {
         return Ok((line, keys));
     }
     let format = args.instrument.format();
-    let (bus, speed) = (bus.serial(BAUD, format), format!("baud = {BAUD}\nformat = \"{format}\""));
+    let (bus, speed) = (
+        bus.serial(BAUD, format),
+        format!("baud = {BAUD}\nformat = \"{format}\""),
+    );
     if let Some(port) = args.serial_server {
         let line = Line::serial_server_on(bus, port).map_err(port_failure(port))?;
         let keys = format!("serial_server = \"{}\"\n{speed}", line.address());
@@ -185,10 +207,20 @@ fn open_line(args: &Args, bus: Bus) -> Result<(Line, String), Failure> {
     let line = match &args.link {
         None => Line::pty(bus).map_err(|error| Failure::new(format!("cannot make a pty: {error}")))?,
         Some(link) => Line::pty_at(bus, &std::path::absolute(link)?).map_err(|error| {
-            let fix = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
-            Failure::new(format!("cannot make the link {}: {error}; {fix} another path", link.display()))
+            let fix = if error.kind() == io::ErrorKind::AlreadyExists {
+                "remove it, or choose"
+            } else {
+                "choose"
+            };
+            Failure::new(format!(
+                "cannot make the link {}: {error}; {fix} another path",
+                link.display()
+            ))
         })?,
     };
-    let keys = format!("serial = {}\n{speed}", toml::Value::from(line.path().to_string_lossy().as_ref()));
+    let keys = format!(
+        "serial = {}\n{speed}",
+        toml::Value::from(line.path().to_string_lossy().as_ref())
+    );
     Ok((line, keys))
 }

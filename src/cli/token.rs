@@ -29,7 +29,9 @@ pub struct Args {
 
 fn name(text: &str) -> Result<String, &'static str> {
     let is_valid = (1..=64).contains(&text.chars().count()) && !text.contains(text::is_display_control);
-    is_valid.then(|| text.to_owned()).ok_or("a name takes 1 to 64 characters, on one line")
+    is_valid
+        .then(|| text.to_owned())
+        .ok_or("a name takes 1 to 64 characters, on one line")
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
@@ -38,15 +40,26 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         None => ("secret", secret),
         Some(path) => {
             store(&secret, path).map_err(|error| {
-                let fix = if error.kind() == io::ErrorKind::AlreadyExists { "remove it, or choose" } else { "choose" };
+                let fix = if error.kind() == io::ErrorKind::AlreadyExists {
+                    "remove it, or choose"
+                } else {
+                    "choose"
+                };
                 Failure(format!("cannot write {}: {error}; {fix} another path", path.display()))
             })?;
             ("secret_file", std::path::absolute(path)?.display().to_string())
         }
     };
     let keys = [("name", args.name), secret, ("role", args.role)];
-    let token: toml::Table = keys.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect();
-    if args.json { print_as_json(&token) } else { print(&format!("[[http.token]]\n{token}")) }
+    let token: toml::Table = keys
+        .into_iter()
+        .map(|(key, value)| (key.to_owned(), value.into()))
+        .collect();
+    if args.json {
+        print_as_json(&token)
+    } else {
+        print(&format!("[[http.token]]\n{token}"))
+    }
 }
 
 fn store(secret: &str, path: &Path) -> io::Result<()> {

@@ -40,7 +40,10 @@ pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     }
     let bus: BusInfo = client.fetch(Call::get(&["buses", &args.bus]))?;
     if let Some(error) = bus.last_error.filter(|_| bus.status == BusStatus::Offline) {
-        note(&text::plain(&format!("no frame can pass while {} is offline: {}", bus.id, error.message)));
+        note(&text::plain(&format!(
+            "no frame can pass while {} is offline: {}",
+            bus.id, error.message
+        )));
     }
     let mut shown = 0;
     follow(
@@ -54,12 +57,19 @@ pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
                     return Ok(true);
                 }
                 shown += 1;
-                let is_read = try_print(&if args.json { event_as_json(message) } else { lines(&frame) })?;
+                let is_read = try_print(&if args.json {
+                    event_as_json(message)
+                } else {
+                    lines(&frame)
+                })?;
                 Ok(is_read && args.count != Some(shown))
             }
             "lagged" if args.json => Ok(try_print(&event_as_json(message))?),
             "lagged" => {
-                note(&format!("missed {} frames by reading too slowly", data::<Lagged>(message)?.missed));
+                note(&format!(
+                    "missed {} frames by reading too slowly",
+                    data::<Lagged>(message)?.missed
+                ));
                 Ok(true)
             }
             _ => Ok(true),
@@ -73,7 +83,10 @@ fn lines(frame: &TraceFrame) -> String {
         Direction::Tx => "->",
         Direction::Rx => "<-",
     };
-    let fault = frame.fault.map(|fault| format!("{}: ", fault.name().to_uppercase())).unwrap_or_default();
+    let fault = frame
+        .fault
+        .map(|fault| format!("{}: ", fault.name().to_uppercase()))
+        .unwrap_or_default();
     let head = text::plain(&format!("{}  {arrow} {}  ", time_of_day(frame.time), frame.device));
     let mut lines = format!("{head}{fault}{}\n", text::plain(&frame.meaning));
     let bytes = text::plain(&frame.bytes);

@@ -23,10 +23,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
-    let call = || Call::get(&["stream"]).query("device", args.device.as_ref()).query("match", args.tag.as_ref());
+    let call = || {
+        Call::get(&["stream"])
+            .query("device", args.device.as_ref())
+            .query("match", args.tag.as_ref())
+    };
     let mut screen = Screen::default();
     follow(&args.connection.client()?, call, |message| {
-        let lines = if args.json { event_as_json(message) } else { screen.lines(message)? };
+        let lines = if args.json {
+            event_as_json(message)
+        } else {
+            screen.lines(message)?
+        };
         Ok(try_print(&lines)?)
     })
 }
@@ -59,11 +67,19 @@ impl Screen {
             }
             "tags" => {
                 let changes = data::<Vec<TagChange>>(message)?.into_iter();
-                changes.map(|it| self.reading((it.device, it.tag), it.value, it.quality, it.time)).collect()
+                changes
+                    .map(|it| self.reading((it.device, it.tag), it.value, it.quality, it.time))
+                    .collect()
             }
             "device" => self.status(&data(message)?),
             "event" => {
-                let Event { time, device, kind, message, .. } = data(message)?;
+                let Event {
+                    time,
+                    device,
+                    kind,
+                    message,
+                    ..
+                } = data(message)?;
                 line(time, &format!("{device}  {kind}: {message}"))
             }
             "write" => {
@@ -72,7 +88,10 @@ impl Screen {
             }
             "lagged" => {
                 let Lagged { missed } = data(message)?;
-                line(Time::now(), &format!("missed {missed} messages by reading too slowly; the present values follow"))
+                line(
+                    Time::now(),
+                    &format!("missed {missed} messages by reading too slowly; the present values follow"),
+                )
             }
             _ => String::new(),
         })

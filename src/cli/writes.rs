@@ -78,8 +78,16 @@ pub fn run(args: Args) -> Result<Exit, RemoteFailure> {
     let cancels = method == Method::DELETE;
     let reply = client.send(Call::new(method, &["writes", &id.to_string()]))?;
     let record: WriteRecord = reply.parse()?;
-    if args.json { print_json(&reply.body) } else { print(&format!("{}\n", outcome(&record))) }?;
-    Ok(if cancels && record.state == WriteState::Cancelled { Exit::Done } else { record.state.into() })
+    if args.json {
+        print_json(&reply.body)
+    } else {
+        print(&format!("{}\n", outcome(&record)))
+    }?;
+    Ok(if cancels && record.state == WriteState::Cancelled {
+        Exit::Done
+    } else {
+        record.state.into()
+    })
 }
 
 fn write_table(records: &[WriteRecord]) -> String {
@@ -96,5 +104,10 @@ fn write_table(records: &[WriteRecord]) -> String {
             record.detail.clone().unwrap_or_default(),
         ]
     };
-    table(["Id", "Created", "Device", "Tag", "From", "To", "State", "Source", "Detail"], records.iter().map(row))
+    table(
+        [
+            "Id", "Created", "Device", "Tag", "From", "To", "State", "Source", "Detail",
+        ],
+        records.iter().map(row),
+    )
 }

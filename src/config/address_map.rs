@@ -31,7 +31,11 @@ impl<'a> AddressMap<'a> {
         let protocol = discriminant(&profile.protocol);
         let master = profile.protocol.master_address().map(|master| (master, Owner::Master));
         let modules = (1..=profile.module_addresses).map(|module| (address + module, Owner::ModuleOf(device)));
-        for (address, owner) in master.into_iter().chain([(address, Owner::Device(device))]).chain(modules) {
+        for (address, owner) in master
+            .into_iter()
+            .chain([(address, Owner::Device(device))])
+            .chain(modules)
+        {
             match (self.0.insert(BusAddress { bus, protocol, address }, owner), owner) {
                 (None, _) | (Some(Owner::Master), Owner::Master) => {}
                 (Some(first), second) => {

@@ -47,24 +47,42 @@ fn read(id: &str, section: &Section, endpoint: Option<Endpoint>) -> Option<BusCo
     let line = match endpoint {
         Endpoint::Serial(_) | Endpoint::SerialServer(_) => Some(line?),
         Endpoint::Tcp(_) => {
-            for key in ["baud", "format"].into_iter().filter(|key| section.has(key)).chain(echo.then_some("echo")) {
+            for key in ["baud", "format"]
+                .into_iter()
+                .filter(|key| section.has(key))
+                .chain(echo.then_some("echo"))
+            {
                 let fix = "remove it, or for a transparent box write serial_server in place of tcp";
                 section.error(key, format!("{key} has no meaning on Modbus TCP; {fix}"));
             }
             None
         }
     };
-    Some(BusConfig { id: id.into(), endpoint, line, echo, rs485 })
+    Some(BusConfig {
+        id: id.into(),
+        endpoint,
+        line,
+        echo,
+        rs485,
+    })
 }
 
 fn line(section: &Section) -> Option<LineSettings> {
-    let baud = if section.has("baud") { section.whole("baud", 50..=4_000_000) } else { Some(9600) };
+    let baud = if section.has("baud") {
+        section.whole("baud", 50..=4_000_000)
+    } else {
+        Some(9600)
+    };
     let parse = |format: &str| {
         LineSettings::new(baud.unwrap_or(9600), format).ok_or_else(|| {
             format!("{format:?} cannot be used; write 8 data bits, parity N, E or O, and 1 or 2 stop bits, as in 8E1")
         })
     };
-    let line = if section.has("format") { section.parsed("format", parse) } else { parse("8E1").ok() };
+    let line = if section.has("format") {
+        section.parsed("format", parse)
+    } else {
+        parse("8E1").ok()
+    };
     baud.and(line)
 }
 
@@ -79,7 +97,9 @@ fn endpoint(section: &Section, files: &Files) -> Option<(&'static str, Endpoint)
     };
     let address = |default_port: Option<u16>| {
         section.parsed(key, |text| {
-            let address = HostPort::parse(text, default_port).filter(|at| at.port != 0).map(|at| at.to_string());
+            let address = HostPort::parse(text, default_port)
+                .filter(|at| at.port != 0)
+                .map(|at| at.to_string());
             let example = format!("192.0.2.10:{}", default_port.unwrap_or(4001));
             address.ok_or_else(|| format!("{text:?} is not a host and a port; write it like {example}"))
         })
@@ -96,8 +116,8 @@ fn endpoint(section: &Section, files: &Files) -> Option<(&'static str, Endpoint)
 fn port_key(endpoint: &Endpoint) -> String {
     match endpoint {
         Endpoint::Serial(path) => path.canonicalize().as_ref().unwrap_or(path).display().to_string(),
-        Endpoint::Tcp(address) | Endpoint::SerialServer(address) => {
-            address.strip_prefix("localhost:").map_or_else(|| address.clone(), |port| format!("127.0.0.1:{port}"))
-        }
+        Endpoint::Tcp(address) | Endpoint::SerialServer(address) => address
+            .strip_prefix("localhost:")
+            .map_or_else(|| address.clone(), |port| format!("127.0.0.1:{port}")),
     }
 }

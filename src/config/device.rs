@@ -38,7 +38,10 @@ pub fn read_all(all: &Section, buses: &[BusEntry], profiles: &mut ProfileCache) 
     let mut tags = 0;
     for (id, section) in all.members() {
         if id == "status" {
-            all.error(id, "the id status would collide with the gateway's own MQTT topic; choose another");
+            all.error(
+                id,
+                "the id status would collide with the gateway's own MQTT topic; choose another",
+            );
         }
         section.allow(&KEYS);
         section.require("bus", "\"line1\"");
@@ -51,10 +54,15 @@ pub fn read_all(all: &Section, buses: &[BusEntry], profiles: &mut ProfileCache) 
                 None => format!("{name} does not exist; add a table [bus.{name}]"),
             }),
         });
-        let Some(device) = read(id, &section, bus, profiles, &mut addresses) else { continue };
+        let Some(device) = read(id, &section, bus, profiles, &mut addresses) else {
+            continue;
+        };
         tags += device.profile.all_tags().len();
         if tags > MAX_TAGS {
-            all.error(id, format!("{id} takes the gateway past {MAX_TAGS} tags; share the devices among gateways"));
+            all.error(
+                id,
+                format!("{id} takes the gateway past {MAX_TAGS} tags; share the devices among gateways"),
+            );
             break;
         }
         devices.push(Arc::new(device));
@@ -78,18 +86,26 @@ fn read<'a>(
     let address = section.whole("address", 0..=u8::MAX);
     let site = site::read(section);
     let profile_name = section.parsed("profile", |name| {
-        Ok(profile::built_in_names().find(|known| known.eq_ignore_ascii_case(name)).unwrap_or(name).to_owned())
+        Ok(profile::built_in_names()
+            .find(|known| known.eq_ignore_ascii_case(name))
+            .unwrap_or(name)
+            .to_owned())
     })?;
 
     let fitted = profiles.profile(section, &profile_name, &site);
-    let writable = fitted.as_ref().map(|profile| writable::resolve(section, profile, &site, &patterns));
+    let writable = fitted
+        .as_ref()
+        .map(|profile| writable::resolve(section, profile, &site, &patterns));
     // If the site's settings have an error, go on with the profile's defaults, so that other errors are found too.
     let profile = fitted.clone().or_else(|| profiles.with_defaults(&profile_name))?;
     let gap = safe_gap(&profile, fitted.is_some());
     for (key, given) in [("interval", interval), ("settings_interval", settings_interval)] {
         if let Some(given) = given.filter(|given| *given < gap) {
             let [given, gap] = [given, gap].map(format_duration);
-            section.error(key, format!("{key} {given} is below the safe gap of {profile_name}; use at least {gap}"));
+            section.error(
+                key,
+                format!("{key} {given} is below the safe gap of {profile_name}; use at least {gap}"),
+            );
         }
     }
     let bus = bus?;
@@ -97,7 +113,10 @@ fn read<'a>(
         check_bus(section, &profile_name, &profile, bus);
     }
     let address = address?;
-    section.accept("address", check_address(&profile_name, &profile, bus.config.as_deref(), address))?;
+    section.accept(
+        "address",
+        check_address(&profile_name, &profile, bus.config.as_deref(), address),
+    )?;
     section.accept("address", addresses.claim(bus.id, id, &profile, address));
     Some(DeviceConfig {
         id: id.into(),
@@ -118,7 +137,11 @@ fn read<'a>(
 fn safe_gap(profile: &Profile, is_fitted: bool) -> Duration {
     let has_mirrors = || profile.all_tags().iter().any(Tag::is_mirrored);
     let timing = profile.timing;
-    if timing.module_gap > timing.spacing && is_fitted && !has_mirrors() { timing.module_gap } else { timing.spacing }
+    if timing.module_gap > timing.spacing && is_fitted && !has_mirrors() {
+        timing.module_gap
+    } else {
+        timing.spacing
+    }
 }
 
 fn check_bus(section: &Section, name: &str, profile: &Profile, bus: &BusConfig) {
@@ -126,7 +149,10 @@ fn check_bus(section: &Section, name: &str, profile: &Profile, bus: &BusConfig) 
     let Some(line) = bus.line else {
         if !profile.protocol.runs_on_modbus_tcp() {
             let fix = "use a bus with serial, or with serial_server for a transparent box";
-            section.error("bus", format!("{name} does not speak Modbus, and bus {id} is Modbus TCP; {fix}"));
+            section.error(
+                "bus",
+                format!("{name} does not speak Modbus, and bus {id} is Modbus TCP; {fix}"),
+            );
         }
         return;
     };
@@ -145,10 +171,16 @@ fn check_bus(section: &Section, name: &str, profile: &Profile, bus: &BusConfig) 
 
 fn check_address(name: &str, profile: &Profile, bus: Option<&BusConfig>, address: u8) -> Result<(), String> {
     let on_serial_line = bus.is_some_and(|bus| !bus.is_modbus_tcp());
-    let (lowest, highest) = if on_serial_line { profile.addresses.clone().into_inner() } else { (0, u8::MAX) };
+    let (lowest, highest) = if on_serial_line {
+        profile.addresses.clone().into_inner()
+    } else {
+        (0, u8::MAX)
+    };
     let highest = highest.min(u8::MAX - profile.module_addresses);
     if (lowest..=highest).contains(&address) {
         return Ok(());
     }
-    Err(format!("address {address} is not possible for {name} on this bus; use {lowest} to {highest}"))
+    Err(format!(
+        "address {address} is not possible for {name} on this bus; use {lowest} to {highest}"
+    ))
 }

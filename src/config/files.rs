@@ -40,8 +40,15 @@ impl Files {
     fn credential(&self, section: &Section, key: &str) -> Option<PathBuf> {
         let path = section.parsed(key, usable)?;
         let prefixes = ["$CREDENTIALS_DIRECTORY/", "${CREDENTIALS_DIRECTORY}/"];
-        let name = prefixes.iter().find_map(|prefix| path.strip_prefix(prefix)).unwrap_or(&path);
-        let credential = self.credentials.as_ref().map(|folder| folder.join(name)).filter(|path| path.exists());
+        let name = prefixes
+            .iter()
+            .find_map(|prefix| path.strip_prefix(prefix))
+            .unwrap_or(&path);
+        let credential = self
+            .credentials
+            .as_ref()
+            .map(|folder| folder.join(name))
+            .filter(|path| path.exists());
         Some(credential.unwrap_or_else(|| self.locate(name)))
     }
 
@@ -58,7 +65,10 @@ impl Files {
         // The path is not quoted: it may be the secret itself, under the wrong key.
         let text = read_source(&self.credential(section, &file_key)?, None, &mut Vec::new()).map_err(|error| {
             let folder = self.folder.display();
-            format!("{file_key} {}; a relative path starts at {folder}, or names a systemd credential", error.cause)
+            format!(
+                "{file_key} {}; a relative path starts at {folder}, or names a systemd credential",
+                error.cause
+            )
         });
         let secret = section.accept(&file_key, text)?.text.trim().to_owned();
         if secret.is_empty() || secret.contains('\n') {
@@ -66,7 +76,10 @@ impl Files {
             return None;
         }
         if secret.len() > MAX_SECRET_LENGTH {
-            section.error(&file_key, format!("{file_key} is too long for a {key}; is it the right file?"));
+            section.error(
+                &file_key,
+                format!("{file_key} is too long for a {key}; is it the right file?"),
+            );
             return None;
         }
         Some((file_key, Secret(secret)))
@@ -86,11 +99,14 @@ impl Files {
         let chain = self.certificates(section, "cert_file");
         let key = self.pem(section, "key_file", pem::private_key);
         let ((cert_file, chain), (key_file, key)) = (chain?, key?);
-        let pair =
-            any_supported_type(&key).and_then(|key| CertifiedKey::new(chain, key).keys_match()).map_err(|error| {
+        let pair = any_supported_type(&key)
+            .and_then(|key| CertifiedKey::new(chain, key).keys_match())
+            .map_err(|error| {
                 format!("cert_file and key_file cannot be used ({error}); give an X.509 v3 certificate and its own key")
             });
-        section.accept("key_file", pair).map(|()| Identity { cert_file, key_file })
+        section
+            .accept("key_file", pair)
+            .map(|()| Identity { cert_file, key_file })
     }
 
     fn pem<T>(&self, section: &Section, key: &str, read: fn(&Path) -> Result<T, String>) -> Option<(PathBuf, T)> {
@@ -102,5 +118,7 @@ impl Files {
 
 fn usable(path: &str) -> Result<String, String> {
     let is_path = !path.is_empty() && !path.contains(char::is_control);
-    is_path.then(|| path.to_owned()).ok_or_else(|| "takes a path, on one line".to_owned())
+    is_path
+        .then(|| path.to_owned())
+        .ok_or_else(|| "takes a path, on one line".to_owned())
 }

@@ -39,7 +39,9 @@ pub fn load(path: &Path, drivers: &[DriverKind]) -> Result<Config, Vec<ConfigErr
     let source = read_source(path, None, &mut warnings).map_err(|error| vec![error])?;
     // A failed save can leave an empty file. A reload must not take that as the removal of every device.
     if source.text.trim().is_empty() {
-        return Err(vec![source.error_at(0, "the file is empty; start from the example configuration")]);
+        return Err(vec![
+            source.error_at(0, "the file is empty; start from the example configuration"),
+        ]);
     }
     let mut config = validate(&source, &Files::beside(path), &[], drivers)?;
     config.warnings.splice(0..0, warnings);
@@ -66,7 +68,10 @@ fn validate(
 
     let gateway = storage::gateway(&root.section("gateway"), files);
     let http = http::read(&root.section("http"), files);
-    let mqtt = root.has("mqtt").then(|| mqtt::read(&root.section("mqtt"), &gateway.id, files)).flatten();
+    let mqtt = root
+        .has("mqtt")
+        .then(|| mqtt::read(&root.section("mqtt"), &gateway.id, files))
+        .flatten();
     let history = storage::history(&root.section("history"));
     let buses = bus::read_all(&root.section("bus"), files);
     let devices = device::read_all(
@@ -75,5 +80,13 @@ fn validate(
         &mut ProfileCache::new(&diagnostics, files, profiles, drivers),
     );
     let buses = buses.into_iter().filter_map(|bus| bus.config).collect();
-    Ok(Config { gateway, http, mqtt, history, buses, devices, warnings: diagnostics.finish()? })
+    Ok(Config {
+        gateway,
+        http,
+        mqtt,
+        history,
+        buses,
+        devices,
+        warnings: diagnostics.finish()?,
+    })
 }

@@ -10,13 +10,24 @@ const MAX_PREFIX_LENGTH: usize = 200;
 const TLS_KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
 
 pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfig> {
-    let plain_keys = ["url", "prefix", "writes", "require_time", "home_assistant", "tag_topics", "backfill"];
+    let plain_keys = [
+        "url",
+        "prefix",
+        "writes",
+        "require_time",
+        "home_assistant",
+        "tag_topics",
+        "backfill",
+    ];
     section.allow(&[&plain_keys[..], &["username", "password", "password_file"], &TLS_KEYS].concat());
     section.require("url", "\"mqtt://127.0.0.1:1883\"");
     let url = section.parsed("url", url);
     if url.as_ref().is_some_and(|url| !url.tls) {
         for key in TLS_KEYS.into_iter().filter(|key| section.has(key)) {
-            section.error(key, format!("{key} has no effect without TLS; start url with mqtts://, or remove it"));
+            section.error(
+                key,
+                format!("{key} has no effect without TLS; start url with mqtts://, or remove it"),
+            );
         }
     }
     if section.has("password") || section.has("password_file") {
@@ -26,11 +37,16 @@ pub fn read(section: &Section, gateway: &str, files: &Files) -> Option<MqttConfi
     let password = files.secret(section, "password").map(|(_, password)| password);
     let ca_file = files.certificates(section, "ca_file").map(|(path, _)| path);
     let identity = files.identity(section);
-    let prefix = section.parsed("prefix", prefix).unwrap_or_else(|| format!("tagwire/{gateway}"));
+    let prefix = section
+        .parsed("prefix", prefix)
+        .unwrap_or_else(|| format!("tagwire/{gateway}"));
     let [writes, require_time, home_assistant, tag_topics] =
         ["writes", "require_time", "home_assistant", "tag_topics"].map(|key| section.flag(key).unwrap_or(false));
     let backfill = section.flag("backfill").unwrap_or(true);
-    let BrokerUrl { tls, address: HostPort { host, port } } = url?;
+    let BrokerUrl {
+        tls,
+        address: HostPort { host, port },
+    } = url?;
     Some(MqttConfig {
         host,
         port,

@@ -49,7 +49,14 @@ impl<'a> ProfileCache<'a> {
         in_memory: &'a [Source],
         drivers: &'a [DriverKind],
     ) -> Self {
-        Self { diagnostics, files, in_memory, drivers, opened: HashMap::new(), built: HashMap::new() }
+        Self {
+            diagnostics,
+            files,
+            in_memory,
+            drivers,
+            opened: HashMap::new(),
+            built: HashMap::new(),
+        }
     }
 
     /// The profile `name`, fitted to `site`. An error in the device's own keys is reported at `device`.
@@ -72,16 +79,30 @@ impl<'a> ProfileCache<'a> {
     }
 
     fn fitted(&mut self, name: &str, site: &Site) -> Built {
-        let key = ProfileKey { name: name.to_owned(), site: site.clone() };
-        let built = self.built.get(&key).cloned().unwrap_or_else(|| self.build(name, site).map(Arc::new));
+        let key = ProfileKey {
+            name: name.to_owned(),
+            site: site.clone(),
+        };
+        let built = self
+            .built
+            .get(&key)
+            .cloned()
+            .unwrap_or_else(|| self.build(name, site).map(Arc::new));
         self.built.insert(key, built.clone());
         built
     }
 
     fn build(&mut self, name: &str, site: &Site) -> Result<Profile, Vec<ProfileError>> {
         let code_page = register_map::code_page(site).map_err(|error| vec![error])?;
-        let key = FileKey { name: name.to_owned(), code_page };
-        let opened = self.opened.get(&key).cloned().unwrap_or_else(|| self.open(name, code_page).map(Rc::new));
+        let key = FileKey {
+            name: name.to_owned(),
+            code_page,
+        };
+        let opened = self
+            .opened
+            .get(&key)
+            .cloned()
+            .unwrap_or_else(|| self.open(name, code_page).map(Rc::new));
         self.opened.insert(key, opened.clone());
         let mut warnings = Vec::new();
         let profile = match &*opened.map_err(|error| vec![error])? {
@@ -106,14 +127,20 @@ impl<'a> ProfileCache<'a> {
     }
 
     fn read(&self, name: &str, code_page: CodePage) -> Result<Source, ProfileError> {
-        let at_profile = |cause| ProfileError::InDevice { key: vec!["profile".to_owned()], cause };
+        let at_profile = |cause| ProfileError::InDevice {
+            key: vec!["profile".to_owned()],
+            cause,
+        };
         if let Some(source) = self.in_memory.iter().find(|source| source.name == name) {
             return Ok(source.clone());
         }
         if !register_map::is_map_file(name) && !name.to_ascii_lowercase().ends_with(".toml") {
             let fix = match text::nearest(name, profile::built_in_names()) {
                 Some(near) => format!("did you mean {near}?"),
-                None => format!("name a .toml or .csv file, or one of {}", text::list(profile::built_in_names())),
+                None => format!(
+                    "name a .toml or .csv file, or one of {}",
+                    text::list(profile::built_in_names())
+                ),
             };
             return Err(at_profile(format!("there is no profile {name}; {fix}")));
         }
@@ -121,9 +148,13 @@ impl<'a> ProfileCache<'a> {
         let source = read_source(&self.files.locate(name), code_page, &mut warnings);
         warnings.into_iter().for_each(|warning| self.diagnostics.warn(warning));
         source.map_err(|error| match error {
-            ConfigError { file, line: None, cause } => {
-                at_profile(format!("profile {file} {cause}; a relative path starts at this file's folder"))
-            }
+            ConfigError {
+                file,
+                line: None,
+                cause,
+            } => at_profile(format!(
+                "profile {file} {cause}; a relative path starts at this file's folder"
+            )),
             within => ProfileError::InProfile(within),
         })
     }

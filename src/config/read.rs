@@ -36,7 +36,11 @@ fn decode(
     let file = path.display().to_string();
     match bytes {
         Ok(bytes) => Source::decode(file, &bytes, code_page, warnings),
-        Err(cause) => Err(ConfigError { file, line: None, cause }),
+        Err(cause) => Err(ConfigError {
+            file,
+            line: None,
+            cause,
+        }),
     }
 }
 
@@ -45,20 +49,34 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     // Checked before it is opened, since opening a serial port already changes its control lines.
     require_regular(path)?;
     // If it has become a FIFO since the check, this still does not wait.
-    read_all(File::options().read(true).custom_flags(O_NONBLOCK | O_NOCTTY).open(path).map_err(unreadable)?)
+    read_all(
+        File::options()
+            .read(true)
+            .custom_flags(O_NONBLOCK | O_NOCTTY)
+            .open(path)
+            .map_err(unreadable)?,
+    )
 }
 
 /// [`read_bytes`], or the output of another command, as in `<(command)` or a piped `/dev/stdin`.
 fn read_bytes_or_pipe(path: &Path) -> Result<Vec<u8>, String> {
     // Unlike a FIFO, which may never get a writer, such a pipe has no path of its own.
     let is_pipe = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()) && path.canonicalize().is_err();
-    if is_pipe { read_all(File::open(path).map_err(unreadable)?) } else { read_bytes(path) }
+    if is_pipe {
+        read_all(File::open(path).map_err(unreadable)?)
+    } else {
+        read_bytes(path)
+    }
 }
 
 /// The error is worded to follow the path.
 pub fn require_regular(path: &Path) -> Result<(), String> {
     let kind = fs::metadata(path).map_err(unreadable)?.file_type();
-    if kind.is_file() { Ok(()) } else { Err(format!("is {}, not a regular file", describe(kind))) }
+    if kind.is_file() {
+        Ok(())
+    } else {
+        Err(format!("is {}, not a regular file", describe(kind)))
+    }
 }
 
 fn describe(kind: FileType) -> &'static str {
@@ -75,9 +93,14 @@ fn describe(kind: FileType) -> &'static str {
 
 fn read_all(file: File) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
-    file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    file.take(MAX_FILE_SIZE + 1)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable)?;
     if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(format!("is larger than {} MiB; is it the right file?", MAX_FILE_SIZE >> 20));
+        return Err(format!(
+            "is larger than {} MiB; is it the right file?",
+            MAX_FILE_SIZE >> 20
+        ));
     }
     Ok(bytes)
 }

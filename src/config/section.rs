@@ -24,7 +24,11 @@ pub struct Diagnostics<'a> {
 
 impl<'a> Diagnostics<'a> {
     pub fn new(source: &'a Source) -> Self {
-        Self { source, errors: RefCell::default(), warnings: RefCell::default() }
+        Self {
+            source,
+            errors: RefCell::default(),
+            warnings: RefCell::default(),
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -46,9 +50,17 @@ impl<'a> Diagnostics<'a> {
         errors.sort_by_key(|error| (error.file != self.source.name, error.file.clone(), error.line));
         if is_full {
             let cause = format!("checking stopped after {MAX_ERRORS} errors; fix these and check again");
-            errors.push(ConfigError { file: self.source.name.clone(), line: None, cause });
+            errors.push(ConfigError {
+                file: self.source.name.clone(),
+                line: None,
+                cause,
+            });
         }
-        if errors.is_empty() { Ok(self.warnings.into_inner()) } else { Err(errors) }
+        if errors.is_empty() {
+            Ok(self.warnings.into_inner())
+        } else {
+            Err(errors)
+        }
     }
 }
 
@@ -73,7 +85,12 @@ pub struct Section<'a> {
 
 impl<'a> Section<'a> {
     pub fn root(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>) -> Self {
-        Self { diagnostics, title: String::new(), offset: 0, table: Some(table) }
+        Self {
+            diagnostics,
+            title: String::new(),
+            offset: 0,
+            table: Some(table),
+        }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &'a str> {
@@ -103,7 +120,9 @@ impl<'a> Section<'a> {
         let mut table = self.table;
         let mut offset = self.offset;
         for part in path {
-            let Some((key, value)) = table.and_then(|table| table.get_key_value(*part)) else { break };
+            let Some((key, value)) = table.and_then(|table| table.get_key_value(*part)) else {
+                break;
+            };
             table = value.get_ref().as_table();
             offset = key.span().start;
         }
@@ -111,7 +130,11 @@ impl<'a> Section<'a> {
     }
 
     fn locate(&self, path: &[&str], cause: &str) -> ConfigError {
-        let cause = if self.title.is_empty() { cause.to_owned() } else { format!("{}: {cause}", self.title) };
+        let cause = if self.title.is_empty() {
+            cause.to_owned()
+        } else {
+            format!("{}: {cause}", self.title)
+        };
         self.diagnostics.source.error_at(self.offset_of(path), cause)
     }
 
@@ -134,7 +157,9 @@ impl<'a> Section<'a> {
 
     /// Reports every key that is not one of these.
     pub fn allow(&self, known: &[&str]) {
-        self.keys().filter(|key| !known.contains(key)).for_each(|key| self.reject(key, known));
+        self.keys()
+            .filter(|key| !known.contains(key))
+            .for_each(|key| self.reject(key, known));
     }
 
     pub fn reject(&self, key: &str, known: &[&str]) {
@@ -152,8 +177,17 @@ impl<'a> Section<'a> {
     }
 
     fn child(&self, key: &str, offset: usize, table: Option<&'a DeTable<'a>>) -> Self {
-        let title = if self.title.is_empty() { key.to_owned() } else { format!("{}.{key}", self.title) };
-        Self { diagnostics: self.diagnostics, title, offset, table }
+        let title = if self.title.is_empty() {
+            key.to_owned()
+        } else {
+            format!("{}.{key}", self.title)
+        };
+        Self {
+            diagnostics: self.diagnostics,
+            title,
+            offset,
+            table,
+        }
     }
 
     /// The table under `key`; an empty one if there is none.
@@ -161,20 +195,31 @@ impl<'a> Section<'a> {
         let table = self.value(key).and_then(|value| value.get_ref().as_table());
         let child = self.child(key, self.offset_of(&[key]), table);
         if table.is_none() && self.has(key) {
-            self.error(key, format!("{key} must be a table; write its keys under [{}]", child.title));
+            self.error(
+                key,
+                format!("{key} must be a table; write its keys under [{}]", child.title),
+            );
         }
         child
     }
 
     /// The tables `[[key]]`.
     pub fn sections(&self, key: &str) -> Vec<Self> {
-        let Some(value) = self.value(key) else { return Vec::new() };
+        let Some(value) = self.value(key) else {
+            return Vec::new();
+        };
         let child = |entry: &'a Spanned<DeValue<'a>>| {
             Some(self.child(key, entry.span().start, Some(entry.get_ref().as_table()?)))
         };
-        let children = value.get_ref().as_array().and_then(|entries| entries.iter().map(child).collect());
+        let children = value
+            .get_ref()
+            .as_array()
+            .and_then(|entries| entries.iter().map(child).collect());
         children.unwrap_or_else(|| {
-            self.error(key, format!("start each {key} with [[{}.{key}]], in double brackets", self.title));
+            self.error(
+                key,
+                format!("start each {key} with [[{}.{key}]], in double brackets", self.title),
+            );
             Vec::new()
         })
     }
@@ -183,7 +228,10 @@ impl<'a> Section<'a> {
     pub fn members(&self) -> impl Iterator<Item = (&'a str, Self)> {
         self.keys().filter_map(|id| {
             if !self.has_table(id) {
-                self.error(id, format!("{id} stands outside any {0}; put it under [{0}.NAME]", self.title));
+                self.error(
+                    id,
+                    format!("{id} stands outside any {0}; put it under [{0}.NAME]", self.title),
+                );
                 return None;
             }
             if !is_id(id) {
@@ -209,15 +257,21 @@ impl<'a> Section<'a> {
         let fits = text.chars().count() <= MAX_TEXT_LENGTH;
         self.accept(
             key,
-            fits.then_some(text).ok_or_else(|| format!("{key} takes at most {MAX_TEXT_LENGTH} characters")),
+            fits.then_some(text)
+                .ok_or_else(|| format!("{key} takes at most {MAX_TEXT_LENGTH} characters")),
         )
     }
 
     /// A list of texts without the blanks around each; empty if there is none.
     pub fn texts(&self, key: &str) -> Vec<String> {
-        let texts: Vec<String> = self.get(key, "a list of texts, as in [\"one\", \"two\"]").unwrap_or_default();
+        let texts: Vec<String> = self
+            .get(key, "a list of texts, as in [\"one\", \"two\"]")
+            .unwrap_or_default();
         if texts.len() > MAX_LIST_LENGTH || texts.iter().any(|text| text.len() > MAX_TEXT_LENGTH) {
-            self.error(key, format!("{key} takes at most {MAX_LIST_LENGTH} entries of {MAX_TEXT_LENGTH} characters"));
+            self.error(
+                key,
+                format!("{key} takes at most {MAX_LIST_LENGTH} entries of {MAX_TEXT_LENGTH} characters"),
+            );
             return Vec::new();
         }
         texts.iter().map(|text| text.trim().to_owned()).collect()
@@ -225,7 +279,10 @@ impl<'a> Section<'a> {
 
     /// Text without the blanks around it, as `parse` reads it. The key's name is put in front of an error.
     pub fn parsed<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        self.accept(key, parse(self.text(key)?.trim()).map_err(|cause| format!("{key} {cause}")))
+        self.accept(
+            key,
+            parse(self.text(key)?.trim()).map_err(|cause| format!("{key} {cause}")),
+        )
     }
 
     pub fn whole<T>(&self, key: &str, range: RangeInclusive<T>) -> Option<T>
@@ -234,7 +291,13 @@ impl<'a> Section<'a> {
     {
         let number: i64 = self.get(key, "a whole number, without quotes")?;
         let within = T::try_from(number).ok().filter(|number| range.contains(number));
-        let outside = || format!("{key} {number} is out of range; use {} to {}", range.start(), range.end());
+        let outside = || {
+            format!(
+                "{key} {number} is out of range; use {} to {}",
+                range.start(),
+                range.end()
+            )
+        };
         self.accept(key, within.ok_or_else(outside))
     }
 
@@ -243,8 +306,18 @@ impl<'a> Section<'a> {
         let duration = self.accept(key, parse_duration(&text).map_err(|cause| format!("{key}: {cause}")))?;
         let nearest = duration.clamp(*range.start(), *range.end());
         if nearest != duration {
-            let (fault, side) = if duration < nearest { ("short", "least") } else { ("long", "most") };
-            self.error(key, format!("{key} {text} is too {fault}; use at {side} {}", format_duration(nearest)));
+            let (fault, side) = if duration < nearest {
+                ("short", "least")
+            } else {
+                ("long", "most")
+            };
+            self.error(
+                key,
+                format!(
+                    "{key} {text} is too {fault}; use at {side} {}",
+                    format_duration(nearest)
+                ),
+            );
             return None;
         }
         Some(duration)

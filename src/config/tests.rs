@@ -39,8 +39,11 @@ fn refused(text: &str, line: usize, words: &str) {
 #[test]
 fn a_pattern_that_covers_the_switch_to_manual_is_warned_of() {
     let warnings = |writable: &str| {
-        let config =
-            attempt(&format!("{LINE}format = '8N1'\n{}writable = {writable}", device("oven", "mpt91", 1))).unwrap();
+        let config = attempt(&format!(
+            "{LINE}format = '8N1'\n{}writable = {writable}",
+            device("oven", "mpt91", 1)
+        ))
+        .unwrap();
         let oven = &config.devices[0];
         assert!(oven.may_write(oven.profile.find("control_mode").unwrap()));
         config.warnings
@@ -52,40 +55,84 @@ fn a_pattern_that_covers_the_switch_to_manual_is_warned_of() {
 #[test]
 fn a_site_chooses_the_write_mode_of_a_value() {
     let site = |keys: &str| format!("{LINE}{}{keys}", device("plc", "map.csv", 1));
-    let profile = attempt(&site("tag.'*'.write_mode = 'always'")).unwrap().devices[0].profile.clone();
-    assert_eq!(profile.tag(profile.find("limit").unwrap()).write_mode().name(), "always");
+    let profile = attempt(&site("tag.'*'.write_mode = 'always'")).unwrap().devices[0]
+        .profile
+        .clone();
+    assert_eq!(
+        profile.tag(profile.find("limit").unwrap()).write_mode().name(),
+        "always"
+    );
     refused(&site("tag.level.write_mode = 'once'"), 7, "level is read-only");
     refused(&site("tag.limit.write_mode = 'twice'"), 7, "verified, always, once");
 }
 
 #[test]
 fn what_is_left_out_has_its_default() {
-    let config = attempt(&format!("[mqtt]\nurl = 'mqtts://Broker'\n{LINE}{}", device("pump", "MPS3000", 5))).unwrap();
-    assert_eq!(config.gateway, GatewayConfig { id: "tagwire".into(), data_dir: "/var/lib/tagwire".into() });
+    let config = attempt(&format!(
+        "[mqtt]\nurl = 'mqtts://Broker'\n{LINE}{}",
+        device("pump", "MPS3000", 5)
+    ))
+    .unwrap();
+    assert_eq!(
+        config.gateway,
+        GatewayConfig {
+            id: "tagwire".into(),
+            data_dir: "/var/lib/tagwire".into()
+        }
+    );
     assert_eq!(config.http.listen.to_string(), "127.0.0.1:8470");
     let mqtt = config.mqtt.unwrap();
-    assert_eq!((&*mqtt.host, mqtt.port, mqtt.tls, &*mqtt.prefix), ("broker", 8883, true, "tagwire/tagwire"));
-    assert_eq!([mqtt.writes, mqtt.home_assistant, mqtt.tag_topics, mqtt.backfill], [false, false, false, true]);
-    assert_eq!((config.history.retention, config.history.max_size), (Duration::from_hours(90 * 24), 2_000_000_000));
+    assert_eq!(
+        (&*mqtt.host, mqtt.port, mqtt.tls, &*mqtt.prefix),
+        ("broker", 8883, true, "tagwire/tagwire")
+    );
+    assert_eq!(
+        [mqtt.writes, mqtt.home_assistant, mqtt.tag_topics, mqtt.backfill],
+        [false, false, false, true]
+    );
+    assert_eq!(
+        (config.history.retention, config.history.max_size),
+        (Duration::from_hours(90 * 24), 2_000_000_000)
+    );
     assert_eq!(config.buses[0].line, LineSettings::new(9600, "8E1"));
     let pump = &config.devices[0];
     assert_eq!((&*pump.name, &*pump.profile_name), ("pump", "mps3000"));
-    assert_eq!([pump.interval, pump.settings_interval, pump.timeout].map(|time| time.as_millis()), [1000, 60_000, 500]);
+    assert_eq!(
+        [pump.interval, pump.settings_interval, pump.timeout].map(|time| time.as_millis()),
+        [1000, 60_000, 500]
+    );
     assert!((0..pump.profile.tags().len()).all(|tag| !pump.may_write(tag)));
 }
 
 #[test]
 fn the_example_of_the_first_release_keeps_its_meaning() {
-    let config =
-        load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/configuration-0.1/tagwire.toml"), DRIVERS)
-            .unwrap();
-    let token = Token { name: "operator".into(), secret: Secret("not-a-real-secret-0123".into()), role: Role::Write };
-    assert_eq!((config.http.tokens, config.http.cors_origins), (vec![token], vec!["https://hmi.example".to_owned()]));
-    assert_eq!(config.mqtt.unwrap().password, Some(Secret("not-a-real-password".into())));
+    let config = load(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/configuration-0.1/tagwire.toml"),
+        DRIVERS,
+    )
+    .unwrap();
+    let token = Token {
+        name: "operator".into(),
+        secret: Secret("not-a-real-secret-0123".into()),
+        role: Role::Write,
+    };
+    assert_eq!(
+        (config.http.tokens, config.http.cors_origins),
+        (vec![token], vec!["https://hmi.example".to_owned()])
+    );
+    assert_eq!(
+        config.mqtt.unwrap().password,
+        Some(Secret("not-a-real-password".into()))
+    );
     let endpoints: Vec<_> = config.buses.iter().map(|bus| bus.endpoint.clone()).collect();
-    let (rack, remote) = (Endpoint::Tcp("192.0.2.10:502".into()), Endpoint::SerialServer("192.0.2.11:4001".into()));
+    let (rack, remote) = (
+        Endpoint::Tcp("192.0.2.10:502".into()),
+        Endpoint::SerialServer("192.0.2.11:4001".into()),
+    );
     assert_eq!(endpoints, [Endpoint::Serial("/dev/ttyUSB0".into()), rack, remote]);
-    let [pump, transformer, meter] = &config.devices[..] else { panic!("{} devices", config.devices.len()) };
+    let [pump, transformer, meter] = &config.devices[..] else {
+        panic!("{} devices", config.devices.len())
+    };
     assert!(pump.may_write(pump.profile.find("setting.motor_flc").unwrap()));
     assert!(transformer.profile.find("ch3.temperature.high_alarm").is_some());
     assert_eq!(transformer.profile.find("ch4.temperature"), None);
@@ -98,8 +145,14 @@ fn values_are_read_in_their_usual_forms() {
     let text = "[gateway]\ndata_dir = 'data'\n[history]\nmax_size = '1.5 GiB'\n[mqtt]\nurl = 'MQTT://[::1]:1/'\n\
                 prefix = 'a/b/'\n[http]\nlisten = 'localhost:1'\ncors_origins = ['HTTPS://Hmi:443/', 'http://hmi:3000']";
     let config = attempt(text).unwrap();
-    assert_eq!((config.gateway.data_dir.to_str(), config.history.max_size), (Some("/site/data"), 3 << 29));
-    assert_eq!(config.mqtt.map(|mqtt| (mqtt.host, mqtt.port, mqtt.prefix)), Some(("::1".into(), 1, "a/b".into())));
+    assert_eq!(
+        (config.gateway.data_dir.to_str(), config.history.max_size),
+        (Some("/site/data"), 3 << 29)
+    );
+    assert_eq!(
+        config.mqtt.map(|mqtt| (mqtt.host, mqtt.port, mqtt.prefix)),
+        Some(("::1".into(), 1, "a/b".into()))
+    );
     assert_eq!(config.http.listen.to_string(), "127.0.0.1:1");
     assert_eq!(config.http.cors_origins, ["https://hmi", "http://hmi:3000"]);
 }
@@ -144,7 +197,11 @@ fn access_is_never_left_open_and_no_secret_is_shown() {
     refused("[http]\ncors_origins = ['*']", 2, "is not an origin");
     refused(&token("a", "hush"), 3, "at least 16 characters");
     refused(&token("a", "hush-hush-hush-hüsh"), 3, "plain ASCII");
-    refused(&(token("a", SECRET) + &token("b", SECRET)), 6, "the token a has the same secret");
+    refused(
+        &(token("a", SECRET) + &token("b", SECRET)),
+        6,
+        "the token a has the same secret",
+    );
     refused(&(token("a", SECRET) + &token("a", &SECRET.repeat(2))), 5, "used twice");
     refused(&(token("a", SECRET) + "secret_file = 'x'"), 4, "keep one");
     refused(&(token("a", SECRET) + "role = 'admin'"), 4, "\"read\" or \"write\"");
@@ -163,13 +220,25 @@ fn a_broker_is_named_in_full() {
     refused("[mqtt]\nurl = 'mqtt://me:hush@broker'", 2, "password_file");
     refused("[mqtt]\nurl = 'ws://broker'", 2, "mqtts://HOST:PORT");
     refused("[mqtt]\nurl = 'mqtt://b'\npassword = 'hush'", 1, "username is missing");
-    refused("[mqtt]\nurl = 'mqtts://b'\nca_file = '/dev/null'", 3, "not a regular file");
     refused(
-        &format!("[mqtt]\nurl = 'mqtts://b'\nca_file = {:?}", concat!(env!("CARGO_MANIFEST_DIR"), "/LICENSE")),
+        "[mqtt]\nurl = 'mqtts://b'\nca_file = '/dev/null'",
+        3,
+        "not a regular file",
+    );
+    refused(
+        &format!(
+            "[mqtt]\nurl = 'mqtts://b'\nca_file = {:?}",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/LICENSE")
+        ),
         3,
         "holds no certificate",
     );
-    for (prefix, words) in [("a/+", "wildcard"), ("#", "wildcard"), ("$SYS", "starts with $"), ("", "printable")] {
+    for (prefix, words) in [
+        ("a/+", "wildcard"),
+        ("#", "wildcard"),
+        ("$SYS", "starts with $"),
+        ("", "printable"),
+    ] {
         refused(&format!("[mqtt]\nurl = 'mqtt://b'\nprefix = '{prefix}'"), 3, words);
     }
 }
@@ -178,41 +247,87 @@ fn a_broker_is_named_in_full() {
 fn a_bus_has_one_port_of_its_own() {
     refused("[bus.a]", 1, "exactly one of");
     refused(&format!("{LINE}tcp = 'host'"), 3, "exactly one of");
-    refused(&format!("{LINE}[bus.b]\nserial = '/dev//ttyS9'"), 4, "also the port of bus line");
-    refused("[bus.a]\ntcp = 'LocalHost'\n[bus.b]\nserial_server = '127.0.0.1:502'", 4, "also the port of bus a");
+    refused(
+        &format!("{LINE}[bus.b]\nserial = '/dev//ttyS9'"),
+        4,
+        "also the port of bus line",
+    );
+    refused(
+        "[bus.a]\ntcp = 'LocalHost'\n[bus.b]\nserial_server = '127.0.0.1:502'",
+        4,
+        "also the port of bus a",
+    );
     refused("[bus.a]\ntcp = '192.168.001.010:502'", 2, "not a host and a port");
     refused("[bus.a]\nserial_server = 'box'", 2, "not a host and a port");
     refused(&format!("{ETH}baud = 9600"), 3, "serial_server in place of tcp");
     refused(&format!("{ETH}rs485 = true"), 3, "serial port");
     refused(&format!("{LINE}format = '7E1'"), 3, "8 data bits");
-    refused(&format!("{LINE}baud = 0\n{}", device("d", "mrs01", 1)), 3, "out of range");
+    refused(
+        &format!("{LINE}baud = 0\n{}", device("d", "mrs01", 1)),
+        3,
+        "out of range",
+    );
     refused("[bus.Line]\ntcp = 'host'", 1, "is not a valid id");
 
     let folder = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink("/dev/null", folder.path().join("link")).unwrap();
     let link = folder.path().join("link");
-    refused(&format!("[bus.a]\nserial = '/dev/null'\n[bus.b]\nserial = {link:?}"), 4, "also the port of bus a");
+    refused(
+        &format!("[bus.a]\nserial = '/dev/null'\n[bus.b]\nserial = {link:?}"),
+        4,
+        "also the port of bus a",
+    );
 }
 
 #[test]
 fn a_device_keeps_to_its_manual() {
     let on = |bus: &str, profile, address, more: &str| format!("{bus}{}{more}", device("d", profile, address));
-    refused(&on(LINE, "mps3000", 248, ""), 6, "address 248 is not possible for mps3000 on this bus; use 1 to 247");
+    refused(
+        &on(LINE, "mps3000", 248, ""),
+        6,
+        "address 248 is not possible for mps3000 on this bus; use 1 to 247",
+    );
     refused(&on(LINE, "map.csv", 0, ""), 6, "use 1 to 247");
     refused(&on(ETH, "map.csv", 256, ""), 6, "use 0 to 255");
     refused(&on(ETH, "mlc9000", 250, ""), 6, "use 0 to 247");
     refused(&on(ETH, "mrs01", 1, ""), 4, "does not speak Modbus");
-    refused(&on(LINE, "mpt91", 1, ""), 4, "format 8E1 of bus line; set the bus and its instruments to one of 8N1");
-    refused(&on(&format!("{LINE}baud = 1200\n"), "mm453", 1, ""), 5, "baud rate 1200");
-    refused(&on(LINE, "mm453", 1, "interval = '999ms'"), 7, "below the safe gap of mm453; use at least 1s");
+    refused(
+        &on(LINE, "mpt91", 1, ""),
+        4,
+        "format 8E1 of bus line; set the bus and its instruments to one of 8N1",
+    );
+    refused(
+        &on(&format!("{LINE}baud = 1200\n"), "mm453", 1, ""),
+        5,
+        "baud rate 1200",
+    );
+    refused(
+        &on(LINE, "mm453", 1, "interval = '999ms'"),
+        7,
+        "below the safe gap of mm453; use at least 1s",
+    );
     refused(&on(ETH, "mlc9000", 96, "interval = '200ms'"), 7, "use at least 300ms");
     refused(&on(LINE, "mps300", 1, ""), 5, "did you mean mps3000?");
     refused(&on(LINE, "none.csv", 1, ""), 5, "/site/none.csv cannot be read");
-    refused(&on("[bus.line1]\ntcp = 'host'\n", "mm453", 1, ""), 4, "did you mean line1?");
+    refused(
+        &on("[bus.line1]\ntcp = 'host'\n", "mm453", 1, ""),
+        4,
+        "did you mean line1?",
+    );
     refused(&on(LINE, "mm453", 1, "options.card = []"), 7, "did you mean cards?");
-    refused(&on(LINE, "map.csv", 1, "options.encoding = 'klingon'"), 7, "windows-1250");
+    refused(
+        &on(LINE, "map.csv", 1, "options.encoding = 'klingon'"),
+        7,
+        "windows-1250",
+    );
     refused(&format!("{LINE}{}", device("status", "mm453", 1)), 3, "would collide");
-    attempt(&on(ETH, "mlc9000", 96, "interval = '200ms'\noptions.read_assembly = ['m1.loop1.pv']")).unwrap();
+    attempt(&on(
+        ETH,
+        "mlc9000",
+        96,
+        "interval = '200ms'\noptions.read_assembly = ['m1.loop1.pv']",
+    ))
+    .unwrap();
     attempt(&(on(ETH, "map.csv", 0, "") + &device("e", "map.csv", 255))).unwrap();
 }
 
@@ -220,11 +335,19 @@ fn a_device_keeps_to_its_manual() {
 fn no_two_devices_answer_at_one_address() {
     let pair =
         |(first, at), (second, and_at)| format!("{LINE}{}{}", device("a", first, at), device("b", second, and_at));
-    refused(&pair(("mm453", 5), ("map.csv", 5)), 10, "address 5 on bus line is taken by both device a and device b");
+    refused(
+        &pair(("mm453", 5), ("map.csv", 5)),
+        10,
+        "address 5 on bus line is taken by both device a and device b",
+    );
     refused(&pair(("mlc9000", 96), ("mm453", 104)), 10, "a module slot of device a");
     refused(&pair(("mm453", 97), ("mlc9000", 96)), 10, "a module slot of device b");
     refused(&pair(("mrs01", 1), ("mrs01", 126)), 10, "master_address");
-    refused(&(pair(("mrs01", 1), ("mrs01", 2)) + "options.master_address = 1"), 10, "master_address");
+    refused(
+        &(pair(("mrs01", 1), ("mrs01", 2)) + "options.master_address = 1"),
+        10,
+        "master_address",
+    );
     attempt(&pair(("mlc9000", 96), ("mm453", 105))).unwrap();
     attempt(&pair(("mrs01", 5), ("mm453", 5))).unwrap();
 }
@@ -232,21 +355,37 @@ fn no_two_devices_answer_at_one_address() {
 #[test]
 fn a_pattern_must_do_something() {
     let pump = |more: &str| format!("{LINE}{}{more}", device("d", "mps3000", 1));
-    refused(&pump("writable = ['setting.motor_fla']"), 7, "did you mean setting.motor_flc?");
+    refused(
+        &pump("writable = ['setting.motor_fla']"),
+        7,
+        "did you mean setting.motor_flc?",
+    );
     refused(&pump("writable = ['setting']"), 7, "write setting.*");
     refused(&pump("writable = '*'"), 7, "takes a list");
     refused(&pump("exclude = ['ch1']"), 7, "matches no tag");
     refused(&pump("[device.d.tag.'x*']\nlabel = 'X'"), 7, "matches no tag");
-    refused(&pump("[device.d.tag.power]\nmax = 5"), 7, "for an alarm use low and high");
+    refused(
+        &pump("[device.d.tag.power]\nmax = 5"),
+        7,
+        "for an alarm use low and high",
+    );
     refused(&pump("[device.d.tag.power]\nlow = 5\nhigh = 5"), 8, "not below high");
     refused(&pump("[device.d.tag.power]\ndeadband = -1"), 8, "from 0 up");
     refused(&pump("[device.d.tag.power]\nhigh = nan"), 8, "takes a number");
-    refused(&pump("[device.d.tag.'setting.motor_flc']\nmin = 9\nmax = 8"), 8, "above max");
-    for (pattern, words) in
-        [("command.start_*", "exact name (command.start_a, command.start_b)"), ("power", "read-only")]
-    {
+    refused(
+        &pump("[device.d.tag.'setting.motor_flc']\nmin = 9\nmax = 8"),
+        8,
+        "above max",
+    );
+    for (pattern, words) in [
+        ("command.start_*", "exact name (command.start_a, command.start_b)"),
+        ("power", "read-only"),
+    ] {
         let warnings = attempt(&pump(&format!("writable = ['{pattern}']"))).unwrap().warnings;
-        assert!(matches!(&warnings[..], [only] if only.cause.contains(words)), "{warnings:?}");
+        assert!(
+            matches!(&warnings[..], [only] if only.cause.contains(words)),
+            "{warnings:?}"
+        );
     }
 }
 
@@ -256,12 +395,20 @@ fn a_tag_table_needs_no_quotes_and_later_ones_win() {
     let config = attempt(&format!("{LINE}{}{tables}", device("d", "mps3000", 1))).unwrap();
     let profile = &config.devices[0].profile;
     let tag = profile.tag(profile.find("setting.motor_flc").unwrap());
-    assert_eq!((tag.title(), &tag.writing.as_ref().unwrap().site_max), ("Load", &Some(Value::Int(400))));
+    assert_eq!(
+        (tag.title(), &tag.writing.as_ref().unwrap().site_max),
+        ("Load", &Some(Value::Int(400)))
+    );
 }
 
 #[test]
 fn devices_that_agree_share_one_profile() {
-    let devices = [device("a", "map.csv", 1), device("b", "map.csv", 2), device("c", "map.csv", 3)].concat();
+    let devices = [
+        device("a", "map.csv", 1),
+        device("b", "map.csv", 2),
+        device("c", "map.csv", 3),
+    ]
+    .concat();
     let config = attempt(&format!("{LINE}{devices}options.max_gap = 4")).unwrap();
     let [a, b, c] = [0, 1, 2].map(|index| &config.devices[index].profile);
     assert!(Arc::ptr_eq(a, b) && !a.same_as(c));
@@ -272,13 +419,37 @@ fn devices_that_agree_share_one_profile() {
 fn repeats_and_shapes_cannot_fill_the_memory() {
     let long = "x".repeat(10_000);
     let likes = |name: &str| format!("like = {:?}\n", [name; 8]);
-    let shapes = format!("[shape.a]\n{}[shape.b]\n{}[shape.c]\n{}", likes("b"), likes("c"), likes("d"));
+    let shapes = format!(
+        "[shape.a]\n{}[shape.b]\n{}[shape.c]\n{}",
+        likes("b"),
+        likes("c"),
+        likes("d")
+    );
     let repeats = format!("[repeat]\nn = {{ from = 1, to = 20000 }}\nw = [['w', '{long}']]\n");
     for (profile, words) in [
-        (format!("{repeats}[[tag]]\nname = 't{{n}}'\ndescription = '{long}'"), "past 128 MiB"),
-        (format!("{repeats}[[tag]]\nname = '{{w}}'\ndescription = '{}'", "{w}".repeat(20_000)), "past 128 MiB"),
-        (format!("{shapes}[shape.d]\nunit = '{}'\n[[tag]]\n{}", long.repeat(20), likes("a")), "past 128 MiB"),
-        (format!("{repeats}[[tag]]\nname = '{}'", "{w}".repeat(9)), "at most 8 repeats"),
+        (
+            format!("{repeats}[[tag]]\nname = 't{{n}}'\ndescription = '{long}'"),
+            "past 128 MiB",
+        ),
+        (
+            format!(
+                "{repeats}[[tag]]\nname = '{{w}}'\ndescription = '{}'",
+                "{w}".repeat(20_000)
+            ),
+            "past 128 MiB",
+        ),
+        (
+            format!(
+                "{shapes}[shape.d]\nunit = '{}'\n[[tag]]\n{}",
+                long.repeat(20),
+                likes("a")
+            ),
+            "past 128 MiB",
+        ),
+        (
+            format!("{repeats}[[tag]]\nname = '{}'", "{w}".repeat(9)),
+            "at most 8 repeats",
+        ),
     ] {
         let config = Source::new("t.toml", format!("{LINE}{}", device("d", "p.toml", 1)));
         let errors = parse(&config, &[Source::new("p.toml", profile)], DRIVERS).unwrap_err();
@@ -289,7 +460,11 @@ fn repeats_and_shapes_cannot_fill_the_memory() {
 #[test]
 fn profiles_are_the_same_only_if_the_site_says_the_same() {
     let profile = |keys: &str| {
-        attempt(&format!("{LINE}{}{keys}", device("plc", "map.csv", 1))).unwrap().devices[0].profile.clone()
+        attempt(&format!("{LINE}{}{keys}", device("plc", "map.csv", 1)))
+            .unwrap()
+            .devices[0]
+            .profile
+            .clone()
     };
     let sites = [
         "",

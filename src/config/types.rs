@@ -156,14 +156,20 @@ pub enum Parity {
 impl LineSettings {
     /// `format` is written like `8E1`.
     pub fn new(baud: u32, format: &str) -> Option<Self> {
-        let [b'8', parity, stop @ (b'1' | b'2')] = *format.as_bytes() else { return None };
+        let [b'8', parity, stop @ (b'1' | b'2')] = *format.as_bytes() else {
+            return None;
+        };
         let parity = match parity.to_ascii_uppercase() {
             b'N' => Parity::None,
             b'E' => Parity::Even,
             b'O' => Parity::Odd,
             _ => return None,
         };
-        (baud > 0).then_some(Self { baud, parity, stop_bits: stop - b'0' })
+        (baud > 0).then_some(Self {
+            baud,
+            parity,
+            stop_bits: stop - b'0',
+        })
     }
 
     pub fn format(self) -> String {

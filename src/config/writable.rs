@@ -16,7 +16,11 @@ pub fn resolve(section: &Section, profile: &Profile, site: &Site, patterns: &[St
         writable.extend(allowed_by(section, profile, &names, pattern));
     }
     warn_of_hazardous_values(section, profile, patterns, &writable);
-    for table in site.tags.iter().filter(|table| table.min.is_some() || table.max.is_some()) {
+    for table in site
+        .tags
+        .iter()
+        .filter(|table| table.min.is_some() || table.max.is_some())
+    {
         check_write_limits(section, profile, &names, &table.pattern);
     }
     for table in site.tags.iter().filter(|table| table.write_mode.is_some()) {
@@ -27,12 +31,16 @@ pub fn resolve(section: &Section, profile: &Profile, site: &Site, patterns: &[St
 
 /// The tags that one entry of `writable` allows. An entry that allows nothing is reported.
 fn allowed_by(section: &Section, profile: &Profile, names: &NameIndex, pattern: &str) -> Vec<TagIndex> {
-    let mut tags: Vec<_> =
-        names.candidates(pattern).filter(|tag| text::matches(pattern, &profile.tag(*tag).name)).collect();
+    let mut tags: Vec<_> = names
+        .candidates(pattern)
+        .filter(|tag| text::matches(pattern, &profile.tag(*tag).name))
+        .collect();
     tags.sort_unstable();
     let matches_any = !tags.is_empty();
     tags.retain(|tag| profile.tag(*tag).writing.is_some());
-    let hazardous: Vec<_> = tags.extract_if(.., |tag| pattern.contains('*') && profile.tag(*tag).hazardous()).collect();
+    let hazardous: Vec<_> = tags
+        .extract_if(.., |tag| pattern.contains('*') && profile.tag(*tag).hazardous())
+        .collect();
     if !tags.is_empty() || pattern == "*" {
         return tags;
     }
@@ -44,9 +52,15 @@ fn allowed_by(section: &Section, profile: &Profile, names: &NameIndex, pattern: 
             Some(near) => format!("did you mean {near}?"),
             None => "`tagwire profiles` lists a profile's tags".to_owned(),
         };
-        section.error("writable", format!("{pattern} in writable matches no tag of this device; {fix}"));
+        section.error(
+            "writable",
+            format!("{pattern} in writable matches no tag of this device; {fix}"),
+        );
     } else if hazardous.is_empty() {
-        section.warn("writable", format!("{pattern} in writable allows nothing: what it matches is read-only"));
+        section.warn(
+            "writable",
+            format!("{pattern} in writable allows nothing: what it matches is read-only"),
+        );
     } else {
         let names = text::list(hazardous.iter().map(|tag| &profile.tag(*tag).name));
         let cause = format!("{pattern} in writable allows nothing: a hazardous tag takes its exact name ({names})");
@@ -68,7 +82,10 @@ fn warn_of_hazardous_values(section: &Section, profile: &Profile, patterns: &[St
     };
     let (name, values) = (&first.name, text::list(first.hazardous_values()));
     let fix = "if that is meant, add the exact name to writable; if not, narrow the pattern";
-    section.warn("writable", format!("a pattern in writable allows the hazardous {name} = {values}{more}; {fix}"));
+    section.warn(
+        "writable",
+        format!("a pattern in writable allows the hazardous {name} = {values}{more}; {fix}"),
+    );
 }
 
 fn check_write_mode(section: &Section, profile: &Profile, names: &NameIndex, pattern: &str) {

@@ -30,13 +30,17 @@ pub async fn apply(config: &Config, plant: &Plant, store: &impl Recorder, buses:
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let wanted_buses: HashMap<&str, _> = config.buses.iter().map(|bus| (&*bus.id, bus)).collect();
     let kept_bus = |id: &str| plant.bus(id).filter(|bus| wanted_buses.get(id) == Some(&&bus.config));
-    let new_buses: Vec<_> =
-        config.buses.iter().map(|bus| kept_bus(&bus.id).unwrap_or_else(|| Arc::new(Bus::new(bus.clone())))).collect();
+    let new_buses: Vec<_> = config
+        .buses
+        .iter()
+        .map(|bus| kept_bus(&bus.id).unwrap_or_else(|| Arc::new(Bus::new(bus.clone()))))
+        .collect();
     let mut added = Vec::new();
     let mut devices = Vec::new();
     for wanted in &config.devices {
-        let kept =
-            plant.device(&wanted.id).filter(|device| device.config == *wanted && kept_bus(&wanted.bus).is_some());
+        let kept = plant
+            .device(&wanted.id)
+            .filter(|device| device.config == *wanted && kept_bus(&wanted.bus).is_some());
         devices.push(kept.unwrap_or_else(|| {
             let device = Arc::new(Device::new(wanted.clone()));
             added.push(device.clone());

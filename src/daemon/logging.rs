@@ -47,12 +47,21 @@ pub fn start() -> Log {
         }
     });
     let wanted = std::env::var("TAGWIRE_LOG").ok().filter(|level| !level.is_empty());
-    let level = wanted.as_ref().map_or(Ok(LevelFilter::INFO), |level| level.parse().map_err(|_| level));
+    let level = wanted
+        .as_ref()
+        .map_or(Ok(LevelFilter::INFO), |level| level.parse().map_err(|_| level));
     let writer = Writer(entries.clone());
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let lines = fmt::layer().with_target(false).with_ansi(colours).with_writer(move || writer.clone());
+    let lines = fmt::layer()
+        .with_target(false)
+        .with_ansi(colours)
+        .with_writer(move || writer.clone());
     // The journal stamps each line itself.
-    let lines = if std::env::var_os("JOURNAL_STREAM").is_some() { lines.without_time().boxed() } else { lines.boxed() };
+    let lines = if std::env::var_os("JOURNAL_STREAM").is_some() {
+        lines.without_time().boxed()
+    } else {
+        lines.boxed()
+    };
     let filter = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level.unwrap_or(LevelFilter::INFO));
     let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
     if let Err(level) = level {

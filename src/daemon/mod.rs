@@ -80,7 +80,10 @@ pub fn run(config_path: &Path, ready: impl FnOnce(SocketAddr)) -> Result<(), Dae
 }
 
 fn runtime() -> io::Result<Runtime> {
-    Builder::new_current_thread().enable_all().max_blocking_threads(8).build()
+    Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()
 }
 
 struct Daemon {
@@ -104,7 +107,12 @@ impl Daemon {
         let plant = Arc::new(Plant::default());
         plant.listen(store.clone());
         let clock = Arc::new(SystemClock::new());
-        let (buses, progress) = Buses::new(south, plant.clone(), Arc::new(SystemConnector::default()), clock.clone());
+        let (buses, progress) = Buses::new(
+            south,
+            plant.clone(),
+            Arc::new(SystemConnector::default()),
+            clock.clone(),
+        );
         layout::apply(&config, &plant, &*store, &buses).await;
         let writes = Writes::start(plant.clone(), store.clone(), Arc::new(buses.clone()), clock, progress).await?;
 
@@ -122,7 +130,16 @@ impl Daemon {
             stopping: stopping.subscribe(),
         };
         let config_path = config_path.to_owned();
-        Ok(Self { config_path, config, stopping, open_files, buses, gateway, services, service_tasks: JoinSet::new() })
+        Ok(Self {
+            config_path,
+            config,
+            stopping,
+            open_files,
+            buses,
+            gateway,
+            services,
+            service_tasks: JoinSet::new(),
+        })
     }
 
     /// Serves until a stop is requested or a part fails. Either way, everything is then stopped in order.
@@ -156,10 +173,17 @@ impl Daemon {
     }
 
     fn announce_ready(&self) {
-        let Services { api_scheme, api_address, .. } = &self.services;
+        let Services {
+            api_scheme,
+            api_address,
+            ..
+        } = &self.services;
         let version = env!("CARGO_PKG_VERSION");
         let devices = self.config.borrow().devices.len();
-        tracing::info!(devices, "tagwire {version} is listening on {api_scheme}://{api_address}");
+        tracing::info!(
+            devices,
+            "tagwire {version} is listening on {api_scheme}://{api_address}"
+        );
         systemd::ready();
         tokio::spawn(systemd::feed_watchdog(self.buses.clone()));
     }
@@ -200,7 +224,9 @@ impl Daemon {
         self.open_files.check(new.buses.len()).map_err(|error| vec![error])?;
         let running = self.config.borrow().clone();
         for service in self.services.all.iter() {
-            service.keep_restart_keys(&mut new, &running).map_err(|error| vec![error])?;
+            service
+                .keep_restart_keys(&mut new, &running)
+                .map_err(|error| vec![error])?;
         }
         keep_until_restart("gateway.id", &mut new.gateway.id, &running.gateway.id);
         keep_until_restart("gateway.data_dir", &mut new.gateway.data_dir, &running.gateway.data_dir);
@@ -208,7 +234,9 @@ impl Daemon {
     }
 
     async fn apply_config(&self, config: Arc<Config>) {
-        let Gateway { plant, store, writes, .. } = &self.gateway;
+        let Gateway {
+            plant, store, writes, ..
+        } = &self.gateway;
         store.reconfigure(config.history);
         self.config.send_replace(config.clone());
         let changed = layout::apply(&config, plant, &**store, &self.buses).await;

@@ -48,7 +48,9 @@ impl OpenFiles {
 
 /// Raises the soft limit to the hard one, and returns the limit that is then in force.
 fn raise_limit() -> usize {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return usize::MAX };
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return usize::MAX;
+    };
     let is_raised = soft < hard && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok();
     usize::try_from(if is_raised { hard } else { soft }).unwrap_or(usize::MAX)
 }

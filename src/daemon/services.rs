@@ -24,5 +24,9 @@ pub fn prepare(config: &Config, open_files: OpenFiles) -> Result<Services, Strin
     let http = HttpService::bind(&config.http, open_files.http_connections)?;
     let api_address = http.address();
     let all: Vec<Box<dyn Service>> = vec![Box::new(http), Box::new(MqttService::new(config))];
-    Ok(Services { all: all.into(), api_address, api_scheme: if config.http.tls.is_some() { "https" } else { "http" } })
+    Ok(Services {
+        all: all.into(),
+        api_address,
+        api_scheme: if config.http.tls.is_some() { "https" } else { "http" },
+    })
 }

@@ -26,7 +26,9 @@ pub fn stopping() {
 
 /// Feeds the watchdog only while this thread and every bus's task are alive.
 pub async fn feed_watchdog(buses: Buses) {
-    let Some(timeout) = sd_notify::watchdog_enabled() else { return };
+    let Some(timeout) = sd_notify::watchdog_enabled() else {
+        return;
+    };
     loop {
         if buses.are_alive(Instant::now()) {
             notify(&[NotifyState::Watchdog]);
@@ -40,7 +42,10 @@ pub async fn feed_watchdog(buses: Buses) {
 /// A socket that has gone or is full is no reason to stop.
 fn notify(states: &[NotifyState]) {
     if let Some(socket) = std::env::var_os("NOTIFY_SOCKET") {
-        let _ = send(socket.as_encoded_bytes(), &states.iter().map(|state| format!("{state}\n")).collect::<String>());
+        let _ = send(
+            socket.as_encoded_bytes(),
+            &states.iter().map(|state| format!("{state}\n")).collect::<String>(),
+        );
     }
 }
 

@@ -37,7 +37,9 @@ fn names_a_path(key: &str, value: &DeValue) -> bool {
     match value {
         DeValue::String(text) => (key == "profile" || key.ends_with("_file")) && text.contains('/'),
         DeValue::Array(entries) => entries.iter().any(|entry| names_a_path(key, entry.get_ref())),
-        DeValue::Table(table) => table.iter().any(|(key, value)| names_a_path(key.get_ref(), value.get_ref())),
+        DeValue::Table(table) => table
+            .iter()
+            .any(|(key, value)| names_a_path(key.get_ref(), value.get_ref())),
         _ => false,
     }
 }
@@ -48,7 +50,10 @@ pub fn check_configuration(input: &[u8]) {
         Ok(backup) => assert!(backup.len() > 0),
         Err(error) => check_error(&source, &error),
     }
-    if source.toml_document().is_ok_and(|document| names_a_path("", &DeValue::Table(document.into_inner()))) {
+    if source
+        .toml_document()
+        .is_ok_and(|document| names_a_path("", &DeValue::Table(document.into_inner())))
+    {
         return;
     }
     let config = match config::parse(&source, &MAPS.map(|(name, text)| Source::new(name, text)), DRIVERS) {
@@ -79,7 +84,10 @@ pub fn check_profile(input: &[u8]) {
 pub fn check_map(input: &[u8]) {
     let Some(source) = text_of(input) else { return };
     for options in ["", "numbering = '4xxxx'"] {
-        let site = Site { options: options.parse().unwrap(), ..Site::default() };
+        let site = Site {
+            options: options.parse().unwrap(),
+            ..Site::default()
+        };
         check_outcome(&source, register_map::read(&source, &site, &mut Vec::new()), input);
     }
 }
@@ -117,7 +125,10 @@ fn check_tags(profile: &Profile, input: &[u8]) {
             assert!(profile.reads.allow(wire.span) && wire.span.end() <= 1 << 16);
             let noise = raw_for(contents, index);
             if wire.coding.wire_type.is_text() {
-                return wire.coding.raw_of_count((noise % 2000).into(), 0).ok_or(Quality::Invalid);
+                return wire
+                    .coding
+                    .raw_of_count((noise % 2000).into(), 0)
+                    .ok_or(Quality::Invalid);
             }
             wire.coding.load(wire.span.space, &wire.coding.store(wire.span, noise))
         });
@@ -134,15 +145,27 @@ fn check_tags(profile: &Profile, input: &[u8]) {
 /// told.
 fn check_writes(profile: &Profile, index: TagIndex, values: &Vec<Reading>) {
     let (tag, meta) = (profile.tag(index), profile.meta(index, values));
-    let others = [Value::Int(1), Value::Float(-0.5), Value::Uint(u64::MAX), Value::Float(1e30), Value::Bool(true)];
+    let others = [
+        Value::Int(1),
+        Value::Float(-0.5),
+        Value::Uint(u64::MAX),
+        Value::Float(1e30),
+        Value::Bool(true),
+    ];
     for value in values[index].iter().chain(&meta.min).chain(&meta.max).chain(&others) {
-        let Ok(encoded) = profile.encode(index, value, values) else { continue };
+        let Ok(encoded) = profile.encode(index, value, values) else {
+            continue;
+        };
         assert!(tag.writing.is_some() && !meta.locked);
         if tag.kind == Kind::Command {
             continue;
         }
         let is_beyond = |limit: &Option<Value>, side| limit.iter().any(|limit| value.compare(limit) == Some(side));
-        let is_special = profile.meta(encoded.tag, values).special.iter().any(|(_, special)| special == value);
+        let is_special = profile
+            .meta(encoded.tag, values)
+            .special
+            .iter()
+            .any(|(_, special)| special == value);
         let is_within = !is_beyond(&meta.min, Ordering::Less) && !is_beyond(&meta.max, Ordering::Greater);
         assert!(is_within || is_special, "{} took {value}", tag.name);
 
@@ -157,7 +180,10 @@ fn check_writes(profile: &Profile, index: TagIndex, values: &Vec<Reading>) {
 
 /// The blocks of a page that are marked as `language`.
 fn examples(page: &str, language: &str) -> Vec<Vec<u8>> {
-    page.split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).map(Vec::from).collect()
+    page.split("```")
+        .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))
+        .map(Vec::from)
+        .collect()
 }
 
 pub fn configuration_seeds() -> Vec<Vec<u8>> {
@@ -181,10 +207,17 @@ pub fn configuration_seeds() -> Vec<Vec<u8>> {
 pub fn profile_seeds() -> Vec<Vec<u8>> {
     let mut seeds = examples(include_str!("../../docs/profiles.md"), "toml");
     for source in profile::built_in_names().filter_map(profile::built_in) {
-        let lines = source.text.split_inclusive('\n').filter(|line| !line.starts_with(['#', '\n']));
+        let lines = source
+            .text
+            .split_inclusive('\n')
+            .filter(|line| !line.starts_with(['#', '\n']));
         let text: String = lines.filter(|line| !line.starts_with("driver")).collect();
         let parts: Vec<&str> = text.split("[[tag]]").collect();
-        seeds.extend(parts[1..].chunks(8).map(|tags| [&parts[..1], tags].concat().join("[[tag]]").into()));
+        seeds.extend(
+            parts[1..]
+                .chunks(8)
+                .map(|tags| [&parts[..1], tags].concat().join("[[tag]]").into()),
+        );
         seeds.push(source.text.into());
     }
     seeds
@@ -195,7 +228,12 @@ pub fn map_seeds() -> Vec<Vec<u8>> {
     for (_, map) in MAPS {
         seeds.push(map.into());
         seeds.push(map.replace(',', ";").replace('.', ",").into());
-        seeds.push(map.replace(',', "\t").encode_utf16().flat_map(u16::to_le_bytes).collect());
+        seeds.push(
+            map.replace(',', "\t")
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect(),
+        );
     }
     seeds.push(b"Tag Name,Register,Data Type,Bit,R/W\r\n\"Temp\xe9rature, 1\",40001,INT,3,R/W\r\n".to_vec());
     seeds

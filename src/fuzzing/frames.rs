@@ -20,7 +20,15 @@ const PLACES: [(Protocol, Space, u16, bool); 11] = [
     (MODBUS, Space::Coil, 1968, true),
     (MODBUS, Space::Discrete, 2000, false),
     (MODBUS, Space::Status, 1, false),
-    (MECT, Space::Code { code: *b"TE", page: None }, 1, true),
+    (
+        MECT,
+        Space::Code {
+            code: *b"TE",
+            page: None,
+        },
+        1,
+        true,
+    ),
     (FDL, Space::ByteTable(1), 240, true),
     (FDL, Space::ByteTable(9), 240, true),
     (FDL, Space::Service(Service::State), 1, false),
@@ -30,14 +38,27 @@ const PLACES: [(Protocol, Space, u16, bool); 11] = [
 fn request([place, address, start_high, start_low, count_high, count_low, writes]: [u8; 7]) -> Request {
     let (protocol, space, max_count, is_writable) = PLACES[usize::from(place) % PLACES.len()];
     let count = 1 + u16::from_be_bytes([count_high, count_low]) % max_count;
-    let span = Span::new(space, u16::from_be_bytes([start_high, start_low]).min(u16::MAX - count), count);
+    let span = Span::new(
+        space,
+        u16::from_be_bytes([start_high, start_low]).min(u16::MAX - count),
+        count,
+    );
     let write = (is_writable && writes % 2 == 1).then(|| data(span, &[writes]));
-    Request { protocol, address: 1 + address % 99, span, write }
+    Request {
+        protocol,
+        address: 1 + address % 99,
+        span,
+        write,
+    }
 }
 
 /// What `span` could hold, made from any bytes.
 fn data(span: Span, bytes: &[u8]) -> Vec<u8> {
-    let length = if span.space == Space::Service(Service::State) { 5 } else { span.bytes() };
+    let length = if span.space == Space::Service(Service::State) {
+        5
+    } else {
+        span.bytes()
+    };
     let fit = |byte: &u8| match span.space {
         Space::Code { .. } => b' ' + byte % 95,
         space if space.is_bits() => byte % 2,
@@ -52,7 +73,11 @@ fn reply_with(request: &Request, data: &[u8]) -> Vec<u8> {
         Protocol::Modbus { .. } => {
             let packed = |bits: &[u8]| (0..).zip(bits).map(|(position, bit)| bit << position).sum::<u8>();
             let is_bits = request.span.space.is_bits();
-            let bytes = if is_bits { data.chunks(8).map(packed).collect() } else { data.to_vec() };
+            let bytes = if is_bits {
+                data.chunks(8).map(packed).collect()
+            } else {
+                data.to_vec()
+            };
             let mut frame = request.frame()[..2].to_vec();
             frame.extend((request.span.space != Space::Status).then_some(bytes.len() as u8));
             frame.extend(bytes);
@@ -66,26 +91,39 @@ fn reply_with(request: &Request, data: &[u8]) -> Vec<u8> {
         Protocol::Apoelmos { .. } => {
             let body = [&[MASTER, request.address, 8], data].concat();
             let sum = body.iter().fold(0_u8, |sum, byte| sum.wrapping_add(*byte));
-            [&[0x68, body.len() as u8, body.len() as u8, 0x68], &body[..], &[sum, 0x16]].concat()
+            [
+                &[0x68, body.len() as u8, body.len() as u8, 0x68],
+                &body[..],
+                &[sum, 0x16],
+            ]
+            .concat()
         }
     }
 }
 
 pub fn check(input: &[u8]) {
-    let Some((choice, received)) = input.split_first_chunk() else { return };
+    let Some((choice, received)) = input.split_first_chunk() else {
+        return;
+    };
     let request = request(*choice);
     assert!(!request.to_string().contains(char::is_control));
     check_scan(&request, received);
     if request.write.is_none() {
         let data = data(request.span, received);
         let frame = reply_with(&request, &data);
-        assert_eq!(request.find_reply(&frame), ReplySearch::Found(0..frame.len(), Reply::Data(data)));
+        assert_eq!(
+            request.find_reply(&frame),
+            ReplySearch::Found(0..frame.len(), Reply::Data(data))
+        );
     }
     if matches!(request.protocol, Protocol::Modbus { .. }) {
         check_tcp(&request, received);
     }
     for request in [None, Some(&request)] {
-        assert_eq!(protocol::to_hex(received, request).split_whitespace().count(), received.len());
+        assert_eq!(
+            protocol::to_hex(received, request).split_whitespace().count(),
+            received.len()
+        );
     }
     check_mect_text(&received[..received.len().min(6)]);
 }
@@ -127,7 +165,12 @@ fn check_fit(request: &Request, reply: &Reply) {
 fn check_tcp(request: &Request, received: &[u8]) {
     let (sent, rtu) = (modbus::tcp_frame(request, 7), request.frame());
     let pdu = &rtu[1..rtu.len() - 2];
-    let whole = TcpFrame::Whole { transaction: 7, unit: request.address, pdu, length: sent.len() };
+    let whole = TcpFrame::Whole {
+        transaction: 7,
+        unit: request.address,
+        pdu,
+        length: sent.len(),
+    };
     assert_eq!(modbus::first_tcp_frame(&[&sent, received].concat()), whole);
     if let TcpFrame::Whole { pdu, length, .. } = modbus::first_tcp_frame(received) {
         assert_eq!(&received[7..length], pdu);
@@ -146,7 +189,10 @@ fn check_mect_text(text: &[u8]) {
     if let Ok(word) = ascii::read_hex(text) {
         assert_eq!(ascii::read_hex(&ascii::write_hex(word)), Ok(word));
     }
-    if let Some(minutes) = ascii::read_minutes(text).ok().filter(|minutes| *minutes <= ascii::MAX_MINUTES) {
+    if let Some(minutes) = ascii::read_minutes(text)
+        .ok()
+        .filter(|minutes| *minutes <= ascii::MAX_MINUTES)
+    {
         assert_eq!(ascii::read_minutes(&ascii::write_minutes(minutes)), Ok(minutes));
     }
 }
@@ -159,7 +205,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seeds.push([&read[..], &reply].concat());
         seeds.push([&write[..], &request(write).frame()].concat());
         if matches!(request(read).protocol, Protocol::Modbus { .. }) {
-            seeds.push([&read[..], &[0, 7, 0, 0, 0, reply.len() as u8 - 2], &reply[..reply.len() - 2]].concat());
+            seeds.push(
+                [
+                    &read[..],
+                    &[0, 7, 0, 0, 0, reply.len() as u8 - 2],
+                    &reply[..reply.len() - 2],
+                ]
+                .concat(),
+            );
         }
     }
     let answers: [&[u8]; 5] = [b"\x06", b"\x15", b"  -5.6", b" >00FF", b" 01.35"];

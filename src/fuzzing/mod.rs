@@ -14,12 +14,30 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const FRAMES: Target = Target { check: frames::check, seeds: frames::seeds };
-pub const CONFIGURATION: Target = Target { check: files::check_configuration, seeds: files::configuration_seeds };
-pub const PROFILES: Target = Target { check: files::check_profile, seeds: files::profile_seeds };
-pub const MAPS: Target = Target { check: files::check_map, seeds: files::map_seeds };
-pub const WRITES: Target = Target { check: writes::check, seeds: writes::seeds };
-pub const BLOBS: Target = Target { check: blobs::check, seeds: blobs::seeds };
+pub const FRAMES: Target = Target {
+    check: frames::check,
+    seeds: frames::seeds,
+};
+pub const CONFIGURATION: Target = Target {
+    check: files::check_configuration,
+    seeds: files::configuration_seeds,
+};
+pub const PROFILES: Target = Target {
+    check: files::check_profile,
+    seeds: files::profile_seeds,
+};
+pub const MAPS: Target = Target {
+    check: files::check_map,
+    seeds: files::map_seeds,
+};
+pub const WRITES: Target = Target {
+    check: writes::check,
+    seeds: writes::seeds,
+};
+pub const BLOBS: Target = Target {
+    check: blobs::check,
+    seeds: blobs::seeds,
+};
 
 impl Target {
     pub fn run(&self, input: &[u8]) {
@@ -28,7 +46,9 @@ impl Target {
 
     /// Writes the seeds into the folder that `TAGWIRE_FUZZ_CORPUS` names, if it is set.
     pub fn write_seeds(&self) {
-        let Some(corpus) = std::env::var_os("TAGWIRE_FUZZ_CORPUS") else { return };
+        let Some(corpus) = std::env::var_os("TAGWIRE_FUZZ_CORPUS") else {
+            return;
+        };
         for (number, seed) in (self.seeds)().iter().enumerate() {
             std::fs::write(Path::new(&corpus).join(format!("seed-{number}")), seed).unwrap();
         }

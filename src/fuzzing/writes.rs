@@ -21,21 +21,33 @@ pub fn check(input: &[u8]) {
         let body = format!("{{\"value\":{}}}", serde_json::to_string(&value).unwrap());
         if body.len() <= MAX_BODY_SIZE {
             let again = value_of(body.as_bytes()).unwrap();
-            assert!(again == value || again.compare(&value) == Some(Ordering::Equal), "{value:?} became {again:?}");
+            assert!(
+                again == value || again.compare(&value) == Some(Ordering::Equal),
+                "{value:?} became {again:?}"
+            );
         }
     }
     let body = WriteBody::parse(input);
     assert!(body.id.is_none_or(|id| (1..=MAX_KEY_LENGTH).contains(&id.len())));
     if let Some(time) = body.time {
-        assert_eq!(WriteBody::parse(format!("{{\"value\":1,\"time\":\"{time}\"}}").as_bytes()).time, Some(time));
+        assert_eq!(
+            WriteBody::parse(format!("{{\"value\":1,\"time\":\"{time}\"}}").as_bytes()).time,
+            Some(time)
+        );
     }
     if let Ok(duration) = parse_duration(&text) {
-        assert_eq!(parse_duration(&format_duration(duration)).unwrap().as_millis(), duration.as_millis());
+        assert_eq!(
+            parse_duration(&format_duration(duration)).unwrap().as_millis(),
+            duration.as_millis()
+        );
     }
     if let Ok(time) = Time::parse(&text, NOW) {
         // Text that starts with a minus sign means a time before now, so years before 0 are only ever written.
         assert!(time.0 < 0 || Time::parse(&time.to_string(), NOW) == Ok(time));
-        assert_eq!(serde_json::from_str::<Time>(&serde_json::to_string(&time).unwrap()).unwrap(), time);
+        assert_eq!(
+            serde_json::from_str::<Time>(&serde_json::to_string(&time).unwrap()).unwrap(),
+            time
+        );
     }
 }
 

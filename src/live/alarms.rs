@@ -50,7 +50,11 @@ impl Alarms {
             return watched.clone();
         };
         // Rounded, so that float noise cannot move a value that sits exactly on a limit.
-        let excess = if rule.high { number - rule.limit } else { rule.limit - number };
+        let excess = if rule.high {
+            number - rule.limit
+        } else {
+            rule.limit - number
+        };
         let beyond = |margin: f64| ((excess + margin) * 1e9).round() > 0.0;
         let active = if self.active.contains_key(&alarm) {
             self.passed_since.remove(&alarm);

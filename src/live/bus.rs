@@ -75,7 +75,11 @@ impl Bus {
             faults: FaultCounts::default(),
             last_error: None,
         };
-        Self { config, state: Mutex::new(state), trace: OnceLock::new() }
+        Self {
+            config,
+            state: Mutex::new(state),
+            trace: OnceLock::new(),
+        }
     }
 
     pub fn state(&self) -> Locked<'_, BusState> {
@@ -106,7 +110,9 @@ impl Bus {
     }
 
     pub fn watch_frames(&self) -> broadcast::Receiver<Arc<TraceFrame>> {
-        self.trace.get_or_init(|| broadcast::Sender::new(TRACE_BACKLOG)).subscribe()
+        self.trace
+            .get_or_init(|| broadcast::Sender::new(TRACE_BACKLOG))
+            .subscribe()
     }
 
     /// Calls `describe` only while somebody watches.

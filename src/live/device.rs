@@ -71,7 +71,9 @@ impl Device {
         let profile = &config.profile;
         let state = DeviceState {
             status: DeviceStatus::Connecting,
-            tags: (0..profile.all_tags().len()).map(|index| TagState::new(profile, index)).collect(),
+            tags: (0..profile.all_tags().len())
+                .map(|index| TagState::new(profile, index))
+                .collect(),
             alarms: Alarms::default(),
             offline_since: None,
             last_seen: None,
@@ -85,7 +87,10 @@ impl Device {
             good_until: None,
             lapsed: Vec::new(),
         };
-        Self { config, state: Mutex::new(state) }
+        Self {
+            config,
+            state: Mutex::new(state),
+        }
     }
 
     pub fn id(&self) -> &str {
@@ -105,7 +110,11 @@ impl Device {
         let mut state = self.state.lock();
         if state.good_until.is_some_and(|until| until < instant_now()) && state.lapsed.is_empty() {
             let DeviceState { tags, lapsed, .. } = &mut *state;
-            for (index, tag) in tags.iter_mut().enumerate().filter(|(_, tag)| tag.quality == Quality::Good) {
+            for (index, tag) in tags
+                .iter_mut()
+                .enumerate()
+                .filter(|(_, tag)| tag.quality == Quality::Good)
+            {
                 tag.quality = Quality::Stale;
                 lapsed.push(index);
             }
@@ -132,7 +141,12 @@ impl Device {
     /// Gives each tag that has had no good value yet the one that `stored` has for its name.
     pub fn restore_last_good(&self, mut stored: impl FnMut(&str) -> Option<(Value, Time)>) {
         let mut state = self.state.lock();
-        for (tag, known) in self.tags().iter().zip(&mut state.tags).filter(|(_, known)| known.last_good.is_none()) {
+        for (tag, known) in self
+            .tags()
+            .iter()
+            .zip(&mut state.tags)
+            .filter(|(_, known)| known.last_good.is_none())
+        {
             known.last_good = stored(&tag.name);
         }
     }
@@ -199,7 +213,13 @@ impl Device {
         drop(state);
         plant.announce(&Notice::Status(self.clone()));
         if let Some((kind, message)) = event {
-            let event = Event { time, device: self.config.id.clone(), tag: None, kind, message };
+            let event = Event {
+                time,
+                device: self.config.id.clone(),
+                tag: None,
+                kind,
+                message,
+            };
             plant.announce(&Notice::Event(Arc::new(event)));
         }
     }

@@ -87,7 +87,10 @@ impl Plant {
 
     pub fn set_layout(&self, buses: &[Arc<Bus>], devices: &[Arc<Device>]) {
         *self.buses.write() = buses.iter().map(|bus| (bus.config.id.clone(), bus.clone())).collect();
-        *self.devices.write() = devices.iter().map(|device| (device.config.id.clone(), device.clone())).collect();
+        *self.devices.write() = devices
+            .iter()
+            .map(|device| (device.config.id.clone(), device.clone()))
+            .collect();
         self.announce(&Notice::Layout);
     }
 }

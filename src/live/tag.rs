@@ -27,7 +27,11 @@ pub(super) struct TagChange {
 impl TagState {
     pub(super) fn new(profile: &Profile, index: TagIndex) -> Self {
         Self {
-            quality: if profile.tag(index).kind == Kind::Command { Quality::NotApplicable } else { Quality::Unread },
+            quality: if profile.tag(index).kind == Kind::Command {
+                Quality::NotApplicable
+            } else {
+                Quality::Unread
+            },
             last_good: None,
             time: None,
             meta: profile.first_meta(index).clone(),
@@ -42,11 +46,21 @@ impl TagState {
         if answered {
             self.time = Some(time);
         }
-        let Ok(value) = reading else { return TagChange { has_new_quality, old_value: None } };
+        let Ok(value) = reading else {
+            return TagChange {
+                has_new_quality,
+                old_value: None,
+            };
+        };
         let before = self.last_good.replace((value.clone(), self.time.unwrap_or(time)));
         let was_from_this_run = std::mem::replace(&mut self.is_from_this_run, true);
-        let old_value = before.map(|(old, _)| old).filter(|old| was_from_this_run && old != value);
-        TagChange { has_new_quality, old_value }
+        let old_value = before
+            .map(|(old, _)| old)
+            .filter(|old| was_from_this_run && old != value);
+        TagChange {
+            has_new_quality,
+            old_value,
+        }
     }
 
     /// Returns whether that is a change. Limits that are being read again stand until the new ones are known.
@@ -60,7 +74,10 @@ impl TagState {
 
     /// `None` unless the quality is good.
     pub fn value(&self) -> Option<&Value> {
-        self.last_good.as_ref().filter(|_| self.quality == Quality::Good).map(|(value, _)| value)
+        self.last_good
+            .as_ref()
+            .filter(|_| self.quality == Quality::Good)
+            .map(|(value, _)| value)
     }
 
     pub fn reading(&self) -> Result<&Value, Quality> {
@@ -69,6 +86,9 @@ impl TagState {
 
     /// The last good value, unless that is from before a restart.
     pub fn last_read(&self) -> Option<&Value> {
-        self.last_good.as_ref().filter(|_| self.is_from_this_run).map(|(value, _)| value)
+        self.last_good
+            .as_ref()
+            .filter(|_| self.is_from_this_run)
+            .map(|(value, _)| value)
     }
 }

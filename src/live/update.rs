@@ -18,7 +18,12 @@ impl Changes {
     pub fn apply(device: &Device, state: &mut DeviceState, report: TagReport, now: Moment) -> Self {
         let profile = device.profile();
         let readings = Vec::with_capacity(report.readings.len());
-        let mut changes = Self { time: now.time, has_new_meta: false, readings, events: Vec::new() };
+        let mut changes = Self {
+            time: now.time,
+            has_new_meta: false,
+            readings,
+            events: Vec::new(),
+        };
         for (tag, meta) in report.metas {
             changes.has_new_meta |= state.tags[tag].update_meta(meta);
         }
@@ -26,7 +31,11 @@ impl Changes {
         for new in report.readings {
             for &limit in profile.alarm_limits(new.tag) {
                 let reading = state.alarms.check_limit(profile, limit, &new.reading, now.instant);
-                alarms.push(TagReading { tag: limit, reading, ..new });
+                alarms.push(TagReading {
+                    tag: limit,
+                    reading,
+                    ..new
+                });
             }
             if profile.tag(new.tag).alarm {
                 alarms.push(new);
@@ -46,7 +55,11 @@ impl Changes {
             plant.announce(&Notice::Meta(device.clone()));
         }
         if !self.readings.is_empty() {
-            let update = Update { device: device.clone(), time: self.time, changes: self.readings };
+            let update = Update {
+                device: device.clone(),
+                time: self.time,
+                changes: self.readings,
+            };
             plant.announce(&Notice::Update(Arc::new(update)));
         }
         for event in self.events {
@@ -60,7 +73,13 @@ impl Changes {
         let Some(tag) = device.tags().get(new.tag) else { return };
         if let Some((kind, message)) = self.event(device, state, &new, &change) {
             let (device, tag) = (device.config.id.clone(), Some(tag.name.clone()));
-            self.events.push(Event { time: self.time, device, tag, kind, message });
+            self.events.push(Event {
+                time: self.time,
+                device,
+                tag,
+                kind,
+                message,
+            });
         }
         let number = || new.reading.as_ref().ok()?.as_f64();
         let is_news = match tag.deadband.and_then(|deadband| Some((deadband, number()?))) {
@@ -70,7 +89,9 @@ impl Changes {
                 true
             }
             // Whoever wrote a value expects to see it, however small the step.
-            Some((deadband, number)) => state.deadbands.passes(new.tag, number, if new.ours { 0.0 } else { deadband }),
+            Some((deadband, number)) => state
+                .deadbands
+                .passes(new.tag, number, if new.ours { 0.0 } else { deadband }),
         };
         if is_news {
             self.readings.push((new.tag, new.reading));
@@ -96,6 +117,9 @@ impl Changes {
             return None;
         }
         let (before, now) = change.old_value.as_ref().zip(new.reading.as_ref().ok())?;
-        Some((EventKind::SettingChanged, format!("{} changed from {before} to {now} at the instrument", tag.title())))
+        Some((
+            EventKind::SettingChanged,
+            format!("{} changed from {before} to {now} at the instrument", tag.title()),
+        ))
     }
 }

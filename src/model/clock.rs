@@ -17,7 +17,10 @@ pub trait Clock: Send + Sync {
     fn boot_id(&self) -> &str;
 
     fn now(&self) -> Moment {
-        Moment { instant: instant_now(), time: self.wall() }
+        Moment {
+            instant: instant_now(),
+            time: self.wall(),
+        }
     }
 }
 
@@ -36,7 +39,9 @@ impl SystemClock {
             tracing::warn!("the boot id cannot be read ({error}), so queued writes will expire at a restart");
             String::new()
         });
-        Self { boot_id: boot_id.trim().to_owned() }
+        Self {
+            boot_id: boot_id.trim().to_owned(),
+        }
     }
 }
 

@@ -21,8 +21,15 @@ pub enum DataType {
 impl DataType {
     /// The smallest type for all integers from `lowest` to `highest`.
     pub fn for_integers(lowest: i128, highest: i128) -> Self {
-        let fits = |candidate: &Self| candidate.integers().is_some_and(|[min, max]| min <= lowest && highest <= max);
-        [Self::Int32, Self::UInt32, Self::Int64, Self::UInt64].into_iter().find(fits).unwrap_or(Self::Float64)
+        let fits = |candidate: &Self| {
+            candidate
+                .integers()
+                .is_some_and(|[min, max]| min <= lowest && highest <= max)
+        };
+        [Self::Int32, Self::UInt32, Self::Int64, Self::UInt64]
+            .into_iter()
+            .find(fits)
+            .unwrap_or(Self::Float64)
     }
 
     /// The smallest type for the values of both. Two different types must both be numbers.
@@ -42,7 +49,9 @@ impl DataType {
             Self::Text => matches!(value, Value::Text(_)),
             Self::Float64 => value.as_f64().is_some(),
             // A `Value` has the digits that the `f32` prints, so the comparison goes through text.
-            Self::Float32 => value.as_f64().is_some_and(|number| (number as f32).to_string().parse() == Ok(number)),
+            Self::Float32 => value
+                .as_f64()
+                .is_some_and(|number| (number as f32).to_string().parse() == Ok(number)),
             Self::Int32 | Self::UInt32 | Self::Int64 | Self::UInt64 => value
                 .as_integer()
                 .zip(self.integers())

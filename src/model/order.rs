@@ -45,11 +45,19 @@ pub struct WriteOutcome {
 
 impl WriteState {
     pub fn because(self, detail: impl Into<String>) -> WriteOutcome {
-        WriteOutcome { state: self, previous: None, detail: Some(detail.into()) }
+        WriteOutcome {
+            state: self,
+            previous: None,
+            detail: Some(detail.into()),
+        }
     }
 
     pub fn plainly(self) -> WriteOutcome {
-        WriteOutcome { state: self, previous: None, detail: None }
+        WriteOutcome {
+            state: self,
+            previous: None,
+            detail: None,
+        }
     }
 }
 

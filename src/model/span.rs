@@ -66,7 +66,12 @@ pub struct Span {
 impl Span {
     /// On the device itself.
     pub const fn new(space: Space, start: u16, count: u16) -> Self {
-        Self { module: 0, space, start, count }
+        Self {
+            module: 0,
+            space,
+            start,
+            count,
+        }
     }
 
     /// One past the last address.

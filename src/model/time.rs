@@ -21,7 +21,10 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { instant: super::instant_now(), time: Time::now() }
+        Self {
+            instant: super::instant_now(),
+            time: Time::now(),
+        }
     }
 }
 
@@ -48,9 +51,10 @@ impl Time {
             let stamp = text.parse().or_else(|_| text.replace(' ', "+").parse());
             stamp.ok().map(|stamp: Timestamp| Self(stamp.as_millisecond()))
         };
-        time.filter(|time| Timestamp::from_millisecond(time.0).is_ok()).ok_or_else(|| {
-            format!("{text:?} is not a time; write 2026-01-05T10:00:00Z, milliseconds since 1970, or -15m")
-        })
+        time.filter(|time| Timestamp::from_millisecond(time.0).is_ok())
+            .ok_or_else(|| {
+                format!("{text:?} is not a time; write 2026-01-05T10:00:00Z, milliseconds since 1970, or -15m")
+            })
     }
 
     pub fn timestamp(self) -> Timestamp {
@@ -109,8 +113,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
     let mut total = 0.0;
     loop {
-        let (number, tail) =
-            rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && c != '.').ok_or_else(unreadable)?);
+        let (number, tail) = rest.split_at(
+            rest.find(|c: char| !c.is_ascii_digit() && c != '.')
+                .ok_or_else(unreadable)?,
+        );
         let (unit, tail) = tail.split_at(tail.find(|c: char| c.is_ascii_digit()).unwrap_or(tail.len()));
         let unit = if unit.trim() == "min" { "m" } else { unit.trim() };
         let (_, millis) = UNITS.iter().find(|(name, _)| *name == unit).ok_or_else(unreadable)?;
@@ -130,7 +136,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 /// The shortest text that [`parse_duration`] reads back, to the millisecond.
 pub fn format_duration(duration: Duration) -> String {
     let total = millis(duration).unsigned_abs();
-    match UNITS.iter().find(|(_, unit)| total >= *unit && total.is_multiple_of(*unit)) {
+    match UNITS
+        .iter()
+        .find(|(_, unit)| total >= *unit && total.is_multiple_of(*unit))
+    {
         Some(("ms", _)) if total > 1000 => format!("{}s", total as f64 / 1000.0),
         Some((name, unit)) => format!("{}{name}", total / unit),
         None => "0s".to_owned(),
@@ -143,7 +152,13 @@ mod tests {
 
     #[test]
     fn durations_are_read_and_written() {
-        for (text, millis) in [("0", 0), ("500ms", 500), ("1.5s", 1500), ("1h30m", 5_400_000), ("30d", 30 * DAY)] {
+        for (text, millis) in [
+            ("0", 0),
+            ("500ms", 500),
+            ("1.5s", 1500),
+            ("1h30m", 5_400_000),
+            ("30d", 30 * DAY),
+        ] {
             let duration = Duration::from_millis(millis);
             assert_eq!(parse_duration(text), Ok(duration));
             assert_eq!(parse_duration(&format_duration(duration)), Ok(duration));
@@ -158,7 +173,12 @@ mod tests {
         let now = Time(1_767_607_200_120);
         assert_eq!(now.to_string(), "2026-01-05T10:00:00.120Z");
         assert_eq!(Time(0).to_string(), "1970-01-01T00:00:00.000Z");
-        for text in ["now", "1767607200120", "2026-01-05T11:00:00.120+01:00", "2026-01-05T11:00:00.120 01:00"] {
+        for text in [
+            "now",
+            "1767607200120",
+            "2026-01-05T11:00:00.120+01:00",
+            "2026-01-05T11:00:00.120 01:00",
+        ] {
             assert_eq!(Time::parse(text, now), Ok(now), "{text}");
         }
         assert_eq!(Time::parse("-15m", now), Ok(Time(now.0 - 900_000)));

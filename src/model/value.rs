@@ -32,7 +32,11 @@ impl Value {
     /// `None` for NaN and the infinities.
     pub fn float(number: f64) -> Option<Self> {
         let whole = number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER as f64;
-        number.is_finite().then_some(if whole { Self::Int(number as i64) } else { Self::Float(number) })
+        number.is_finite().then_some(if whole {
+            Self::Int(number as i64)
+        } else {
+            Self::Float(number)
+        })
     }
 
     pub fn integer(number: i128) -> Self {
@@ -53,7 +57,12 @@ impl Value {
             // Both sides are exact, so the quotient is the nearest f64.
             Self::Float(digits as f64 / 10_i64.pow(places) as f64)
         } else {
-            number.to_string().parse().ok().and_then(Self::float).unwrap_or(Self::Int(0))
+            number
+                .to_string()
+                .parse()
+                .ok()
+                .and_then(Self::float)
+                .unwrap_or(Self::Int(0))
         }
     }
 
@@ -61,11 +70,17 @@ impl Value {
     pub fn parse_number(text: &str) -> Option<Self> {
         let plain = |c: u8| c.is_ascii_digit() || matches!(c, b'+' | b'-' | b'.' | b'e' | b'E');
         let float: f64 = text.bytes().all(plain).then(|| text.parse().ok())??;
-        let has_digits = text.bytes().take_while(|c| !matches!(c, b'e' | b'E')).any(|c| matches!(c, b'1'..=b'9'));
+        let has_digits = text
+            .bytes()
+            .take_while(|c| !matches!(c, b'e' | b'E'))
+            .any(|c| matches!(c, b'1'..=b'9'));
         if float == 0.0 && has_digits {
             return None;
         }
-        let whole = text.split_once('.').filter(|(_, tail)| tail.bytes().all(|c| c == b'0')).map_or(text, |cut| cut.0);
+        let whole = text
+            .split_once('.')
+            .filter(|(_, tail)| tail.bytes().all(|c| c == b'0'))
+            .map_or(text, |cut| cut.0);
         whole.parse().ok().map(Self::integer).or_else(|| Self::float(float))
     }
 
@@ -175,7 +190,9 @@ impl utoipa::PartialSchema for Value {
     fn schema() -> RefOr<Schema> {
         ObjectBuilder::new()
             .schema_type(SchemaType::from_iter([Type::Number, Type::Boolean, Type::String]))
-            .description(Some("A number in engineering units, a boolean, the name of a choice, or a date."))
+            .description(Some(
+                "A number in engineering units, a boolean, the name of a choice, or a date.",
+            ))
             .into()
     }
 }
@@ -193,7 +210,10 @@ mod tests {
     fn tenths_print_without_noise() {
         for raw in 0..=u16::MAX {
             let exact = Decimal::new(raw.into(), 1);
-            assert_eq!(serde_json::to_string(&Value::decimal(exact)).unwrap(), exact.normalize().to_string());
+            assert_eq!(
+                serde_json::to_string(&Value::decimal(exact)).unwrap(),
+                exact.normalize().to_string()
+            );
         }
     }
 
@@ -202,7 +222,10 @@ mod tests {
         assert_eq!(Value::parse_number("13.0"), Some(Value::Int(13)));
         assert_eq!(Value::parse_number("1e2"), Some(Value::Int(100)));
         assert_eq!(Value::parse_number("-0.5"), Some(Value::Float(-0.5)));
-        assert_eq!(Value::parse_number("9007199254740993.00"), Some(Value::Int(9_007_199_254_740_993)));
+        assert_eq!(
+            Value::parse_number("9007199254740993.00"),
+            Some(Value::Int(9_007_199_254_740_993))
+        );
         assert_eq!(Value::parse_number("18446744073709551615"), Some(Value::Uint(u64::MAX)));
         for text in ["", "nan", "inf", "1e999", "1e-999", "1,5", "0x10", "1_0", "--1", "."] {
             assert_eq!(Value::parse_number(text), None, "{text:?}");
@@ -211,8 +234,14 @@ mod tests {
 
     #[test]
     fn large_integers_compare_exactly() {
-        assert_eq!(Value::Uint(u64::MAX).compare(&Value::Uint(u64::MAX - 1)), Some(Ordering::Greater));
-        assert_eq!(Value::Uint(u64::MAX).compare(&Value::integer(1 << 64)), Some(Ordering::Less));
+        assert_eq!(
+            Value::Uint(u64::MAX).compare(&Value::Uint(u64::MAX - 1)),
+            Some(Ordering::Greater)
+        );
+        assert_eq!(
+            Value::Uint(u64::MAX).compare(&Value::integer(1 << 64)),
+            Some(Ordering::Less)
+        );
         assert_eq!(Value::Int(1).compare(&Value::Float(1.5)), Some(Ordering::Less));
         assert_eq!(Value::Int(1).compare(&Value::Bool(true)), None);
     }

@@ -50,7 +50,10 @@ impl WriteState {
             // Confirmed without being sent: the instrument already held the value.
             Queued => matches!(next, Sent | Confirmed | Failed | Expired | Superseded | Cancelled),
             // `sent` is stored just ahead of the frame, which the ttl or a lost device may still hold back.
-            Sent => matches!(next, Sent | Confirmed | Acknowledged | Failed | Unknown | Expired | Cancelled),
+            Sent => matches!(
+                next,
+                Sent | Confirmed | Acknowledged | Failed | Unknown | Expired | Cancelled
+            ),
             _ => false,
         }
     }
@@ -108,6 +111,9 @@ pub enum RejectionKind {
 
 impl RejectionKind {
     pub fn because(self, detail: impl Into<String>) -> WriteRejection {
-        WriteRejection { kind: self, detail: detail.into() }
+        WriteRejection {
+            kind: self,
+            detail: detail.into(),
+        }
     }
 }

@@ -40,9 +40,18 @@ impl HistoryCursor {
     /// `key` names the cursor in the database. `run_start` is where this run's history begins.
     pub async fn open(store: Arc<Store>, key: &'static str, run_start: Cursor) -> Self {
         let (persisted, gaps) = PersistedState::open(store.clone(), key).await;
-        let mut gaps = gaps.unwrap_or(BackfillGaps { gaps: VecDeque::new(), since: run_start.0 });
+        let mut gaps = gaps.unwrap_or(BackfillGaps {
+            gaps: VecDeque::new(),
+            since: run_start.0,
+        });
         gaps.limit_to(run_start.0);
-        let mut cursor = Self { store, gaps, persisted, saved: Instant::now(), reading: None };
+        let mut cursor = Self {
+            store,
+            gaps,
+            persisted,
+            saved: Instant::now(),
+            reading: None,
+        };
         cursor.save();
         cursor
     }
@@ -73,8 +82,13 @@ impl HistoryCursor {
 
     /// The first page that has not been confirmed. Never returns if there is no gap. Safe to cancel.
     pub async fn next_page(&mut self) -> Page {
-        let Some(&gap) = self.gaps.gaps.front() else { return std::future::pending().await };
-        let page = self.reading.get_or_insert_with(|| Box::pin(read_page(self.store.clone(), gap))).await;
+        let Some(&gap) = self.gaps.gaps.front() else {
+            return std::future::pending().await;
+        };
+        let page = self
+            .reading
+            .get_or_insert_with(|| Box::pin(read_page(self.store.clone(), gap)))
+            .await;
         self.reading = None;
         page
     }
@@ -111,7 +125,12 @@ async fn read_page(store: Arc<Store>, gap: Gap) -> Page {
     let mut has_warned = false;
     loop {
         match store.replay.page(from, until).await {
-            Ok((changes, end)) if end > from => return Page { changes: changes.into(), end },
+            Ok((changes, end)) if end > from => {
+                return Page {
+                    changes: changes.into(),
+                    end,
+                };
+            }
             Err(error) if !has_warned => {
                 warn!("backfill waits for the database: {error}");
                 has_warned = true;
@@ -168,7 +187,10 @@ impl BackfillGaps {
         let is_full = self.gaps.len() >= MAX_GAPS;
         match self.gaps.back_mut() {
             Some(last) if last.until == self.since || is_full => last.until = now,
-            _ => self.gaps.push_back(Gap { from: self.since, until: now }),
+            _ => self.gaps.push_back(Gap {
+                from: self.since,
+                until: now,
+            }),
         }
         self.since = now;
     }
@@ -186,7 +208,10 @@ mod tests {
     use super::*;
 
     fn gaps(gaps: &[[i64; 2]], since: i64) -> BackfillGaps {
-        BackfillGaps { gaps: gaps.iter().copied().map(Gap::from).collect(), since }
+        BackfillGaps {
+            gaps: gaps.iter().copied().map(Gap::from).collect(),
+            since,
+        }
     }
 
     #[test]
@@ -210,7 +235,10 @@ mod tests {
             missing.resume_at(outage * 10 + 5);
         }
         assert_eq!(missing.gaps.len(), MAX_GAPS);
-        assert_eq!([missing.gaps[0], missing.gaps[MAX_GAPS - 1]], [[0, 5], [630, 9995]].map(Gap::from));
+        assert_eq!(
+            [missing.gaps[0], missing.gaps[MAX_GAPS - 1]],
+            [[0, 5], [630, 9995]].map(Gap::from)
+        );
     }
 
     #[test]

@@ -28,7 +28,13 @@ impl PersistedState {
         });
         let value = stored.as_deref().and_then(|text| serde_json::from_str(text).ok());
         let (text, changes) = watch::channel(stored.unwrap_or_default());
-        (Self { text, writer: tokio::spawn(write(store, key, changes)) }, value)
+        (
+            Self {
+                text,
+                writer: tokio::spawn(write(store, key, changes)),
+            },
+            value,
+        )
     }
 
     pub fn set(&self, value: &impl Serialize) {

@@ -38,12 +38,19 @@ pub fn steps(profile: &Profile, program: u8) -> Vec<StepTags> {
 
 fn step_tags(profile: &Profile, program: u8, step: usize) -> Option<StepTags> {
     let find = |field| profile.find(&format!("program{program}.step{step}.{field}"));
-    Some(StepTags { duration: find("duration")?, temperature: find("temperature")? })
+    Some(StepTags {
+        duration: find("duration")?,
+        temperature: find("temperature")?,
+    })
 }
 
 /// The unit of the program's temperatures.
 pub fn unit(device: &Device, steps: &[StepTags]) -> Option<String> {
-    device.state().tags[steps.first()?.temperature].meta.unit.as_deref().map(str::to_owned)
+    device.state().tags[steps.first()?.temperature]
+        .meta
+        .unit
+        .as_deref()
+        .map(str::to_owned)
 }
 
 /// The devices to which a program is being written. It keeps the steps of two programs from being mixed.
@@ -62,7 +69,10 @@ impl ProgramLocks {
             let detail = format!("another program is being written to {device}; try again when that is done");
             return Err(RejectionKind::QueueFull.because(detail));
         }
-        Ok(ProgramLock { locks: self.clone(), device })
+        Ok(ProgramLock {
+            locks: self.clone(),
+            device,
+        })
     }
 }
 
@@ -100,7 +110,11 @@ impl ProgramWrite {
             let checked = gateway.writes.check(device.id(), tag, value);
             checked.map_err(|rejection| rejection.kind.because(format!("nothing was written: {rejection}")))?;
         }
-        Ok(Self { gateway: gateway.clone(), lock: gateway.program_locks.lock(device)?, steps })
+        Ok(Self {
+            gateway: gateway.clone(),
+            lock: gateway.program_locks.lock(device)?,
+            steps,
+        })
     }
 
     /// Stops at the first write that is not confirmed. Dropping the future leaves the program half written, so run it
@@ -113,11 +127,21 @@ impl ProgramWrite {
             if detail.is_none()
                 && let Err(cause) = self.write_step(&source, writes, &mut records).await
             {
-                detail = Some(format!("it stopped at step {step}, so do not run the program as it is: {cause}"));
+                detail = Some(format!(
+                    "it stopped at step {step}, so do not run the program as it is: {cause}"
+                ));
             }
-            steps.push(StepOutcome { step, confirmed: detail.is_none(), writes: records });
+            steps.push(StepOutcome {
+                step,
+                confirmed: detail.is_none(),
+                writes: records,
+            });
         }
-        ProgramOutcome { confirmed: detail.is_none(), detail, steps }
+        ProgramOutcome {
+            confirmed: detail.is_none(),
+            detail,
+            steps,
+        }
     }
 
     async fn write_step(
@@ -128,7 +152,12 @@ impl ProgramWrite {
     ) -> Result<(), String> {
         for TagWrite { tag, value } in writes {
             let request = WriteRequest::new(&self.lock.device, tag, source, Ok(value.clone()));
-            let queued = self.gateway.writes.submit(request).await.map_err(|rejection| rejection.detail)?;
+            let queued = self
+                .gateway
+                .writes
+                .submit(request)
+                .await
+                .map_err(|rejection| rejection.detail)?;
             let record = self.gateway.write_outcome(queued, WRITE_TIMEOUT).await;
             let (state, detail) = (record.state, record.detail.clone());
             records.push(record);
@@ -144,7 +173,11 @@ impl ProgramWrite {
 fn step_writes(device: &Device, tags: &[StepTags], program: &Program) -> Result<Vec<StepWrites>, WriteRejection> {
     let id = device.id();
     let Some(last) = program.steps.last().filter(|_| program.steps.len() <= tags.len()) else {
-        let detail = format!("a program of {id} has 1 to {} steps, not {}", tags.len(), program.steps.len());
+        let detail = format!(
+            "a program of {id} has 1 to {} steps, not {}",
+            tags.len(),
+            program.steps.len()
+        );
         return Err(RejectionKind::Invalid.because(detail));
     };
     if let (Some(given), Some(used)) = (&program.unit, unit(device, tags))
@@ -153,11 +186,20 @@ fn step_writes(device: &Device, tags: &[StepTags], program: &Program) -> Result<
         let detail = format!("the program is in {given:?}, but {id} works in {used}; convert its temperatures");
         return Err(RejectionKind::Invalid.because(detail));
     }
-    let idle = ProgramStep { duration: Value::Int(0), temperature: last.temperature.clone() };
+    let idle = ProgramStep {
+        duration: Value::Int(0),
+        temperature: last.temperature.clone(),
+    };
     let steps = program.steps.iter().chain(std::iter::repeat(&idle));
-    let write = |tag, value: &Value| TagWrite { tag: device.profile().tag(tag).name.clone(), value: value.clone() };
+    let write = |tag, value: &Value| TagWrite {
+        tag: device.profile().tag(tag).name.clone(),
+        value: value.clone(),
+    };
     let writes = |(tags, step): (&StepTags, &ProgramStep)| {
-        [write(tags.duration, &step.duration), write(tags.temperature, &step.temperature)]
+        [
+            write(tags.duration, &step.duration),
+            write(tags.temperature, &step.temperature),
+        ]
     };
     Ok(tags.iter().zip(steps).map(writes).collect())
 }

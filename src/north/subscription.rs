@@ -34,7 +34,10 @@ pub struct Hub {
 
 impl Hub {
     pub fn new(plant: Arc<Plant>) -> Self {
-        Self { plant, shared: OnceLock::new() }
+        Self {
+            plant,
+            shared: OnceLock::new(),
+        }
     }
 
     /// Follows the notices from now on.
@@ -48,7 +51,13 @@ impl Hub {
         queue.last_reader += 1;
         let id = queue.last_reader;
         drop(queue);
-        let mut subscription = Subscription { shared: shared.clone(), id, backlog, next: 0, snapshots: HashMap::new() };
+        let mut subscription = Subscription {
+            shared: shared.clone(),
+            id,
+            backlog,
+            next: 0,
+            snapshots: HashMap::new(),
+        };
         subscription.restart();
         subscription
     }
@@ -77,7 +86,13 @@ impl Subscription {
     /// changes passed on.
     pub fn begin_snapshot(&mut self, device: &Arc<Device>) {
         let first_notice = self.shared.queue.lock().end.notices;
-        self.snapshots.insert(device.config.id.clone(), Snapshot { device: device.clone(), first_notice });
+        self.snapshots.insert(
+            device.config.id.clone(),
+            Snapshot {
+                device: device.clone(),
+                first_notice,
+            },
+        );
     }
 
     /// Stops following the devices whose id `keep` rejects.
@@ -181,10 +196,17 @@ struct Position {
 }
 
 impl Position {
-    const NEVER: Self = Self { notices: u64::MAX, values: u64::MAX };
+    const NEVER: Self = Self {
+        notices: u64::MAX,
+        values: u64::MAX,
+    };
 
     fn advance(&mut self, notice: &Notice) {
-        let values = if let Notice::Update(update) = notice { update.changes.capacity() } else { 0 };
+        let values = if let Notice::Update(update) = notice {
+            update.changes.capacity()
+        } else {
+            0
+        };
         self.notices += 1;
         self.values += NOTICE_OVERHEAD + values as u64;
     }
@@ -194,7 +216,10 @@ impl Position {
     }
 
     fn min(self, other: Self) -> Self {
-        Self { notices: self.notices.min(other.notices), values: self.values.min(other.values) }
+        Self {
+            notices: self.notices.min(other.notices),
+            values: self.values.min(other.values),
+        }
     }
 }
 
@@ -207,8 +232,14 @@ impl Reader {
     /// The reader lags once the end of the queue is past this.
     fn limit(&self) -> Position {
         match self.backlog {
-            Backlog::Notices(max) => Position { notices: self.position.notices + max, ..Position::NEVER },
-            Backlog::Values(max) => Position { values: self.position.values + max, ..Position::NEVER },
+            Backlog::Notices(max) => Position {
+                notices: self.position.notices + max,
+                ..Position::NEVER
+            },
+            Backlog::Values(max) => Position {
+                values: self.position.values + max,
+                ..Position::NEVER
+            },
         }
     }
 }
@@ -236,7 +267,11 @@ impl Queue {
         if self.end.exceeds(self.next_check) {
             let end = self.end;
             self.readers.retain(|_, reader| !end.exceeds(reader.limit()));
-            self.next_check = self.readers.values().map(Reader::limit).fold(Position::NEVER, Position::min);
+            self.next_check = self
+                .readers
+                .values()
+                .map(Reader::limit)
+                .fold(Position::NEVER, Position::min);
             self.update_first_needed();
         }
         // What a lagged reader left is freed one notice at a time, since freeing all of it would delay a poll.
@@ -253,7 +288,10 @@ impl Queue {
             self.notices.clear();
             self.first = self.end.notices;
         }
-        let reader = Reader { position: self.end, backlog };
+        let reader = Reader {
+            position: self.end,
+            backlog,
+        };
         self.next_check = self.next_check.min(reader.limit());
         self.readers.insert(id, reader);
         self.update_first_needed();
@@ -276,7 +314,12 @@ impl Queue {
     }
 
     fn update_first_needed(&mut self) {
-        self.first_needed = self.readers.values().map(|reader| reader.position.notices).min().unwrap_or(u64::MAX);
+        self.first_needed = self
+            .readers
+            .values()
+            .map(|reader| reader.position.notices)
+            .min()
+            .unwrap_or(u64::MAX);
     }
 
     fn pop_unneeded(&mut self) -> Option<Notice> {
@@ -350,7 +393,9 @@ mod tests {
     fn a_notice_wakes_every_subscriber_that_waits() {
         let hub = Hub::new(Arc::default());
         let subscriptions = [(); 2].map(|()| hub.subscribe(Backlog::Notices(10)));
-        let mut waits = subscriptions.each_ref().map(|subscription| Box::pin(subscription.wait()));
+        let mut waits = subscriptions
+            .each_ref()
+            .map(|subscription| Box::pin(subscription.wait()));
         assert!(waits.iter_mut().all(|wait| wait.now_or_never().is_none()));
         announce(&hub, 1);
         assert!(waits.iter_mut().all(|wait| wait.now_or_never().is_some()));

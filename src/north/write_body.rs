@@ -46,7 +46,10 @@ impl WriteBody {
         Self::try_parse(body).unwrap_or_else(|rejection| {
             let only_id = Some(body).filter(|body| body.len() <= MAX_BODY_SIZE && body.trim_ascii().starts_with(b"{"));
             let only_id = only_id.and_then(|body| serde_json::from_slice::<OnlyId>(body).ok());
-            Self { id: only_id.and_then(|only| id(&only.id).ok()), ..Self::of(Err(rejection)) }
+            Self {
+                id: only_id.and_then(|only| id(&only.id).ok()),
+                ..Self::of(Err(rejection))
+            }
         })
     }
 
@@ -55,7 +58,12 @@ impl WriteBody {
     }
 
     fn of(value: Result<Value, WriteRejection>) -> Self {
-        Self { value, ttl: None, id: None, time: None }
+        Self {
+            value,
+            ttl: None,
+            id: None,
+            time: None,
+        }
     }
 
     fn try_parse(body: &[u8]) -> Result<Self, WriteRejection> {
@@ -69,7 +77,13 @@ impl WriteBody {
         }
         let object: Object = serde_json::from_str(text)
             .map_err(|error| Invalid.because(format!("the body is not of the form {{\"value\": 180}}: {error}")))?;
-        let ttl = object.ttl.map(|ttl| if ttl.as_f64().is_some() { format!("{ttl}s") } else { ttl.to_string() });
+        let ttl = object.ttl.map(|ttl| {
+            if ttl.as_f64().is_some() {
+                format!("{ttl}s")
+            } else {
+                ttl.to_string()
+            }
+        });
         Ok(Self {
             value: bare_value(object.value.get()),
             ttl: ttl.as_deref().map(parse_ttl).transpose()?,
@@ -91,15 +105,22 @@ fn id(id: &Value) -> Result<String, WriteRejection> {
     match id {
         Value::Text(text) if (1..=MAX_KEY_LENGTH).contains(&text.len()) => Ok(text.to_string()),
         Value::Int(_) | Value::Uint(_) => Ok(id.to_string()),
-        _ => Err(Invalid.because(format!("id takes a text of 1 to {MAX_KEY_LENGTH} bytes, or a whole number"))),
+        _ => Err(Invalid.because(format!(
+            "id takes a text of 1 to {MAX_KEY_LENGTH} bytes, or a whole number"
+        ))),
     }
 }
 
 /// Relative times such as `now` or `-5s` are not accepted, since a replayed message would look new.
 fn time(time: &Value) -> Result<Time, WriteRejection> {
     let stamp = match time {
-        Value::Text(text) => text.parse().ok().or_else(|| Timestamp::from_millisecond(text.parse().ok()?).ok()),
-        number => number.as_f64().and_then(|millis| Timestamp::from_millisecond(millis as i64).ok()),
+        Value::Text(text) => text
+            .parse()
+            .ok()
+            .or_else(|| Timestamp::from_millisecond(text.parse().ok()?).ok()),
+        number => number
+            .as_f64()
+            .and_then(|millis| Timestamp::from_millisecond(millis as i64).ok()),
     };
     stamp.map(|stamp| Time(stamp.as_millisecond())).ok_or_else(|| {
         Invalid.because("time takes RFC 3339 with an offset, such as 2026-01-05T10:00:00Z, or milliseconds since 1970")
@@ -118,8 +139,12 @@ fn bare_value(text: &str) -> Result<Value, WriteRejection> {
         return Ok(Value::text(quoted.as_deref().unwrap_or(text).trim()));
     };
     // A float cannot tell 100.000000000000000001 from 100, and nothing is rounded.
-    let fraction = text.split_once('.').is_some_and(|(_, digits)| digits.bytes().all(|digit| digit.is_ascii_digit()))
-        && Decimal::from_str_exact(text).ok().is_none_or(|exact| !exact.is_integer());
+    let fraction = text
+        .split_once('.')
+        .is_some_and(|(_, digits)| digits.bytes().all(|digit| digit.is_ascii_digit()))
+        && Decimal::from_str_exact(text)
+            .ok()
+            .is_none_or(|exact| !exact.is_integer());
     if fraction && !matches!(number, Value::Float(_)) && !text.trim_end_matches('0').ends_with('.') {
         return Err(Invalid.because(format!("{text} has more digits than any instrument holds")));
     }
@@ -172,8 +197,12 @@ mod tests {
 
     #[test]
     fn a_refused_body_keeps_its_id() {
-        for rest in [r#""valeu": 1"#, r#""value": null"#, r#""value": 1, "time": "now""#, r#""value": 1, "time": 1e99"#]
-        {
+        for rest in [
+            r#""valeu": 1"#,
+            r#""value": null"#,
+            r#""value": 1, "time": "now""#,
+            r#""value": 1, "time": 1e99"#,
+        ] {
             let body = parse(&format!(r#"{{"id": "a", {rest}}}"#));
             assert_eq!((body.value.is_err(), body.id.as_deref()), (true, Some("a")), "{rest}");
         }

@@ -30,7 +30,10 @@ impl ReadRules {
         }
         let range = |range: &RangeSpec| {
             let space = range.chart.map_or_else(|| table_space(range.table), Space::ByteTable);
-            let count = range.to.checked_sub(range.from).and_then(|count| u16::try_from(count).ok()?.checked_add(1));
+            let count = range
+                .to
+                .checked_sub(range.from)
+                .and_then(|count| u16::try_from(count).ok()?.checked_add(1));
             let count = count
                 .ok_or_else(|| format!("the range from {} to {} is backwards or too long", range.from, range.to))?;
             numbered(space, range.from, count, registers.first)
@@ -60,7 +63,9 @@ impl ReadRules {
     pub fn allow(&self, span: Span) -> bool {
         let last = span.end().saturating_sub(1);
         span.count <= self.longest(span.space)
-            && self.boundary.is_none_or(|boundary| u32::from(span.start / boundary) == last / u32::from(boundary))
+            && self
+                .boundary
+                .is_none_or(|boundary| u32::from(span.start / boundary) == last / u32::from(boundary))
             && !self.forbidden.iter().any(|range| range.overlaps(span))
     }
 }
@@ -80,12 +85,25 @@ impl SpanBuilder<'_> {
     pub fn resolve(&self, file: &ProfileFile, rules: &ReadRules) -> Result<(Span, Coding), String> {
         let space = self.space(file.profile.protocol)?;
         let wire_type = self.wire_type(space)?;
-        let coding = Coding { wire_type, order: self.order, field: self.field(space, wire_type)?, invert: false };
+        let coding = Coding {
+            wire_type,
+            order: self.order,
+            field: self.field(space, wire_type)?,
+            invert: false,
+        };
         let span = self.span(space, coding, file.registers.first)?;
         if !rules.allow(span) {
-            return Err(format!("{span} is forbidden, too long for one read, or crosses a boundary"));
+            return Err(format!(
+                "{span} is forbidden, too long for one read, or crosses a boundary"
+            ));
         }
-        Ok((Span { module: self.module, ..span }, coding))
+        Ok((
+            Span {
+                module: self.module,
+                ..span
+            },
+            coding,
+        ))
     }
 
     fn wire_type(&self, space: Space) -> Result<WireType, String> {
@@ -111,14 +129,19 @@ impl SpanBuilder<'_> {
     }
 
     fn field(&self, space: Space, wire_type: WireType) -> Result<Option<BitField>, String> {
-        let Some([lowest, highest]) = self.bits.or(space.is_bits().then_some([0, 0])) else { return Ok(None) };
+        let Some([lowest, highest]) = self.bits.or(space.is_bits().then_some([0, 0])) else {
+            return Ok(None);
+        };
         if wire_type.is_float() || matches!(wire_type, WireType::Decimal | WireType::Hhmm) {
             return Err("only a whole binary number has bits".to_owned());
         }
         if lowest > highest || usize::from(highest) >= 8 * wire_type.bytes() || lowest != 0 && space.is_bits() {
             return Err(format!("this address has no bits {lowest} to {highest}"));
         }
-        Ok(Some(BitField { lowest, bits: highest - lowest + 1 }))
+        Ok(Some(BitField {
+            lowest,
+            bits: highest - lowest + 1,
+        }))
     }
 
     /// `first` is the number that the profile gives to address 0.
@@ -139,15 +162,22 @@ impl SpanBuilder<'_> {
     }
 
     fn space(&self, protocol: ProtocolName) -> Result<Space, String> {
-        let AddressSpec { table, chart, service, code, .. } = self.spec;
+        let AddressSpec {
+            table,
+            chart,
+            service,
+            code,
+            ..
+        } = self.spec;
         match (protocol, table, chart, service, code) {
             (ProtocolName::Modbus, table, None, None, None) => Ok(table_space(*table)),
             (ProtocolName::Fdl, None, Some(chart), None, None) => Ok(Space::ByteTable(*chart)),
             (ProtocolName::Fdl, None, None, Some(ServiceName::Sample), None) => Ok(Space::Service(Service::Sample)),
             (ProtocolName::Fdl, None, None, Some(ServiceName::Save), None) => Ok(Space::Service(Service::Save)),
-            (ProtocolName::Mect, None, None, None, Some(code)) => {
-                Ok(Space::Code { code: mect_code(code)?, page: self.page })
-            }
+            (ProtocolName::Mect, None, None, None, Some(code)) => Ok(Space::Code {
+                code: mect_code(code)?,
+                page: self.page,
+            }),
             (ProtocolName::Modbus, ..) => Err("a Modbus tag has a table and an address".to_owned()),
             (ProtocolName::Fdl, ..) => Err("an FDL tag has a chart and an address, or a service".to_owned()),
             (ProtocolName::Mect, ..) => Err("a Mect tag has a code".to_owned()),
@@ -156,8 +186,9 @@ impl SpanBuilder<'_> {
 }
 
 pub fn mect_code(code: &str) -> Result<[u8; 2], String> {
-    let letters =
-        <[u8; 2]>::try_from(code.as_bytes()).ok().filter(|letters| letters.iter().all(u8::is_ascii_alphanumeric));
+    let letters = <[u8; 2]>::try_from(code.as_bytes())
+        .ok()
+        .filter(|letters| letters.iter().all(u8::is_ascii_alphanumeric));
     letters.ok_or_else(|| format!("the code {code:?} is not two letters or digits"))
 }
 
@@ -173,9 +204,16 @@ fn table_space(table: Option<Table>) -> Space {
 
 /// `count` addresses from the one that the file calls `number`.
 fn numbered(space: Space, number: u32, count: u16, first: u16) -> Result<Span, String> {
-    let start = number.checked_sub(first.into()).and_then(|start| u16::try_from(start).ok());
-    let span = start.map(|start| Span::new(space, start, count)).filter(|span| span.end() <= 1 << 16);
+    let start = number
+        .checked_sub(first.into())
+        .and_then(|start| u16::try_from(start).ok());
+    let span = start
+        .map(|start| Span::new(space, start, count))
+        .filter(|span| span.end() <= 1 << 16);
     span.ok_or_else(|| {
-        format!("address {number} lies outside {first} to {}", (1 << 16) + u32::from(first) - u32::from(count))
+        format!(
+            "address {number} lies outside {first} to {}",
+            (1 << 16) + u32::from(first) - u32::from(count)
+        )
     })
 }

@@ -23,7 +23,11 @@ impl Budget {
             RepeatSpec::Counted { .. } | RepeatSpec::ByOption { .. } => None,
         };
         let longest_filling = file.repeat.values().filter_map(longest).max().unwrap_or(0);
-        Self { spent: 0, longest_filling, empty_spec: Size::of(&TagSpec::default()) }
+        Self {
+            spent: 0,
+            longest_filling,
+            empty_spec: Size::of(&TagSpec::default()),
+        }
     }
 
     pub fn is_spent(&self) -> bool {

@@ -104,7 +104,9 @@ impl Coding {
             WireType::Hhmm => ascii::read_minutes(data).map(u64::from),
             _ => {
                 let mut bytes = [0; 8];
-                let used = bytes.get_mut(8_usize.wrapping_sub(data.len())..).ok_or(Quality::Invalid)?;
+                let used = bytes
+                    .get_mut(8_usize.wrapping_sub(data.len())..)
+                    .ok_or(Quality::Invalid)?;
                 used.copy_from_slice(data);
                 self.order.arrange(used);
                 Ok(u64::from_be_bytes(bytes))
@@ -164,7 +166,8 @@ impl Coding {
 
     /// The raw for a count, with zeros outside the field. `None` if it does not fit.
     pub fn raw_of_count(self, count: i128, decimals: u8) -> Option<u64> {
-        self.counts(decimals).filter(|(lowest, highest)| (lowest..=highest).contains(&&count))?;
+        self.counts(decimals)
+            .filter(|(lowest, highest)| (lowest..=highest).contains(&&count))?;
         Some(match self.wire_type {
             WireType::Decimal => pack(Decimal::new(count as i64, decimals.into())),
             _ => (count as u64) << self.field.map_or(0, |field| field.lowest) & self.mask(),
@@ -173,9 +176,9 @@ impl Coding {
 
     pub fn raw_of_float(self, number: f64) -> Option<u64> {
         match self.wire_type {
-            WireType::F32 => {
-                Some(number as f32).filter(|narrow| narrow.is_finite()).map(|narrow| narrow.to_bits().into())
-            }
+            WireType::F32 => Some(number as f32)
+                .filter(|narrow| narrow.is_finite())
+                .map(|narrow| narrow.to_bits().into()),
             _ => number.is_finite().then(|| number.to_bits()),
         }
     }
@@ -186,7 +189,10 @@ impl Coding {
     }
 
     fn mask(self) -> u64 {
-        let whole = BitField { lowest: 0, bits: 8 * self.wire_type.bytes() as u8 };
+        let whole = BitField {
+            lowest: 0,
+            bits: 8 * self.wire_type.bytes() as u8,
+        };
         let BitField { lowest, bits } = self.field.unwrap_or(whole);
         u64::MAX >> (64 - bits) << lowest
     }

@@ -147,7 +147,11 @@ impl Tag {
             return Ok(wire.coding.invert);
         }
         let applied = self.apply_cases(values);
-        applied.meaning_unknown.map_or(Ok(applied.invert.unwrap_or(wire.coding.invert)), |_| Err(Quality::Unread))
+        applied
+            .meaning_unknown
+            .map_or(Ok(applied.invert.unwrap_or(wire.coding.invert)), |_| {
+                Err(Quality::Unread)
+            })
     }
 
     /// The value that `raw` stands for. The tag's quality rules are not applied.
@@ -161,7 +165,9 @@ impl Tag {
             (ValueType::Choice, _) => {
                 let code = number.value();
                 let choice = self.choices.iter().find(|(_, known)| Some(Value::Int(*known)) == code);
-                choice.map(|(name, _)| Value::Text(name.clone())).ok_or(Quality::Invalid)
+                choice
+                    .map(|(name, _)| Value::Text(name.clone()))
+                    .ok_or(Quality::Invalid)
             }
             _ => {
                 let applied = self.apply_cases(values);
@@ -192,7 +198,10 @@ impl AppliedCases<'_> {
                 .filter(|_| float == 0.0 || float.abs() >= 1e-9)?
                 .checked_sub(wire.zero.into())?
                 .checked_mul(self.scale)?;
-            scaled.checked_add(self.offset)?.checked_div(self.divisor).map(Value::decimal)
+            scaled
+                .checked_add(self.offset)?
+                .checked_div(self.divisor)
+                .map(Value::decimal)
         };
         // Only a float is ever too large or too small for a decimal.
         exactly().or_else(|| {
@@ -204,13 +213,19 @@ impl AppliedCases<'_> {
 
     /// The unscaled number for `count`. One count of Mect's decimal text is one in its last digit.
     fn counted(&self, wire: &Wire, count: i128) -> Option<Decimal> {
-        let decimals = if wire.coding.wire_type == WireType::Decimal { self.decimals } else { 0 };
+        let decimals = if wire.coding.wire_type == WireType::Decimal {
+            self.decimals
+        } else {
+            0
+        };
         Decimal::try_from_i128_with_scale(count, decimals.into()).ok()
     }
 
     /// The size of this many counts in engineering units.
     pub(super) fn size_of(&self, wire: &Wire, counts: i64) -> Option<Decimal> {
-        self.counted(wire, counts.into())?.checked_mul(self.scale.abs())?.checked_div(self.divisor.abs())
+        self.counted(wire, counts.into())?
+            .checked_mul(self.scale.abs())?
+            .checked_div(self.divisor.abs())
     }
 
     pub(super) fn bound(
@@ -223,12 +238,19 @@ impl AppliedCases<'_> {
         Ok(match bound {
             Bound::Fixed(value) => Some(value.clone()),
             Bound::Counts(counts) => wire.and_then(|wire| self.size_of(wire, *counts)).map(Value::decimal),
-            Bound::Tag(tag) => Some(values.get(*tag).map_err(|quality| Missing { tag: *tag, quality })?.clone()),
+            Bound::Tag(tag) => Some(
+                values
+                    .get(*tag)
+                    .map_err(|quality| Missing { tag: *tag, quality })?
+                    .clone(),
+            ),
             Bound::Lower(tags) => pair(*tags).map(|(a, b)| Some(Value::decimal(a.min(b))))?,
             Bound::Higher(tags) => pair(*tags).map(|(a, b)| Some(Value::decimal(a.max(b))))?,
             Bound::Distance(tags, times) => {
                 let (a, b) = pair(*tags)?;
-                a.checked_sub(b).and_then(|span| span.abs().checked_mul(*times)).map(Value::decimal)
+                a.checked_sub(b)
+                    .and_then(|span| span.abs().checked_mul(*times))
+                    .map(Value::decimal)
             }
         })
     }
@@ -281,7 +303,13 @@ impl Profile {
             }
         }
         // A profile can give a date or a derived tag a type that its value does not have.
-        let if_it_fits = |value: Value| if tag.data_type.holds(&value) { Ok(value) } else { Err(Quality::Invalid) };
+        let if_it_fits = |value: Value| {
+            if tag.data_type.holds(&value) {
+                Ok(value)
+            } else {
+                Err(Quality::Invalid)
+            }
+        };
         let reading = match &tag.origin {
             Origin::Wire(wire) => tag.convert(wire, raw?, values),
             Origin::Target => values.get(self.target(index, values).ok_or(Quality::Unread)?).cloned(),
@@ -290,7 +318,11 @@ impl Profile {
             Origin::Limit(_) => Err(Quality::Unread),
             Origin::Command => Err(Quality::NotApplicable),
         };
-        debug_assert!(reading.iter().all(|value| tag.data_type.holds(value)), "{}: {reading:?}", tag.name);
+        debug_assert!(
+            reading.iter().all(|value| tag.data_type.holds(value)),
+            "{}: {reading:?}",
+            tag.name
+        );
         if let (Some(plausible), Ok(value)) = (&tag.plausible, &reading) {
             plausible.check(tag, value, values)?;
         }
@@ -308,7 +340,10 @@ impl Profile {
         let applied = tag.apply_cases(values);
         let mut meta = match applied.target {
             Some(target) => self.meta(target, values),
-            None => TagMeta { settled: true, ..TagMeta::default() },
+            None => TagMeta {
+                settled: true,
+                ..TagMeta::default()
+            },
         };
         meta.locked |= applied.locked;
         meta.settled &= applied.limits_unknown.is_none();
@@ -323,9 +358,19 @@ impl Profile {
         {
             return meta;
         }
-        let Ok([min, max]) = applied.range(tag, values) else { return TagMeta { settled: false, ..meta } };
-        narrow(&mut meta.min, min.filter(|_| applied.target.is_none() || !applied.min.is_empty()), Ordering::Greater);
-        narrow(&mut meta.max, max.filter(|_| applied.target.is_none() || !applied.max.is_empty()), Ordering::Less);
+        let Ok([min, max]) = applied.range(tag, values) else {
+            return TagMeta { settled: false, ..meta };
+        };
+        narrow(
+            &mut meta.min,
+            min.filter(|_| applied.target.is_none() || !applied.min.is_empty()),
+            Ordering::Greater,
+        );
+        narrow(
+            &mut meta.max,
+            max.filter(|_| applied.target.is_none() || !applied.max.is_empty()),
+            Ordering::Less,
+        );
         if let Some(writing) = &tag.writing {
             narrow(&mut meta.min, writing.site_min.clone(), Ordering::Greater);
             narrow(&mut meta.max, writing.site_max.clone(), Ordering::Less);
@@ -342,7 +387,9 @@ impl Profile {
 fn date(parts: &[TagIndex; 5], values: &dyn Values) -> Reading {
     let mut numbers = [0; 5];
     for (number, part) in numbers.iter_mut().zip(parts) {
-        let Value::Int(value @ 0..=9999) = *values.get(*part)? else { return Err(Quality::Invalid) };
+        let Value::Int(value @ 0..=9999) = *values.get(*part)? else {
+            return Err(Quality::Invalid);
+        };
         *number = value as i16;
     }
     let [year, rest @ ..] = numbers;

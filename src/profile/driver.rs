@@ -101,10 +101,16 @@ pub(super) fn select<'a>(
     header: &Header,
     drivers: &'a [DriverKind],
 ) -> Result<Option<&'a DriverKind>, Vec<ProfileError>> {
-    let Some(name) = header.driver.as_ref().map(toml::Spanned::get_ref) else { return Ok(None) };
+    let Some(name) = header.driver.as_ref().map(toml::Spanned::get_ref) else {
+        return Ok(None);
+    };
     drivers.iter().find(|kind| kind.name == name).map(Some).ok_or_else(|| {
         let known = text::list(drivers.iter().map(|kind| kind.name));
-        driver_error(source, header, format!("there is no driver {name:?}; use one of {known}"))
+        driver_error(
+            source,
+            header,
+            format!("there is no driver {name:?}; use one of {known}"),
+        )
     })
 }
 
@@ -131,7 +137,10 @@ fn driver_error(source: &Source, header: &Header, cause: String) -> Vec<ProfileE
 impl Profile {
     /// Finds a tag, even a hidden one.
     pub fn require(&self, name: &str) -> Result<TagIndex, AttachError> {
-        self.index.get(name).copied().ok_or_else(|| AttachError::MissingTag(name.to_owned()))
+        self.index
+            .get(name)
+            .copied()
+            .ok_or_else(|| AttachError::MissingTag(name.to_owned()))
     }
 
     pub fn tag_mut(&mut self, index: TagIndex) -> &mut Tag {

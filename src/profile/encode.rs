@@ -28,17 +28,30 @@ impl Profile {
     pub fn encode(&self, index: TagIndex, value: &Value, values: &dyn Values) -> Result<Encoded, WriteRejection> {
         let tag = self.tag(index);
         let name = &tag.name;
-        let writing = tag.writing.as_ref().ok_or_else(|| Forbidden.because(format!("{name} is read-only")))?;
+        let writing = tag
+            .writing
+            .as_ref()
+            .ok_or_else(|| Forbidden.because(format!("{name} is read-only")))?;
         if tag.kind == Kind::Command {
             return match value {
-                Value::Bool(true) => Ok(Encoded { tag: index, raw: 0, value: value.clone() }),
+                Value::Bool(true) => Ok(Encoded {
+                    tag: index,
+                    raw: 0,
+                    value: value.clone(),
+                }),
                 _ => Err(Invalid.because(format!("{name} is a command; write true to it, not {value}"))),
             };
         }
         let value = &typed(tag, value)?;
         let applied = tag.apply_cases(values);
         let unit = applied.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
-        within(name, value, [&writing.site_min, &writing.site_max], unit.trim_end(), "this site's configuration")?;
+        within(
+            name,
+            value,
+            [&writing.site_min, &writing.site_max],
+            unit.trim_end(),
+            "this site's configuration",
+        )?;
         if let Some(missing) = applied.limits_unknown {
             return Err(self.unknown_input(tag, missing));
         }
@@ -46,19 +59,32 @@ impl Profile {
             return Err(Forbidden.because(format!("{name} is read-only as the instrument is set up now")));
         }
         if let Some(quality) = self.out_of_use(index, values)? {
-            return Err(Invalid.because(format!("{name} is {quality} as the instrument is fitted and set up now")));
+            return Err(Invalid.because(format!(
+                "{name} is {quality} as the instrument is fitted and set up now"
+            )));
         }
         if applied.except.contains(value) {
-            let causes = tag.cases.iter().flat_map(|case| case.when.subjects()).map(|subject| &self.tag(subject).name);
+            let causes = tag
+                .cases
+                .iter()
+                .flat_map(|case| case.when.subjects())
+                .map(|subject| &self.tag(subject).name);
             let causes = text::list(causes.collect::<BTreeSet<_>>());
-            let fix = if causes.is_empty() { String::new() } else { format!("; see {causes}") };
+            let fix = if causes.is_empty() {
+                String::new()
+            } else {
+                format!("; see {causes}")
+            };
             return Err(Invalid.because(format!("{name} cannot be {value} as the instrument is set up now{fix}")));
         }
         if tag.value_type() == ValueType::Number && !applied.special.iter().any(|(_, special)| special == value) {
             self.check_number(tag, &applied, value, values, unit.trim_end())?;
         }
         if values.get(index) != Ok(value) {
-            let mut requirements = writing.requires.iter().filter(|requirement| requirement.values.contains(value));
+            let mut requirements = writing
+                .requires
+                .iter()
+                .filter(|requirement| requirement.values.contains(value));
             requirements.try_for_each(|requirement| self.check_requirement(tag, requirement, value, values))?;
         }
         if let Some(target) = applied.target {
@@ -67,18 +93,27 @@ impl Profile {
         let unfit = || Invalid.because(format!("{name} cannot hold exactly {value}"));
         let wire = tag.wire().ok_or_else(unfit)?;
         let raw = raw(tag, wire, &applied, value).ok_or_else(unfit)?;
-        Ok(Encoded { tag: index, raw, value: tag.convert(wire, raw, values).map_err(|_| unfit())? })
+        Ok(Encoded {
+            tag: index,
+            raw,
+            value: tag.convert(wire, raw, values).map_err(|_| unfit())?,
+        })
     }
 
     /// Whether the whole `word` is a code for "no value", according to the tag's quality rules.
     pub fn is_sentinel(&self, index: TagIndex, word: u64, values: &dyn Values) -> bool {
         let tag = self.tag(index);
-        let Some(coding) = tag.wire().map(|wire| wire.coding) else { return false };
+        let Some(coding) = tag.wire().map(|wire| wire.coding) else {
+            return false;
+        };
         // A code that concerns only the tag's own bits says nothing about the other bits.
         let is_of_field = |rule: &QualityRule| {
             coding.field.is_some() && rule.when.test(Some((coding, coding.merge(!word, word))), values) == Ok(true)
         };
-        let mut of_raw = tag.quality.iter().filter(|rule| rule.when.0.iter().any(|clause| clause.subject.is_none()));
+        let mut of_raw = tag
+            .quality
+            .iter()
+            .filter(|rule| rule.when.0.iter().any(|clause| clause.subject.is_none()));
         word != 0 && of_raw.any(|rule| rule.when.test(Some((coding, word)), values) == Ok(true) && !is_of_field(rule))
     }
 
@@ -93,7 +128,10 @@ impl Profile {
                 _ => {}
             }
         }
-        Ok(values.get(index).err().filter(|quality| matches!(quality, Quality::Absent | Quality::NotApplicable)))
+        Ok(values
+            .get(index)
+            .err()
+            .filter(|quality| matches!(quality, Quality::Absent | Quality::NotApplicable)))
     }
 
     fn check_number(
@@ -105,7 +143,9 @@ impl Profile {
         unit: &str,
     ) -> Result<(), WriteRejection> {
         let name = &tag.name;
-        let [min, max] = applied.range(tag, values).map_err(|missing| self.unknown_input(tag, missing))?;
+        let [min, max] = applied
+            .range(tag, values)
+            .map_err(|missing| self.unknown_input(tag, missing))?;
         within(name, value, [&min, &max], unit, "the instrument").map_err(|mut rejection| {
             for (meaning, special) in applied.special {
                 rejection.detail += &format!(", or {special} for {meaning}");
@@ -113,16 +153,24 @@ impl Profile {
             rejection
         })?;
 
-        let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float() && applied.target.is_none());
+        let counted = tag
+            .wire()
+            .filter(|wire| !wire.coding.wire_type.is_float() && applied.target.is_none());
         let off_step =
             |step: &Decimal| value.as_decimal().and_then(|exact| exact.checked_rem(*step)) != Some(Decimal::ZERO);
-        let too_fine =
-            counted.filter(|wire| count(wire, applied, value).is_none()).and_then(|wire| applied.size_of(wire, 1));
+        let too_fine = counted
+            .filter(|wire| count(wire, applied, value).is_none())
+            .and_then(|wire| applied.size_of(wire, 1));
         if let Some(step) = applied.step.filter(off_step).or(too_fine) {
             let step = step.normalize();
-            return Err(Invalid.because(format!("{name} goes in steps of {step}{unit}; {value} falls between two")));
+            return Err(Invalid.because(format!(
+                "{name} goes in steps of {step}{unit}; {value} falls between two"
+            )));
         }
-        applied.rules.iter().try_for_each(|rule| self.check_rule(tag, applied, rule, value, values))
+        applied
+            .rules
+            .iter()
+            .try_for_each(|rule| self.check_rule(tag, applied, rule, value, values))
     }
 
     fn check_rule(
@@ -133,17 +181,29 @@ impl Profile {
         value: &Value,
         values: &dyn Values,
     ) -> Result<(), WriteRejection> {
-        let other =
-            values.get(rule.other).map_err(|quality| self.unknown_input(tag, Missing { tag: rule.other, quality }))?;
-        let least = rule.by.as_ref().map(|by| applied.bound(tag.wire(), by, values)).transpose();
+        let other = values.get(rule.other).map_err(|quality| {
+            self.unknown_input(
+                tag,
+                Missing {
+                    tag: rule.other,
+                    quality,
+                },
+            )
+        })?;
+        let least = rule
+            .by
+            .as_ref()
+            .map(|by| applied.bound(tag.wire(), by, values))
+            .transpose();
         let least = least.map_err(|missing| self.unknown_input(tag, missing))?.flatten();
         let (side, words) = match rule.relation {
             Relation::Below => (Some(Ordering::Less), "below"),
             Relation::Above => (Some(Ordering::Greater), "above"),
             Relation::ApartFrom => (None, "apart from"),
         };
-        let on_its_side =
-            value.compare(other).is_some_and(|order| order.is_ne() && side.is_none_or(|side| side == order));
+        let on_its_side = value
+            .compare(other)
+            .is_some_and(|order| order.is_ne() && side.is_none_or(|side| side == order));
         let far_enough = least.as_ref().is_none_or(|least| {
             let distance = || Some(value.as_decimal()?.checked_sub(other.as_decimal()?)?.abs() >= least.as_decimal()?);
             distance().unwrap_or(false)
@@ -153,8 +213,10 @@ impl Profile {
         }
         let by = least.map(|least| format!("at least {least} ")).unwrap_or_default();
         let other_name = &self.tag(rule.other).name;
-        Err(Invalid
-            .because(format!("{} must stay {by}{words} {other_name}, which is {other}; {value} is not", tag.name)))
+        Err(Invalid.because(format!(
+            "{} must stay {by}{words} {other_name}, which is {other}; {value} is not",
+            tag.name
+        )))
     }
 
     /// A tag that is not in use has no value to judge, so a requirement of it is met.
@@ -169,13 +231,23 @@ impl Profile {
         let held = match values.get(requirement.tag) {
             Ok(held) => held,
             Err(Quality::NotApplicable) => return Ok(()),
-            Err(quality) => return Err(self.unknown_input(tag, Missing { tag: requirement.tag, quality })),
+            Err(quality) => {
+                return Err(self.unknown_input(
+                    tag,
+                    Missing {
+                        tag: requirement.tag,
+                        quality,
+                    },
+                ));
+            }
         };
         if held.compare(min).is_some_and(Ordering::is_ge) && held.compare(max).is_some_and(Ordering::is_le) {
             return Ok(());
         }
         let other = &self.tag(requirement.tag).name;
-        let misfit = becomes.map(|it| format!(", which would not fit as {}", self.tag(it).name)).unwrap_or_default();
+        let misfit = becomes
+            .map(|it| format!(", which would not fit as {}", self.tag(it).name))
+            .unwrap_or_default();
         Err(Invalid.because(format!(
             "{} cannot be {value} while {other} is {held}{misfit}; first set {other} to between {min} and {max}",
             tag.name
@@ -202,15 +274,28 @@ fn typed(tag: &Tag, value: &Value) -> Result<Value, WriteRejection> {
     match (tag.value_type(), value) {
         (ValueType::Boolean, Value::Bool(_)) => Ok(value.clone()),
         (ValueType::Boolean, _) => Err(wrong("true or false".to_owned())),
-        (ValueType::Choice, _) => match tag.choices.iter().find(|(choice, _)| choice.eq_ignore_ascii_case(&given)) {
+        (ValueType::Choice, _) => match tag
+            .choices
+            .iter()
+            .find(|(choice, _)| choice.eq_ignore_ascii_case(&given))
+        {
             Some((choice, _)) => Ok(Value::Text(choice.clone())),
-            None => Err(wrong(format!("one of {}", text::list(tag.choices.iter().map(|(choice, _)| choice))))),
+            None => Err(wrong(format!(
+                "one of {}",
+                text::list(tag.choices.iter().map(|(choice, _)| choice))
+            ))),
         },
         _ if value.as_f64().is_some() => Ok(value.clone()),
         _ => {
-            let mut special = tag.cases.iter().filter_map(|case| case.limits.as_ref()?.special.as_ref()).flatten();
+            let mut special = tag
+                .cases
+                .iter()
+                .filter_map(|case| case.limits.as_ref()?.special.as_ref())
+                .flatten();
             let named = special.find(|(meaning, _)| meaning.eq_ignore_ascii_case(&given));
-            named.map(|(_, number)| number.clone()).ok_or_else(|| wrong("a number".to_owned()))
+            named
+                .map(|(_, number)| number.clone())
+                .ok_or_else(|| wrong("a number".to_owned()))
         }
     }
 }
@@ -231,7 +316,9 @@ fn within(
         (Some(min), None) => format!("no less than {min}"),
         (None, max) => format!("no more than {}", text::list(max)),
     };
-    Err(Invalid.because(format!("{value} is out of range for {name}: {whose} allows {allowed}{unit}")))
+    Err(Invalid.because(format!(
+        "{value} is out of range for {name}: {whose} allows {allowed}{unit}"
+    )))
 }
 
 fn raw(tag: &Tag, wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<u64> {
@@ -244,7 +331,9 @@ fn raw(tag: &Tag, wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<
                 let scaled = value.as_f64()? * applied.divisor.to_f64()? - applied.offset.to_f64()?;
                 Some(scaled / applied.scale.to_f64()? + wire.zero as f64)
             };
-            return wire.coding.raw_of_float(exactly.filter(|_| !applied.is_plain(wire)).or_else(roughly)?);
+            return wire
+                .coding
+                .raw_of_float(exactly.filter(|_| !applied.is_plain(wire)).or_else(roughly)?);
         }
         _ => count(wire, applied, value)?,
     };
@@ -253,13 +342,20 @@ fn raw(tag: &Tag, wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<
 
 /// The number on the wire for `value`.
 fn unscaled(wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<Decimal> {
-    let scaled = value.as_decimal()?.checked_mul(applied.divisor)?.checked_sub(applied.offset)?;
+    let scaled = value
+        .as_decimal()?
+        .checked_mul(applied.divisor)?
+        .checked_sub(applied.offset)?;
     scaled.checked_div(applied.scale)?.checked_add(wire.zero.into())
 }
 
 /// The whole number of counts that `value` is, if it is one.
 fn count(wire: &Wire, applied: &AppliedCases, value: &Value) -> Option<i128> {
-    let decimals = if wire.coding.wire_type == WireType::Decimal { applied.decimals } else { 0 };
+    let decimals = if wire.coding.wire_type == WireType::Decimal {
+        applied.decimals
+    } else {
+        0
+    };
     let counts = unscaled(wire, applied, value)?.checked_mul(10_i64.pow(decimals.into()).into())?;
     counts.is_integer().then(|| counts.to_i128())?
 }

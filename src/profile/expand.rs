@@ -57,7 +57,11 @@ impl Draft {
 
     /// Replaces the scale and the unit, where they are given, in the tag's cases of this name.
     pub fn override_case(&mut self, name: &str, scale: Option<&Value>, unit: Option<&str>) {
-        for case in Rc::make_mut(&mut self.spec).case.iter_mut().filter(|case| case.name.as_deref() == Some(name)) {
+        for case in Rc::make_mut(&mut self.spec)
+            .case
+            .iter_mut()
+            .filter(|case| case.name.as_deref() == Some(name))
+        {
             case.scale = scale.cloned().or(case.scale.take());
             case.unit = unit.map(str::to_owned).or(case.unit.take());
         }
@@ -77,7 +81,10 @@ impl Draft {
         let mut filled = pieces.next().unwrap_or_default().to_owned();
         for piece in pieces {
             let placeholder = piece.split_once('}').and_then(|(repeat, rest)| {
-                self.bindings.iter().find(|binding| *binding.repeat == *repeat).map(|binding| [with(binding), rest])
+                self.bindings
+                    .iter()
+                    .find(|binding| *binding.repeat == *repeat)
+                    .map(|binding| [with(binding), rest])
             });
             filled.extend(placeholder.unwrap_or(["{", piece]));
         }
@@ -110,16 +117,25 @@ impl Draft {
     /// The value of a subject such as `options.variant`; `None` if the subject is no option.
     pub(super) fn option(&self, subject: &str, options: &Options) -> Option<Result<Value, String>> {
         let name = subject.strip_prefix("options.")?;
-        let entry =
-            self.bindings.iter().filter_map(|binding| binding.entry.as_ref()).find(|(option, _)| **option == *name);
-        let value = entry.map(|(_, value)| value.clone()).or_else(|| options::plain(options.get(name)?));
+        let entry = self
+            .bindings
+            .iter()
+            .filter_map(|binding| binding.entry.as_ref())
+            .find(|(option, _)| **option == *name);
+        let value = entry
+            .map(|(_, value)| value.clone())
+            .or_else(|| options::plain(options.get(name)?));
         Some(value.ok_or_else(|| format!("{subject} is not a declared option with a single value")))
     }
 
     /// Whether the clauses of `when` that concern options hold.
     pub(super) fn options_allow(&self, when: &When, options: &Options) -> Result<bool, String> {
         for (subject, any_of) in when {
-            if self.option(subject, options).transpose()?.is_some_and(|value| !any_of.as_slice().contains(&value)) {
+            if self
+                .option(subject, options)
+                .transpose()?
+                .is_some_and(|value| !any_of.as_slice().contains(&value))
+            {
                 return Ok(false);
             }
         }
@@ -128,7 +144,11 @@ impl Draft {
 }
 
 pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<Vec<Draft>, Vec<ProfileError>> {
-    let mut errors: Vec<_> = file.repeat.values().filter_map(|repeat| overlong_list(repeat, options)).collect();
+    let mut errors: Vec<_> = file
+        .repeat
+        .values()
+        .filter_map(|repeat| overlong_list(repeat, options))
+        .collect();
     let mut drafts = Vec::new();
     let mut run = 0;
     let mut previous_repeat = None;
@@ -138,10 +158,21 @@ pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<
         if errors.len() >= MAX_PROFILE_ERRORS || budget.is_spent() {
             break;
         }
-        match expand_one(file, options, written.get_ref(), offset, MAX_TAGS - drafts.len(), &mut budget) {
+        match expand_one(
+            file,
+            options,
+            written.get_ref(),
+            offset,
+            MAX_TAGS - drafts.len(),
+            &mut budget,
+        ) {
             Ok(made) => {
                 // Neighbours with the same first repeat are listed together: all of ch1, then all of ch2.
-                let first = written.get_ref().name.as_deref().and_then(|name| placeholders(name).next());
+                let first = written
+                    .get_ref()
+                    .name
+                    .as_deref()
+                    .and_then(|name| placeholders(name).next());
                 run += usize::from(first.is_none() || first != previous_repeat);
                 previous_repeat = first;
                 drafts.extend(made.into_iter().map(|draft| (run, draft)));
@@ -150,7 +181,11 @@ pub fn expand(source: &Source, file: &ProfileFile, options: &Options) -> Result<
         }
     }
     drafts.sort_by_key(|(run, draft)| (*run, draft.bindings.first().map(|binding| binding.position)));
-    if errors.is_empty() { Ok(drafts.into_iter().map(|(_, draft)| draft).collect()) } else { Err(errors) }
+    if errors.is_empty() {
+        Ok(drafts.into_iter().map(|(_, draft)| draft).collect())
+    } else {
+        Err(errors)
+    }
 }
 
 fn expand_one(
@@ -192,7 +227,9 @@ fn expand_one(
     let always = When::new();
     let when = spec.when.as_ref().unwrap_or(&always);
     if let Some(subject) = when.keys().find(|subject| !subject.starts_with("options.")) {
-        return Err(format!("whether {name} exists can depend only on options, not on {subject}; use quality or case"));
+        return Err(format!(
+            "whether {name} exists can depend only on options, not on {subject}; use quality or case"
+        ));
     }
     let mut kept = Vec::new();
     for mut draft in drafts {
@@ -210,7 +247,9 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut
     const MAX_LIST_LENGTH: usize = 100;
     let names = written.like.as_ref().map_or(&[][..], |like| like.as_slice());
     if names.len() > MAX_SHAPES || !names.is_empty() && depth == MAX_DEPTH {
-        return Err(format!("like takes at most {MAX_SHAPES} shapes, nested at most {MAX_DEPTH} deep"));
+        return Err(format!(
+            "like takes at most {MAX_SHAPES} shapes, nested at most {MAX_DEPTH} deep"
+        ));
     }
     let mut spec = written.clone();
     for name in names.iter().rev() {
@@ -222,8 +261,14 @@ fn with_shapes(file: &ProfileFile, written: &TagSpec, depth: usize, budget: &mut
         budget.spend_on_copies(shape, 1)?;
         spec.inherit(&with_shapes(file, shape, depth + 1, budget)?);
     }
-    let lists =
-        [spec.quality.len(), spec.valid.len(), spec.case.len(), spec.resets.len(), spec.send.len(), spec.cancels.len()];
+    let lists = [
+        spec.quality.len(),
+        spec.valid.len(),
+        spec.case.len(),
+        spec.resets.len(),
+        spec.send.len(),
+        spec.cancels.len(),
+    ];
     if lists.iter().any(|length| *length > MAX_LIST_LENGTH) {
         return Err(format!(
             "quality, valid, case, resets, send and cancels each take at most {MAX_LIST_LENGTH} entries"
@@ -239,7 +284,13 @@ fn placeholders(name: &str) -> impl Iterator<Item = &str> {
 fn entries(repeat: Rc<str>, rule: &RepeatSpec, within: &Draft, options: &Options) -> Result<Vec<Binding>, String> {
     let numbered = |from: u16, number: u16, entry| {
         let word: Rc<str> = number.to_string().into();
-        Binding { repeat: repeat.clone(), position: number - from, title: word.clone(), word, entry }
+        Binding {
+            repeat: repeat.clone(),
+            position: number - from,
+            title: word.clone(),
+            word,
+            entry,
+        }
     };
     Ok(match rule {
         RepeatSpec::Named(pairs) => (0..=u16::MAX)
@@ -252,10 +303,15 @@ fn entries(repeat: Rc<str>, rule: &RepeatSpec, within: &Draft, options: &Options
                 entry: None,
             })
             .collect(),
-        RepeatSpec::Counted { from, to, option: None, .. } => {
-            (*from..=*to).map(|number| numbered(*from, number, None)).collect()
-        }
-        RepeatSpec::Counted { from, to, option: Some(option), per } => {
+        RepeatSpec::Counted {
+            from, to, option: None, ..
+        } => (*from..=*to).map(|number| numbered(*from, number, None)).collect(),
+        RepeatSpec::Counted {
+            from,
+            to,
+            option: Some(option),
+            per,
+        } => {
             let each = options
                 .list(option)
                 .iter()
@@ -263,18 +319,31 @@ fn entries(repeat: Rc<str>, rule: &RepeatSpec, within: &Draft, options: &Options
             let fitted = (*from..=*to)
                 .zip(each)
                 .filter_map(|(number, entry)| Some((number, entry.filter(|entry| *entry != Value::text(""))?)));
-            fitted.map(|(number, entry)| numbered(*from, number, Some((option[..].into(), entry)))).collect()
+            fitted
+                .map(|(number, entry)| numbered(*from, number, Some((option[..].into(), entry))))
+                .collect()
         }
         RepeatSpec::ByOption { from, by, to } => {
             let entry = within.option(&format!("options.{by}"), options).transpose()?;
             let last = entry.and_then(|entry| to.get(&entry.to_string()));
-            last.into_iter().flat_map(|last| *from..=*last).map(|number| numbered(*from, number, None)).collect()
+            last.into_iter()
+                .flat_map(|last| *from..=*last)
+                .map(|number| numbered(*from, number, None))
+                .collect()
         }
     })
 }
 
 fn overlong_list(rule: &RepeatSpec, options: &Options) -> Option<ProfileError> {
-    let RepeatSpec::Counted { from, to, option: Some(option), per } = rule else { return None };
+    let RepeatSpec::Counted {
+        from,
+        to,
+        option: Some(option),
+        per,
+    } = rule
+    else {
+        return None;
+    };
     let max = (*from..=*to).len() / usize::from(per.unwrap_or(1).max(1));
     let given = options.list(option).len();
     (given > max).then(|| {

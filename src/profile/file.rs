@@ -85,7 +85,12 @@ pub struct Timing {
 impl Default for Timing {
     fn default() -> Self {
         let none = Duration::ZERO;
-        Self { timeout: Duration::from_millis(500), spacing: none, after_write: none, module_gap: none }
+        Self {
+            timeout: Duration::from_millis(500),
+            spacing: none,
+            after_write: none,
+            module_gap: none,
+        }
     }
 }
 
@@ -169,15 +174,31 @@ pub struct OptionSpec {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(untagged, deny_unknown_fields, expecting = "{ from, to } or a list of [name, description] pairs")]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "{ from, to } or a list of [name, description] pairs"
+)]
 pub enum RepeatSpec {
     Named(Vec<[String; 2]>),
-    Counted { from: u16, to: u16, option: Option<String>, per: Option<u16> },
-    ByOption { from: u16, by: String, to: BTreeMap<String, u16> },
+    Counted {
+        from: u16,
+        to: u16,
+        option: Option<String>,
+        per: Option<u16>,
+    },
+    ByOption {
+        from: u16,
+        by: String,
+        to: BTreeMap<String, u16>,
+    },
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(untagged, expecting = "a list of names, a table of name = code, or the name of an entry of [choices]")]
+#[serde(
+    untagged,
+    expecting = "a list of names, a table of name = code, or the name of an entry of [choices]"
+)]
 pub enum ChoicesSpec {
     Shared(String),
     Listed(Vec<String>),
@@ -211,7 +232,11 @@ pub enum Stride {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(untagged, deny_unknown_fields, expecting = "a number, a tag's name, { counts } or { span, times }")]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "a number, a tag's name, { counts } or { span, times }"
+)]
 pub enum BoundSpec {
     /// A number, or as text a tag's name.
     Plain(Value),
@@ -413,7 +438,21 @@ tag_spec! {
 impl TagSpec {
     /// The tag's own keys, as the case that all others build on.
     pub fn base_case(&self) -> CaseSpec {
-        let Self { scale, offset, unit, decimals, access, target, min, max, between, step, special, rules, .. } = self;
+        let Self {
+            scale,
+            offset,
+            unit,
+            decimals,
+            access,
+            target,
+            min,
+            max,
+            between,
+            step,
+            special,
+            rules,
+            ..
+        } = self;
         CaseSpec {
             name: None,
             when: When::new(),
@@ -449,8 +488,24 @@ impl TagSpec {
 
     /// The keys that say where the tag is.
     pub fn address_spec(&self) -> AddressSpec {
-        let &Self { table, chart, service, address, wire_type, .. } = self;
-        AddressSpec { table, chart, service, code: self.code.clone(), address, wire_type, value: None, clock: None }
+        let &Self {
+            table,
+            chart,
+            service,
+            address,
+            wire_type,
+            ..
+        } = self;
+        AddressSpec {
+            table,
+            chart,
+            service,
+            code: self.code.clone(),
+            address,
+            wire_type,
+            value: None,
+            clock: None,
+        }
     }
 }
 

@@ -12,8 +12,13 @@ use crate::model::{Kind, ValueType};
 pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
     let mut errors = Vec::new();
     let unmatched = |key: &[&str], pattern: &str, drafts: &[Draft]| {
-        let hint =
-            text::did_you_mean(pattern, drafts.iter().filter(|draft| !draft.hidden).map(|draft| draft.name.as_str()));
+        let hint = text::did_you_mean(
+            pattern,
+            drafts
+                .iter()
+                .filter(|draft| !draft.hidden)
+                .map(|draft| draft.name.as_str()),
+        );
         ProfileError::InDevice {
             key: key.iter().map(|part| (*part).to_owned()).collect(),
             cause: format!("{pattern} matches no tag of this device{hint}"),
@@ -21,7 +26,10 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
     };
     let index = NameIndex::new(drafts.iter().map(|draft| draft.name.as_str()));
     let selected = |pattern: &str, drafts: &[Draft]| -> Vec<usize> {
-        index.candidates(pattern).filter(|position| selects(pattern, &drafts[*position].name)).collect()
+        index
+            .candidates(pattern)
+            .filter(|position| selects(pattern, &drafts[*position].name))
+            .collect()
     };
     for table in &site.tags {
         if errors.len() >= MAX_PROFILE_ERRORS {
@@ -46,8 +54,14 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
             }
         }
         if !any_number && needs_number(table) {
-            let cause = format!("{} is not a number, so it takes only a label or a write_mode", table.pattern);
-            errors.push(ProfileError::InDevice { key: vec!["tag".to_owned(), table.pattern.clone()], cause });
+            let cause = format!(
+                "{} is not a number, so it takes only a label or a write_mode",
+                table.pattern
+            );
+            errors.push(ProfileError::InDevice {
+                key: vec!["tag".to_owned(), table.pattern.clone()],
+                cause,
+            });
         }
     }
     for pattern in &site.exclude {
@@ -73,7 +87,18 @@ pub fn fit(drafts: &mut Vec<Draft>, site: &Site) -> Vec<ProfileError> {
 
 /// Whether the table has a key that only a number can take.
 fn needs_number(table: &TagOverride) -> bool {
-    let TagOverride { pattern: _, label: _, write_mode: _, deadband, min, max, high, low, hysteresis, delay } = table;
+    let TagOverride {
+        pattern: _,
+        label: _,
+        write_mode: _,
+        deadband,
+        min,
+        max,
+        high,
+        low,
+        hysteresis,
+        delay,
+    } = table;
     [deadband, high, low, hysteresis].iter().any(|key| key.is_some())
         || min.is_some()
         || max.is_some()

@@ -24,7 +24,9 @@ pub struct FreshnessChecks {
 impl Tag {
     /// Whether `new` is so far from `old` that the scale or unit may have changed between them.
     pub fn jumps(&self, old: u64, new: u64) -> bool {
-        let Some(wire) = self.wire().filter(|_| old != new) else { return false };
+        let Some(wire) = self.wire().filter(|_| old != new) else {
+            return false;
+        };
         let (old, new) = (wire.coding.number(old), wire.coding.number(new));
         // Only a measurement drifts. A set point or a state changes because someone changed something.
         if self.kind != Kind::Live || self.writing.is_some() || self.value_type() != ValueType::Number {
@@ -68,8 +70,11 @@ impl Profile {
         let tag = self.tag(index);
         tag.wire()?;
         let polled = |input: &TagIndex| *input != index && self.tag(*input).is_polled();
-        let (mut always, mut after_jump): (Vec<_>, Vec<_>) =
-            tag.scale_inputs().into_iter().filter(polled).partition(|scale| self.tag(*scale).poll <= Poll::Slow);
+        let (mut always, mut after_jump): (Vec<_>, Vec<_>) = tag
+            .scale_inputs()
+            .into_iter()
+            .filter(polled)
+            .partition(|scale| self.tag(*scale).poll <= Poll::Slow);
         if tag.kind == Kind::Live && (tag.poll == Poll::Fast || tag.is_mirrored()) {
             always.extend(tag.flags().filter(|flag| self.tag(*flag).is_polled_quickly()));
         }
@@ -80,12 +85,18 @@ impl Profile {
         let mut cause = self.with_inputs(tag.cause.filter(|_| tag.alarm).into_iter().collect());
         cause.retain(|part| polled(part) && (Some(*part) == tag.cause || self.tag(*part).kind == Kind::Live));
         let stands_alone = always.is_empty() && after_jump.is_empty() && cause.is_empty();
-        (!stands_alone).then_some(FreshnessChecks { always, after_jump, cause })
+        (!stands_alone).then_some(FreshnessChecks {
+            always,
+            after_jump,
+            cause,
+        })
     }
 
     /// The fault flags that are read slowly from a module, although the value that they guard comes quickly from a mirror.
     pub fn late_flags(&self) -> impl Iterator<Item = &Tag> {
         let flags = self.tags().iter().filter(|tag| tag.is_mirrored()).flat_map(Tag::flags);
-        flags.map(|flag| self.tag(flag)).filter(|flag| flag.kind == Kind::Live && !flag.is_mirrored())
+        flags
+            .map(|flag| self.tag(flag))
+            .filter(|flag| flag.kind == Kind::Live && !flag.is_mirrored())
     }
 }

@@ -36,8 +36,12 @@ struct Edges {
 impl Tag {
     /// The tags that say what its raw means.
     pub(super) fn scale_inputs(&self) -> Vec<TagIndex> {
-        let mut inputs: Vec<_> =
-            self.cases.iter().filter(|case| case.converts()).flat_map(|case| case.when.subjects()).collect();
+        let mut inputs: Vec<_> = self
+            .cases
+            .iter()
+            .filter(|case| case.converts())
+            .flat_map(|case| case.when.subjects())
+            .collect();
         if let Some(Operand::Tag(divisor)) = self.wire().and_then(|wire| wire.divisor) {
             inputs.push(divisor);
         }
@@ -73,7 +77,12 @@ impl Profile {
             inputs.extend(case.when.subjects());
             let Some(limits) = &case.limits else { continue };
             let rules = limits.rules.iter().flatten();
-            let bounds = limits.min.iter().chain(&limits.max).flatten().chain(rules.clone().flat_map(|rule| &rule.by));
+            let bounds = limits
+                .min
+                .iter()
+                .chain(&limits.max)
+                .flatten()
+                .chain(rules.clone().flat_map(|rule| &rule.by));
             inputs.extend(bounds.flat_map(|bound| bound.tags()));
             inputs.extend(rules.map(|rule| rule.other));
         }
@@ -176,7 +185,10 @@ impl Profile {
                 && target.writing.is_some()
                 && target.value_type() == tag.value_type()
         };
-        let faulty = self.tags.iter().position(|tag| !tag.targets().all(|target| suits(tag, self.tag(target))));
+        let faulty = self
+            .tags
+            .iter()
+            .position(|tag| !tag.targets().all(|target| suits(tag, self.tag(target))));
         let cause = "its target must be a writable tag of the same type, with an address and no target";
         faulty.map_or(Ok(()), |tag| Err(GraphError { tag, cause }))
     }
@@ -210,7 +222,12 @@ impl Profile {
         let mut used: Vec<TagIndex> = (0..self.shown).chain(self.module_identities()).collect();
         used.extend(self.driver.inputs());
         for (index, tag) in self.tags().iter().enumerate() {
-            used.extend(self.meta_inputs(index).into_iter().chain(tag.cause).chain(tag.targets()));
+            used.extend(
+                self.meta_inputs(index)
+                    .into_iter()
+                    .chain(tag.cause)
+                    .chain(tag.targets()),
+            );
             used.extend(tag.requirements().iter().map(|requirement| requirement.tag));
         }
         used.extend(self.hints.iter().flat_map(|hint| hint.when.subjects()));
@@ -228,7 +245,11 @@ fn nodes_with_depths(inputs: &[Vec<TagIndex>]) -> Result<Vec<Node>, GraphError> 
     let mut nodes = vec![Node::default(); inputs.len()];
     for _ in 0..MAX_DEPTH {
         for (index, own) in inputs.iter().enumerate() {
-            nodes[index].depth = own.iter().map(|input| (nodes[*input].depth + 1).min(MAX_DEPTH)).max().unwrap_or(0);
+            nodes[index].depth = own
+                .iter()
+                .map(|input| (nodes[*input].depth + 1).min(MAX_DEPTH))
+                .max()
+                .unwrap_or(0);
         }
     }
     let cause = "its scale, unit or quality depends on itself, or on too long a chain of tags";

@@ -61,7 +61,10 @@ pub fn built_in_names() -> impl Iterator<Item = &'static str> {
 
 pub fn built_in(name: &str) -> Option<Source> {
     let (_, text) = BUILT_IN.iter().find(|(known, _)| *known == name)?;
-    Some(Source { name: name.to_owned(), text: (*text).to_owned() })
+    Some(Source {
+        name: name.to_owned(),
+        text: (*text).to_owned(),
+    })
 }
 
 /// Why a profile cannot be used.
@@ -130,7 +133,9 @@ pub struct Module {
 impl Profile {
     /// Reads a TOML profile.
     pub fn from_toml(source: &Source, site: &Site, drivers: &[DriverKind]) -> Result<Self, Vec<ProfileError>> {
-        let file = source.parse_toml().map_err(|error| vec![ProfileError::InProfile(error)])?;
+        let file = source
+            .parse_toml()
+            .map_err(|error| vec![ProfileError::InProfile(error)])?;
         Self::build(source, &file, site, drivers)
     }
 

@@ -14,8 +14,10 @@ impl Options {
         declared: &BTreeMap<String, OptionSpec>,
         given: &toml::Table,
     ) -> Result<Self, Vec<ProfileError>> {
-        let mut options: BTreeMap<_, _> =
-            declared.iter().map(|(name, spec)| (name.clone(), spec.default.clone())).collect();
+        let mut options: BTreeMap<_, _> = declared
+            .iter()
+            .map(|(name, spec)| (name.clone(), spec.default.clone()))
+            .collect();
         let mut errors = Vec::new();
         for (name, value) in given {
             if errors.len() >= MAX_PROFILE_ERRORS {
@@ -32,7 +34,10 @@ impl Options {
                 None if declared.is_empty() => Err(format!("unknown option {name}; this profile takes none")),
                 None => Err(match text::nearest(name, declared.keys().map(String::as_str)) {
                     Some(near) => format!("unknown option {name}; did you mean {near}?"),
-                    None => format!("unknown option {name}; this profile takes {}", text::list(declared.keys())),
+                    None => format!(
+                        "unknown option {name}; this profile takes {}",
+                        text::list(declared.keys())
+                    ),
                 }),
             };
             match checked {
@@ -40,7 +45,11 @@ impl Options {
                 Err(cause) => errors.push(option_error(name, cause)),
             }
         }
-        if errors.is_empty() { Ok(Self(options)) } else { Err(errors) }
+        if errors.is_empty() {
+            Ok(Self(options))
+        } else {
+            Err(errors)
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<&toml::Value> {
@@ -49,13 +58,18 @@ impl Options {
 
     /// Empty if there is no such list.
     pub fn list(&self, name: &str) -> &[toml::Value] {
-        self.get(name).and_then(toml::Value::as_array).map_or(&[], Vec::as_slice)
+        self.get(name)
+            .and_then(toml::Value::as_array)
+            .map_or(&[], Vec::as_slice)
     }
 }
 
 /// An error in the device's option `name`.
 pub fn option_error(name: &str, cause: String) -> ProfileError {
-    ProfileError::InDevice { key: vec!["options".to_owned(), name.to_owned()], cause }
+    ProfileError::InDevice {
+        key: vec!["options".to_owned(), name.to_owned()],
+        cause,
+    }
 }
 
 /// `None` for a list or a table.
@@ -76,11 +90,17 @@ fn check(spec: &OptionSpec, value: &toml::Value) -> Result<(), String> {
         }
         let (min, max) = (spec.min.unwrap_or(f64::MIN), spec.max.unwrap_or(f64::MAX));
         if (entry.is_float() || entry.is_integer())
-            && !plain(entry).and_then(|number| number.as_f64()).is_some_and(|number| (min..=max).contains(&number))
+            && !plain(entry)
+                .and_then(|number| number.as_f64())
+                .is_some_and(|number| (min..=max).contains(&number))
         {
             let limit =
                 |word: &str, limit: Option<f64>| limit.map(|limit| format!(" {word} {limit}")).unwrap_or_default();
-            return Err(format!("a number{}{}, not {entry}", limit("from", spec.min), limit("up to", spec.max)));
+            return Err(format!(
+                "a number{}{}, not {entry}",
+                limit("from", spec.min),
+                limit("up to", spec.max)
+            ));
         }
     }
     Ok(())

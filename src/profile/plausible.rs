@@ -44,7 +44,9 @@ impl Plausible {
                 return Err(Quality::Invalid);
             }
         }
-        self.saturation.as_ref().map_or(Ok(()), |saturation| saturation.check(tag, value, values))
+        self.saturation
+            .as_ref()
+            .map_or(Ok(()), |saturation| saturation.check(tag, value, values))
     }
 }
 
@@ -61,7 +63,13 @@ impl Saturation {
         let margin = high.saturating_sub(low).saturating_mul(self.margin);
         // The instrument stops at a whole count, which may be just short of the margin.
         let counted = tag.wire().filter(|wire| !wire.coding.wire_type.is_float());
-        let count = counted.and_then(|wire| tag.apply_cases(values).size_of(wire, 1)).unwrap_or_default();
-        if excess >= margin || excess.saturating_add(count) > margin { Err(quality) } else { Ok(()) }
+        let count = counted
+            .and_then(|wire| tag.apply_cases(values).size_of(wire, 1))
+            .unwrap_or_default();
+        if excess >= margin || excess.saturating_add(count) > margin {
+            Err(quality)
+        } else {
+            Ok(())
+        }
     }
 }

@@ -34,7 +34,9 @@ impl Coding {
             return None;
         }
         let width = 8 * self.wire_type.bytes() as u32;
-        let number = pattern.as_integer().filter(|number| (-(1 << (width - 1))..1 << width).contains(number))?;
+        let number = pattern
+            .as_integer()
+            .filter(|number| (-(1 << (width - 1))..1 << width).contains(number))?;
         Some(number as u64 & u64::MAX >> (64 - width))
     }
 }

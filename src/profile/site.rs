@@ -49,9 +49,22 @@ impl Hash for Site {
 
 impl Hash for TagOverride {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let Self { pattern, label, deadband, min, max, write_mode, high, low, hysteresis, delay } = self;
+        let Self {
+            pattern,
+            label,
+            deadband,
+            min,
+            max,
+            write_mode,
+            high,
+            low,
+            hysteresis,
+            delay,
+        } = self;
         (pattern, label, write_mode, delay).hash(state);
-        [deadband, high, low, hysteresis].map(|number| number.map(float_bits)).hash(state);
+        [deadband, high, low, hysteresis]
+            .map(|number| number.map(float_bits))
+            .hash(state);
         // Both limits are numbers. A large integer is exact only as an integer.
         let exactly = |limit: &Value| (limit.as_integer(), limit.as_f64().map(float_bits));
         [min, max].map(|limit| limit.as_ref().map(exactly)).hash(state);

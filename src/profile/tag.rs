@@ -276,7 +276,9 @@ impl Tag {
     }
 
     pub fn write_mode(&self) -> WriteMode {
-        self.writing.as_ref().map_or(WriteMode::Verified, |writing| writing.mode)
+        self.writing
+            .as_ref()
+            .map_or(WriteMode::Verified, |writing| writing.mode)
     }
 
     pub fn requirements(&self) -> &[Requirement] {
@@ -290,7 +292,9 @@ impl Tag {
 
     /// Whether it is written through another address than its own.
     pub fn is_written_indirectly(&self) -> bool {
-        self.writing.as_ref().is_some_and(|writing| matches!(writing.route, Route::Assembly(_)))
+        self.writing
+            .as_ref()
+            .is_some_and(|writing| matches!(writing.route, Route::Assembly(_)))
     }
 
     /// Whether a write of `new` takes the place of a queued write of `old`. Two presses of a button are two presses,
@@ -330,7 +334,16 @@ impl Case {
 
 impl Limits {
     pub fn is_empty(&self) -> bool {
-        let Self { locked, decimals, min, max, step, special, rules, except } = self;
+        let Self {
+            locked,
+            decimals,
+            min,
+            max,
+            step,
+            special,
+            rules,
+            except,
+        } = self;
         matches!(
             (locked, decimals, min, max, step, special, rules, except),
             (None, None, None, None, None, None, None, None)

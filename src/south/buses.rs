@@ -47,7 +47,17 @@ impl Buses {
         clock: Arc<dyn Clock>,
     ) -> (Self, mpsc::UnboundedReceiver<WriteProgress>) {
         let (progress, receiver) = mpsc::unbounded_channel();
-        (Self { runtime, plant, connector, clock, progress, drivers: Arc::default() }, receiver)
+        (
+            Self {
+                runtime,
+                plant,
+                connector,
+                clock,
+                progress,
+                drivers: Arc::default(),
+            },
+            receiver,
+        )
     }
 
     /// Starts the bus's driver, which has no devices yet.
@@ -63,17 +73,28 @@ impl Buses {
             heartbeat: heartbeat.clone(),
         };
         let task = match bus.config.endpoint {
-            Endpoint::Serial(_) | Endpoint::SerialServer(_) | Endpoint::Tcp(_) => {
-                self.runtime.spawn(polled::PolledBus::new(context, self.connector.clone(), instruments::dialect).run())
-            }
+            Endpoint::Serial(_) | Endpoint::SerialServer(_) | Endpoint::Tcp(_) => self
+                .runtime
+                .spawn(polled::PolledBus::new(context, self.connector.clone(), instruments::dialect).run()),
         };
-        self.drivers.lock().insert(bus.config.id.clone(), RunningDriver { messages, task, heartbeat });
+        self.drivers.lock().insert(
+            bus.config.id.clone(),
+            RunningDriver {
+                messages,
+                task,
+                heartbeat,
+            },
+        );
     }
 
     /// Stops the buses whose ids `pick` accepts. Returns once their last exchanges are over and their ports are closed.
     pub async fn close(&self, pick: impl Fn(&str) -> bool) {
-        let tasks: Vec<_> =
-            self.drivers.lock().extract_if(.., |id, _| pick(id)).map(|(_, driver)| driver.task).collect();
+        let tasks: Vec<_> = self
+            .drivers
+            .lock()
+            .extract_if(.., |id, _| pick(id))
+            .map(|(_, driver)| driver.task)
+            .collect();
         for task in tasks {
             let _ = task.await;
         }
@@ -108,7 +129,10 @@ impl Buses {
 
     /// Whether every driver is running, and has woken when it said that it would.
     pub fn are_alive(&self, now: Instant) -> bool {
-        self.drivers.lock().values().all(|driver| !driver.task.is_finished() && !driver.heartbeat.is_overdue(now))
+        self.drivers
+            .lock()
+            .values()
+            .all(|driver| !driver.task.is_finished() && !driver.heartbeat.is_overdue(now))
     }
 
     /// Has every setting of the device read again. Returns at once; the tags' times tell when it is done.
@@ -120,11 +144,13 @@ impl Buses {
     pub async fn download_log(&self, device: &Arc<Device>) -> Result<Vec<LogSample>, String> {
         let (reply, log) = oneshot::channel();
         self.send_to_device(device, DeviceMessage::DownloadLog(reply)).await;
-        log.await.unwrap_or_else(|_| Err("the device was reconfigured meanwhile; try again".to_owned()))
+        log.await
+            .unwrap_or_else(|_| Err("the device was reconfigured meanwhile; try again".to_owned()))
     }
 
     async fn send_to_device(&self, device: &Arc<Device>, message: DeviceMessage) -> bool {
-        self.send(&device.config.bus, BusMessage::Device(device.clone(), message)).await
+        self.send(&device.config.bus, BusMessage::Device(device.clone(), message))
+            .await
     }
 
     /// Returns false if the bus is not running.

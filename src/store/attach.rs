@@ -36,7 +36,12 @@ impl RecordedDevices {
         events: Arc<EventLog>,
         signals: Arc<Signals>,
     ) -> Self {
-        Self { database, buffer, events, signals }
+        Self {
+            database,
+            buffer,
+            events,
+            signals,
+        }
     }
 
     /// Registers new devices before they are polled, and restores their last values, active alarms and `offline_since`.
@@ -75,7 +80,11 @@ impl RecordedDevices {
         let now = self.buffer.now();
         let tick = buffer.timeline.stamp(now.time, now);
         for device in devices {
-            if let Some(recorder) = buffer.recorders.get_mut(device.id()).filter(|recorder| recorder.records(device)) {
+            if let Some(recorder) = buffer
+                .recorders
+                .get_mut(device.id())
+                .filter(|recorder| recorder.records(device))
+            {
                 recorder.stop(tick);
             }
         }
@@ -85,16 +94,30 @@ impl RecordedDevices {
         // Even an unknown device may have conditions, because an event can be stored before its device's row.
         let conditions = self.events.conditions(id).await?;
         if !is_known {
-            return Ok(RestoredState { conditions, ..RestoredState::default() });
+            return Ok(RestoredState {
+                conditions,
+                ..RestoredState::default()
+            });
         }
         let mut db = self.database.reader().await?;
         let (recent, periods) = {
             let buffer = self.buffer.lock();
-            (Recent::of(&buffer, &buffer.recorders[id]), buffer.timeline.periods().clone())
+            (
+                Recent::of(&buffer, &buffer.recorders[id]),
+                buffer.timeline.periods().clone(),
+            )
         };
         let values = self.database.read(last_values::load(&mut db, &recent, periods).await)?;
-        let named = recent.catalog.names.iter().zip(values).filter_map(|(name, value)| Some((name.clone(), value?)));
-        Ok(RestoredState { last_good: named.collect(), conditions })
+        let named = recent
+            .catalog
+            .names
+            .iter()
+            .zip(values)
+            .filter_map(|(name, value)| Some((name.clone(), value?)));
+        Ok(RestoredState {
+            last_good: named.collect(),
+            conditions,
+        })
     }
 
     fn restore(&self, device: &Device, mut restored: RestoredState) {
@@ -102,7 +125,11 @@ impl RecordedDevices {
         for (name, since) in restored.conditions {
             if *name == *OFFLINE {
                 device.restore_outage(since);
-            } else if let Some(alarm) = device.profile().find(&name).filter(|tag| device.profile().tag(*tag).alarm) {
+            } else if let Some(alarm) = device
+                .profile()
+                .find(&name)
+                .filter(|tag| device.profile().tag(*tag).alarm)
+            {
                 device.restore_alarm(alarm, since);
             } else {
                 self.events.end_condition(&device.config.id, name);
@@ -115,12 +142,18 @@ impl RestoredState {
     fn of(device: &Device) -> Self {
         let state = device.state();
         let values = device.tags().iter().zip(&state.tags);
-        let alarms = state.alarms.active.iter().map(|(tag, since)| (device.profile().tag(*tag).name.clone(), *since));
+        let alarms = state
+            .alarms
+            .active
+            .iter()
+            .map(|(tag, since)| (device.profile().tag(*tag).name.clone(), *since));
         Self {
             last_good: values
                 .filter_map(|(tag, tag_state)| Some((tag.name.clone(), tag_state.last_good.clone()?)))
                 .collect(),
-            conditions: alarms.chain(state.offline_since.map(|since| (OFFLINE.into(), since))).collect(),
+            conditions: alarms
+                .chain(state.offline_since.map(|since| (OFFLINE.into(), since)))
+                .collect(),
         }
     }
 }

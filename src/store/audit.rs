@@ -95,11 +95,17 @@ const REJECTION_CODES: [(RejectionKind, u16); 6] = [
 ];
 
 fn rejection_code(kind: RejectionKind) -> u16 {
-    REJECTION_CODES.iter().find(|(known, _)| *known == kind).map_or(503, |(_, code)| *code)
+    REJECTION_CODES
+        .iter()
+        .find(|(known, _)| *known == kind)
+        .map_or(503, |(_, code)| *code)
 }
 
 fn rejection_kind(code: u16) -> RejectionKind {
-    REJECTION_CODES.iter().find(|(_, known)| *known == code).map_or(RejectionKind::Unavailable, |(kind, _)| *kind)
+    REJECTION_CODES
+        .iter()
+        .find(|(_, known)| *known == code)
+        .map_or(RejectionKind::Unavailable, |(kind, _)| *kind)
 }
 
 /// A column that a file of the first release lacks. `db check` reads such a file without upgrading it.
@@ -147,7 +153,10 @@ impl FromRow<'_, SqliteRow> for StoredWrite {
             destination: added_column(row.try_get("destination"))?,
             at_most_once: added_column(row.try_get("at_most_once"))?,
             guards_retries: added_column(row.try_get("guards_retries"))?,
-            retry_window: until.zip(until_ms).map(|(until, until_ms)| RetryWindow { until: Time(until), until_ms }),
+            retry_window: until.zip(until_ms).map(|(until, until_ms)| RetryWindow {
+                until: Time(until),
+                until_ms,
+            }),
             urgent: row.try_get("urgent")?,
             attempts: row.try_get("attempts")?,
             boot_id: row.try_get("boot_id")?,
@@ -167,7 +176,11 @@ pub struct AuditTrail {
 impl AuditTrail {
     pub(super) fn new(database: Arc<Database>, buffer: Arc<SharedBuffer>) -> Self {
         let first_tick = buffer.tick();
-        Self { database, buffer, first_tick }
+        Self {
+            database,
+            buffer,
+            first_tick,
+        }
     }
 
     /// Inserts `new` and updates `changed`, in one synced transaction. Returns the ids that `new` got.
@@ -202,7 +215,9 @@ impl AuditTrail {
         const COUNT: &str = "SELECT count(*) FROM (SELECT 1 FROM writes WHERE state = 'rejected' LIMIT ?)";
         let max = self.max_rejections();
         let mut db = self.database.quick_reader().await?;
-        let stored: i64 = self.database.read(sqlx::query_scalar(COUNT).bind(max).fetch_one(&mut *db).await)?;
+        let stored: i64 = self
+            .database
+            .read(sqlx::query_scalar(COUNT).bind(max).fetch_one(&mut *db).await)?;
         Ok((max - stored).unsigned_abs() * REJECTION_BYTES)
     }
 
@@ -215,7 +230,12 @@ impl AuditTrail {
 
     pub async fn get(&self, id: WriteId) -> Result<Option<StoredWrite>, StoreError> {
         let mut db = self.database.quick_reader().await?;
-        self.database.read(sqlx::query_as("SELECT * FROM writes WHERE id = ?").bind(id).fetch_optional(&mut *db).await)
+        self.database.read(
+            sqlx::query_as("SELECT * FROM writes WHERE id = ?")
+                .bind(id)
+                .fetch_optional(&mut *db)
+                .await,
+        )
     }
 
     /// Newest first.
@@ -244,9 +264,16 @@ impl AuditTrail {
         const SELECT: &str = "SELECT * FROM writes WHERE source = ? AND idempotency_key = ? \
             AND (created >= ? OR tick >= ?) ORDER BY id DESC LIMIT 1";
         let mut db = self.database.quick_reader().await?;
-        let since_tick =
-            self.buffer.tick().saturating_sub(self.buffer.now().time.0.saturating_sub(since.0)).max(self.first_tick);
-        let select = sqlx::query_as(SELECT).bind(source).bind(key).bind(since.0).bind(since_tick);
+        let since_tick = self
+            .buffer
+            .tick()
+            .saturating_sub(self.buffer.now().time.0.saturating_sub(since.0))
+            .max(self.first_tick);
+        let select = sqlx::query_as(SELECT)
+            .bind(source)
+            .bind(key)
+            .bind(since.0)
+            .bind(since_tick);
         self.database.read(select.fetch_optional(&mut *db).await)
     }
 

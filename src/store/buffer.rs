@@ -29,7 +29,10 @@ pub struct SharedBuffer {
 
 impl SharedBuffer {
     pub fn new(buffer: Buffer, clock: Clock) -> Self {
-        Self { buffer: Mutex::new(buffer), clock }
+        Self {
+            buffer: Mutex::new(buffer),
+            clock,
+        }
     }
 
     /// To avoid a deadlock, code that also needs a device's state must lock that state first.
@@ -78,7 +81,9 @@ impl Buffer {
     /// Records the update, and returns whether the buffer should now be flushed early.
     pub fn record(&mut self, update: &Update, now: Moment) -> bool {
         let recorder = self.recorders.get_mut(update.device.id());
-        let Some(recorder) = recorder.filter(|recorder| recorder.records(&update.device)) else { return false };
+        let Some(recorder) = recorder.filter(|recorder| recorder.records(&update.device)) else {
+            return false;
+        };
         let tick = self.timeline.stamp(update.time, now);
         if self.waiting >= MAX_WAITING_BYTES && recorder.recording == Recording::On {
             recorder.record_gap(tick);
@@ -98,7 +103,13 @@ impl Buffer {
     pub fn recorder(&mut self, id: &Arc<str>) -> &mut Recorder {
         // Numbers have no holes: a device's row is never deleted.
         let number = self.recorders.len() as i64 + 1;
-        let new = || Recorder::new(TagCatalog { id: id.clone(), number, names: Arc::default() });
+        let new = || {
+            Recorder::new(TagCatalog {
+                id: id.clone(),
+                number,
+                names: Arc::default(),
+            })
+        };
         self.recorders.entry(id.clone()).or_insert_with(new)
     }
 
@@ -109,8 +120,13 @@ impl Buffer {
 
     /// The devices that are being recorded.
     pub fn attached(&self) -> Vec<Arc<Device>> {
-        let recording = self.recorders.values().filter(|recorder| recorder.recording != Recording::Off);
-        recording.filter_map(|recorder| Some(recorder.attachment.as_ref()?.device.clone())).collect()
+        let recording = self
+            .recorders
+            .values()
+            .filter(|recorder| recorder.recording != Recording::Off);
+        recording
+            .filter_map(|recorder| Some(recorder.attachment.as_ref()?.device.clone()))
+            .collect()
     }
 
     /// How many tags are being recorded.
@@ -120,7 +136,15 @@ impl Buffer {
 
     /// A copy of a device's changes that are in no batch before `journal.next_batch`, oldest first.
     pub fn unflushed(&self, recorder: &Recorder) -> Vec<Records> {
-        let sealed = self.sealed.as_ref().and_then(|batch| batch.records_of(recorder.catalog.number));
-        sealed.into_iter().chain([&recorder.pending]).filter(|records| records.size() > 0).cloned().collect()
+        let sealed = self
+            .sealed
+            .as_ref()
+            .and_then(|batch| batch.records_of(recorder.catalog.number));
+        sealed
+            .into_iter()
+            .chain([&recorder.pending])
+            .filter(|records| records.size() > 0)
+            .cloned()
+            .collect()
     }
 }

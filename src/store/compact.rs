@@ -41,7 +41,12 @@ const ROWS_PER_DELETE: i64 = 1000;
 
 impl Buffer {
     pub fn is_due_for_compaction(&self, now: Tick) -> bool {
-        let Journal { first_batch, next_batch, samples, since } = self.journal;
+        let Journal {
+            first_batch,
+            next_batch,
+            samples,
+            since,
+        } = self.journal;
         let bytes = self.recorders.values().map(|recorder| recorder.journal_bytes);
         let max_wait = MAX_WAIT.min(self.config.retention / 2);
         next_batch > first_batch
@@ -85,7 +90,12 @@ impl Compactor {
         size_limit: Arc<SizeLimit>,
         signals: Arc<Signals>,
     ) -> Self {
-        Self { database, buffer, size_limit, signals }
+        Self {
+            database,
+            buffer,
+            size_limit,
+            signals,
+        }
     }
 
     /// Compacts all that has been flushed. If it is cut short, by `deadline` or otherwise, the next call goes on.
@@ -94,21 +104,30 @@ impl Compactor {
             let mut buffer = self.buffer.lock();
             let expired_before = buffer.expired_before(self.buffer.now());
             // Open chunks are never deleted, so they may take only a small part of the size limit.
-            let tags: usize = buffer.recorders.values().map(|recorder| recorder.catalog.names.len()).sum();
+            let tags: usize = buffer
+                .recorders
+                .values()
+                .map(|recorder| recorder.catalog.names.len())
+                .sum();
             let affordable = buffer.config.max_size / 32 / tags.max(1) as u64;
             let min_closed_samples = affordable.clamp(8, MIN_CLOSED_SAMPLES as u64) as usize;
             let recorders = buffer.recorders.values().filter(|recorder| recorder.journal_bytes > 0);
             let mut devices: Vec<_> = recorders.map(|it| (it.catalog.clone(), it.journal_bytes)).collect();
             devices.sort_unstable_by_key(|(catalog, _)| catalog.number);
-            let context =
-                CompactionContext { periods: buffer.timeline.periods().clone(), expired_before, min_closed_samples };
+            let context = CompactionContext {
+                periods: buffer.timeline.periods().clone(),
+                expired_before,
+                min_closed_samples,
+            };
             (buffer.journal, devices, context, buffer.flushed_until)
         };
 
         let mut slice = Slice::default();
         for (position, (catalog, _)) in devices.iter().enumerate() {
             let mut db = self.database.reader().await?;
-            slice = self.database.read(slice.add_device(&mut db, catalog, journal, &context).await)?;
+            slice = self
+                .database
+                .read(slice.add_device(&mut db, catalog, journal, &context).await)?;
             drop(db);
             let is_late = deadline.map_or(self.signals.is_closing(), |deadline| Instant::now() >= deadline);
             if slice.is_full() || position + 1 == devices.len() || is_late {
@@ -124,14 +143,23 @@ impl Compactor {
 
         // The devices' rows are interleaved, so deleting them device by device would rewrite each page several times.
         const DELETE: &str = "DELETE FROM journal WHERE id IN (SELECT id FROM journal WHERE id < ?1 LIMIT ?2)";
-        while self.database.delete(DELETE, journal.next_batch << LOW_BITS, ROWS_PER_DELETE).await? {}
+        while self
+            .database
+            .delete(DELETE, journal.next_batch << LOW_BITS, ROWS_PER_DELETE)
+            .await?
+        {}
 
         let mut buffer = self.buffer.lock();
         for (catalog, bytes) in devices {
             buffer.recorder(&catalog.id).journal_bytes -= bytes;
         }
         let samples = buffer.journal.samples - journal.samples;
-        buffer.journal = Journal { first_batch: journal.next_batch, samples, since: began, ..buffer.journal };
+        buffer.journal = Journal {
+            first_batch: journal.next_batch,
+            samples,
+            since: began,
+            ..buffer.journal
+        };
         Ok(())
     }
 }
@@ -157,14 +185,20 @@ impl Slice {
         let open = open_chunks(db, tag_ids(device), 0).await?;
         blocking(move || {
             let mut new_samples = vec![PackedSeries::default(); tag_count];
-            journal::read(&blobs, tag_count, |tick, tag_number, point| new_samples[tag_number].push(tick, point))?;
+            journal::read(&blobs, tag_count, |tick, tag_number, point| {
+                new_samples[tag_number].push(tick, point)
+            })?;
             drop(blobs);
             let mut encoder = Encoder::default();
-            for (tag_number, new_samples) in
-                new_samples.into_iter().enumerate().filter(|(_, new_samples)| !new_samples.is_empty())
+            for (tag_number, new_samples) in new_samples
+                .into_iter()
+                .enumerate()
+                .filter(|(_, new_samples)| !new_samples.is_empty())
             {
-                let open =
-                    open.binary_search_by_key(&tag_number, |row| tag_number_of(row.tag)).ok().map(|at| &*open[at].data);
+                let open = open
+                    .binary_search_by_key(&tag_number, |row| tag_number_of(row.tag))
+                    .ok()
+                    .map(|at| &*open[at].data);
                 self.add_tag(tag_id(device, tag_number), open, &new_samples, &context, &mut encoder)?;
             }
             self.devices.push(device);
@@ -189,14 +223,23 @@ impl Slice {
         if last < known {
             return Ok(());
         }
-        let last_good =
-            (known..=last).rev().find_map(|index| Some((ticks[index], series.point(index).reading().ok()?)));
+        let last_good = (known..=last)
+            .rev()
+            .find_map(|index| Some((ticks[index], series.point(index).reading().ok()?)));
         if let Some((tick, value)) = last_good {
-            self.last_values.push(LastValue { tag, value, unit: None, time: context.periods.time_of(tick), tick });
+            self.last_values.push(LastValue {
+                tag,
+                value,
+                unit: None,
+                time: context.periods.time_of(tick),
+                tick,
+            });
         }
 
         // Of the samples that have expired, only the one still in force is kept.
-        let mut first = ticks.partition_point(|tick| *tick <= context.expired_before).saturating_sub(1);
+        let mut first = ticks
+            .partition_point(|tick| *tick <= context.expired_before)
+            .saturating_sub(1);
         if last - first >= context.min_closed_samples {
             for parts_left in (1..=(last - first).div_ceil(MAX_CLOSED_SAMPLES)).rev() {
                 let end = first + (last - first) / parts_left;
@@ -204,7 +247,11 @@ impl Slice {
                 first = end;
             }
         }
-        self.open.push(ChunkRow { tag, last_tick: ticks[last], data: encoder.encode(&series, first..=last) });
+        self.open.push(ChunkRow {
+            tag,
+            last_tick: ticks[last],
+            data: encoder.encode(&series, first..=last),
+        });
         Ok(())
     }
 
@@ -216,7 +263,11 @@ impl Slice {
             self.close_chunk(tag, series, first..=middle, encoder);
             self.close_chunk(tag, series, middle..=last, encoder);
         } else {
-            self.closed.push(ChunkRow { tag, last_tick: series.ticks()[last], data: blob });
+            self.closed.push(ChunkRow {
+                tag,
+                last_tick: series.ticks()[last],
+                data: blob,
+            });
         }
     }
 
@@ -234,7 +285,10 @@ impl Slice {
             .await?;
         }
         last_values::store(&mut db, &self.last_values).await?;
-        let update = ["UPDATE devices SET compacted = new.column2 FROM (", ") AS new WHERE number = new.column1"];
+        let update = [
+            "UPDATE devices SET compacted = new.column2 FROM (",
+            ") AS new WHERE number = new.column1",
+        ];
         for_rows(&mut db, update, &self.devices, |row, device| {
             row.push_bind(device).push_bind(batch);
         })

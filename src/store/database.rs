@@ -74,13 +74,22 @@ impl Database {
     }
 
     pub fn fault(&self) -> Option<StoreError> {
-        self.fatal_error.get().cloned().or_else(|| self.check_identity().err()).or_else(|| self.fault.lock().clone())
+        self.fatal_error
+            .get()
+            .cloned()
+            .or_else(|| self.check_identity().err())
+            .or_else(|| self.fault.lock().clone())
     }
 
     /// Fails if what is committed now would not be found by the next start.
     fn check_identity(&self) -> Result<(), StoreError> {
         self.identity.lock().check().inspect_err(|error| {
-            if self.fault.lock().replace(error.clone()).is_none_or(|known| known.0 != error.0) {
+            if self
+                .fault
+                .lock()
+                .replace(error.clone())
+                .is_none_or(|known| known.0 != error.0)
+            {
                 tracing::error!("{error}");
             }
         })
@@ -108,7 +117,9 @@ impl Database {
                 close(reader.take()).await;
                 close(failed).await;
                 if !self.is_created.load(Ordering::Relaxed) {
-                    file::migrate(&self.path).await.map_err(|error| self.record_fault(&error))?;
+                    file::migrate(&self.path)
+                        .await
+                        .map_err(|error| self.record_fault(&error))?;
                     self.is_created.store(true, Ordering::Relaxed);
                 }
                 let opened = file::writing(&self.path).connect().await;
@@ -134,10 +145,18 @@ impl Database {
     /// Copies the write-ahead log into the file, as far as open readers allow.
     pub async fn checkpoint(&self) -> Result<Checkpoint, StoreError> {
         let mut db = self.writer().await?;
-        let Ok(_no_query_of_ours) = self.reader.try_lock() else { return Ok(Checkpoint::NotTried) };
-        let outcome = sqlx::query_as("PRAGMA wal_checkpoint(PASSIVE)").fetch_one(&mut *db).await;
+        let Ok(_no_query_of_ours) = self.reader.try_lock() else {
+            return Ok(Checkpoint::NotTried);
+        };
+        let outcome = sqlx::query_as("PRAGMA wal_checkpoint(PASSIVE)")
+            .fetch_one(&mut *db)
+            .await;
         let (is_busy, pages, pages_folded): (bool, i64, i64) = self.finish_write(db, outcome)?;
-        Ok(if is_busy || pages_folded < pages { Checkpoint::Blocked } else { Checkpoint::Complete })
+        Ok(if is_busy || pages_folded < pages {
+            Checkpoint::Blocked
+        } else {
+            Checkpoint::Complete
+        })
     }
 
     /// Runs `delete` with `bound` and `max_rows` as its two parameters. Returns whether it deleted anything.
@@ -150,8 +169,9 @@ impl Database {
     /// Shortens the file by up to this many free pages.
     pub async fn shrink(&self, pages: i64) -> Result<(), StoreError> {
         let mut db = self.writer().await?;
-        let outcome =
-            sqlx::raw_sql(AssertSqlSafe(format!("PRAGMA incremental_vacuum({pages})"))).execute(&mut *db).await;
+        let outcome = sqlx::raw_sql(AssertSqlSafe(format!("PRAGMA incremental_vacuum({pages})")))
+            .execute(&mut *db)
+            .await;
         self.finish_write(db, outcome).map(drop)
     }
 
@@ -197,7 +217,9 @@ impl Database {
     }
 
     pub async fn close(&self) {
-        let _ = self.fatal_error.set(StoreError("the gateway is stopping; try again once it has started".to_owned()));
+        let _ = self.fatal_error.set(StoreError(
+            "the gateway is stopping; try again once it has started".to_owned(),
+        ));
         let mut writer = self.writer.lock().await;
         // Close the writer last, because that copies the write-ahead log into the file.
         let mut reader = self.reader.lock().await;
@@ -212,7 +234,9 @@ impl Database {
 fn lock(data_dir: &Path) -> Result<File, StoreError> {
     let shown = data_dir.display();
     let unusable = |error| unusable_folder(data_dir, &error);
-    let folder = fs::create_dir_all(data_dir).and_then(|()| File::open(data_dir)).map_err(unusable)?;
+    let folder = fs::create_dir_all(data_dir)
+        .and_then(|()| File::open(data_dir))
+        .map_err(unusable)?;
     match folder.try_lock() {
         Ok(()) => Ok(folder),
         Err(TryLockError::Error(error)) => Err(unusable(error)),
@@ -225,5 +249,7 @@ fn lock(data_dir: &Path) -> Result<File, StoreError> {
 
 fn unusable_folder(data_dir: &Path, error: &std::io::Error) -> StoreError {
     let shown = data_dir.display();
-    StoreError(format!("cannot use the data folder {shown}: {error}; set data_dir to a folder that can be written"))
+    StoreError(format!(
+        "cannot use the data folder {shown}: {error}; set data_dir to a folder that can be written"
+    ))
 }

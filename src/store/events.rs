@@ -60,30 +60,57 @@ struct PendingEvents {
 
 impl PendingEvents {
     fn new(next_id: i64) -> Self {
-        Self { events: VecDeque::new(), conditions: BTreeMap::new(), next_id }
+        Self {
+            events: VecDeque::new(),
+            conditions: BTreeMap::new(),
+            next_id,
+        }
     }
 
     fn push(&mut self, tick: Tick, event: &Arc<Event>) {
         if self.events.len() >= MAX_PENDING_EVENTS {
             self.events.pop_front();
         }
-        self.events.push_back(PendingEvent { id: self.next_id, tick, event: event.clone() });
+        self.events.push_back(PendingEvent {
+            id: self.next_id,
+            tick,
+            event: event.clone(),
+        });
         self.next_id += 1;
         let since = match event.kind {
             EventKind::AlarmRaised | EventKind::DeviceOffline => Some(event.time),
             EventKind::AlarmCleared | EventKind::DeviceOnline => None,
             EventKind::SettingChanged => return,
         };
-        self.conditions.insert((event.device.clone(), event.tag.clone().unwrap_or_else(|| OFFLINE.into())), since);
+        self.conditions.insert(
+            (
+                event.device.clone(),
+                event.tag.clone().unwrap_or_else(|| OFFLINE.into()),
+            ),
+            since,
+        );
     }
 
     async fn store(&mut self, db: &mut SqliteConnection) -> sqlx::Result<()> {
         let mut db = begin_writing(db).await?;
-        let insert = ["INSERT OR REPLACE INTO events (id, time, device, tag, kind, message, tick)", ""];
-        for_rows(&mut db, insert, self.events.make_contiguous(), |row, PendingEvent { id, tick, event }| {
-            row.push_bind(id).push_bind(event.time.0).push_bind(&*event.device).push_bind(event.tag.as_deref());
-            row.push_bind(event.kind.name()).push_bind(&event.message).push_bind(tick);
-        })
+        let insert = [
+            "INSERT OR REPLACE INTO events (id, time, device, tag, kind, message, tick)",
+            "",
+        ];
+        for_rows(
+            &mut db,
+            insert,
+            self.events.make_contiguous(),
+            |row, PendingEvent { id, tick, event }| {
+                row.push_bind(id)
+                    .push_bind(event.time.0)
+                    .push_bind(&*event.device)
+                    .push_bind(event.tag.as_deref());
+                row.push_bind(event.kind.name())
+                    .push_bind(&event.message)
+                    .push_bind(tick);
+            },
+        )
         .await?;
         for ((device, tag), since) in &self.conditions {
             let statement = match since {
@@ -106,7 +133,11 @@ pub struct EventLog {
 
 impl EventLog {
     pub(super) fn new(database: Arc<Database>, buffer: Arc<SharedBuffer>, next_id: i64) -> Self {
-        Self { database, buffer, pending: Mutex::new(PendingEvents::new(next_id)) }
+        Self {
+            database,
+            buffer,
+            pending: Mutex::new(PendingEvents::new(next_id)),
+        }
     }
 
     /// Keeps the event in memory until the next [`Self::flush`].
@@ -133,15 +164,23 @@ impl EventLog {
     pub async fn list(&self, filter: &EventFilter) -> Result<Vec<(i64, Event)>, StoreError> {
         let (pending, first_pending) = {
             let PendingEvents { events, next_id, .. } = &*self.pending.lock();
-            let admitted = events.iter().rev().filter(|pending| filter.matches(pending.id, &pending.event));
+            let admitted = events
+                .iter()
+                .rev()
+                .filter(|pending| filter.matches(pending.id, &pending.event));
             let pending: Vec<_> = admitted.take(filter.limit).cloned().collect();
             (pending, events.front().map_or(*next_id, |pending| pending.id))
         };
-        let mut events: Vec<_> =
-            pending.into_iter().map(|pending| (pending.id, Event::clone(&pending.event))).collect();
+        let mut events: Vec<_> = pending
+            .into_iter()
+            .map(|pending| (pending.id, Event::clone(&pending.event)))
+            .collect();
         let before = filter.before.unwrap_or(i64::MAX).min(first_pending);
         let mut db = self.database.reader().await?;
-        events.extend(self.database.read(select(&mut db, filter, before, filter.limit - events.len()).await)?);
+        events.extend(
+            self.database
+                .read(select(&mut db, filter, before, filter.limit - events.len()).await)?,
+        );
         Ok(events)
     }
 
@@ -158,7 +197,9 @@ impl EventLog {
             let mut pending = self.pending.lock();
             pending.events.retain(|event| event.id >= taken.next_id);
             pending.events.shrink_to(64);
-            pending.conditions.retain(|key, since| taken.conditions.get(key) != Some(since));
+            pending
+                .conditions
+                .retain(|key, since| taken.conditions.get(key) != Some(since));
         }
         self.database.finish_write(db, outcome)
     }
@@ -185,7 +226,16 @@ async fn select(
         .await?;
     let events = rows.into_iter().map(|(id, time, device, tag, kind, message)| {
         let (time, kind) = (Time(time), from_name(&kind)?);
-        Ok((id, Event { time, device: device.into(), tag: tag.map(Into::into), kind, message }))
+        Ok((
+            id,
+            Event {
+                time,
+                device: device.into(),
+                tag: tag.map(Into::into),
+                kind,
+                message,
+            },
+        ))
     });
     events.collect()
 }

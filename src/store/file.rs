@@ -57,7 +57,9 @@ pub fn options(path: &Path) -> SqliteConnectOptions {
 }
 
 pub fn writing(path: &Path) -> SqliteConnectOptions {
-    options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full)
+    options(path)
+        .journal_mode(SqliteJournalMode::Wal)
+        .synchronous(SqliteSynchronous::Full)
 }
 
 pub fn reading(path: &Path) -> SqliteConnectOptions {
@@ -105,7 +107,11 @@ pub async fn prepare(path: &Path) -> Result<bool, StoreError> {
     refuse_special_files(path)?;
     refuse_truncated_file(path)?;
     let version = if length(path) == 0 { 0 } else { inspect(path).await? };
-    match if version < newest_version() { migrate(path).await } else { Ok(()) } {
+    match if version < newest_version() {
+        migrate(path).await
+    } else {
+        Ok(())
+    } {
         Ok(()) => Ok(true),
         Err(error) if version == 0 && !is_corruption(&error) => Ok(false),
         Err(error) => Err(explain(path, &error)),
@@ -123,23 +129,36 @@ pub fn refuse_special_files(path: &Path) -> Result<(), StoreError> {
 /// SQLite would take a file without a whole header for a new one, and delete its write-ahead log.
 pub fn refuse_truncated_file(path: &Path) -> Result<(), StoreError> {
     let is_truncated = path.exists() && length(path) < HEADER_BYTES && size(path) > 0;
-    if is_truncated { Err(damaged(path, "it is cut short")) } else { Ok(()) }
+    if is_truncated {
+        Err(damaged(path, "it is cut short"))
+    } else {
+        Ok(())
+    }
 }
 
 /// An empty database in memory, to read from until the file can be created.
 pub async fn empty_in_memory() -> sqlx::Result<SqliteConnection> {
-    let mut db = SqliteConnectOptions::new().in_memory(true).disable_statement_logging().connect().await?;
+    let mut db = SqliteConnectOptions::new()
+        .in_memory(true)
+        .disable_statement_logging()
+        .connect()
+        .await?;
     MIGRATIONS.run_direct(None, &mut db, false).await?;
     Ok(db)
 }
 
 async fn inspect(path: &Path) -> Result<i64, StoreError> {
-    let connected =
-        if log_length(path) == 0 { connect_and_read(reading_alone(path)).await } else { connect_reader(path).await };
+    let connected = if log_length(path) == 0 {
+        connect_and_read(reading_alone(path)).await
+    } else {
+        connect_reader(path).await
+    };
     let mut db = connected.map_err(|error| explain(path, &error))?;
     let mut version = version(&mut db, path).await;
     if version.is_ok() && size(path) <= MAX_BYTES_CHECKED_AT_START {
-        let verdict = sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)").fetch_one(&mut db).await;
+        let verdict = sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)")
+            .fetch_one(&mut db)
+            .await;
         match verdict {
             Ok(verdict) if verdict == "ok" => {}
             Ok(problem) => version = Err(damaged(path, problem.lines().last().unwrap_or_default())),
@@ -165,7 +184,11 @@ pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, Stor
         (0_i64, 0_i64, 0_i64) => 0,
         (APPLICATION_ID, user_version, _) => {
             let applied = sqlx::query_scalar::<_, i64>("SELECT coalesce(max(version), 0) FROM _sqlx_migrations");
-            applied.fetch_one(db).await.map_err(|error| explain(path, &error))?.max(user_version)
+            applied
+                .fetch_one(db)
+                .await
+                .map_err(|error| explain(path, &error))?
+                .max(user_version)
         }
         _ => {
             return Err(StoreError(format!(
@@ -184,8 +207,10 @@ pub async fn version(db: &mut SqliteConnection, path: &Path) -> Result<i64, Stor
 }
 
 pub async fn migrate(path: &Path) -> sqlx::Result<()> {
-    let options =
-        writing(path).create_if_missing(true).page_size(PAGE_BYTES as u32).auto_vacuum(SqliteAutoVacuum::Incremental);
+    let options = writing(path)
+        .create_if_missing(true)
+        .page_size(PAGE_BYTES as u32)
+        .auto_vacuum(SqliteAutoVacuum::Incremental);
     let mut db = options.connect().await?;
     // Unlike `run`, this gives a future that is `Send`.
     let outcome = MIGRATIONS.run_direct(None, &mut db, false).await;

@@ -42,7 +42,10 @@ struct NewDevice {
 
 impl Batch {
     pub fn records_of(&self, device: i64) -> Option<&Records> {
-        self.rows.binary_search_by_key(&device, |(number, _)| *number).ok().map(|index| &self.rows[index].1)
+        self.rows
+            .binary_search_by_key(&device, |(number, _)| *number)
+            .ok()
+            .map(|index| &self.rows[index].1)
     }
 
     /// Replaces rows, since a commit that was reported as failed may have reached the disk all the same.
@@ -54,11 +57,21 @@ impl Batch {
         for period in &self.periods {
             let insert =
                 sqlx::query("INSERT OR REPLACE INTO eras (first_tick, last_tick, first_time) VALUES (?, ?, ?)");
-            insert.bind(period.first_tick).bind(period.last_tick).bind(period.first_time).execute(&mut *db).await?;
+            insert
+                .bind(period.first_tick)
+                .bind(period.last_tick)
+                .bind(period.first_time)
+                .execute(&mut *db)
+                .await?;
         }
-        let insert = ["INSERT OR REPLACE INTO journal (id, first_tick, last_tick, samples, data)", ""];
+        let insert = [
+            "INSERT OR REPLACE INTO journal (id, first_tick, last_tick, samples, data)",
+            "",
+        ];
         for_rows(&mut db, insert, &self.rows, |row, (device, records)| {
-            row.push_bind(self.number << LOW_BITS | device).push_bind(records.first_tick).push_bind(records.last_tick);
+            row.push_bind(self.number << LOW_BITS | device)
+                .push_bind(records.first_tick)
+                .push_bind(records.last_tick);
             row.push_bind(records.samples as i64).push_bind(records.blob());
         })
         .await?;
@@ -71,14 +84,26 @@ impl NewDevice {
         const UPSERT: &str = "INSERT INTO devices (number, id, name, profile, bus) VALUES (?, ?, ?, ?, ?) \
             ON CONFLICT (number) DO UPDATE SET name = excluded.name, profile = excluded.profile, bus = excluded.bus";
         let Self { config, catalog, .. } = self;
-        let upsert = sqlx::query(UPSERT).bind(catalog.number).bind(&*config.id).bind(&config.name);
-        upsert.bind(&config.profile_name).bind(&*config.bus).execute(&mut *db).await?;
+        let upsert = sqlx::query(UPSERT)
+            .bind(catalog.number)
+            .bind(&*config.id)
+            .bind(&config.name);
+        upsert
+            .bind(&config.profile_name)
+            .bind(&*config.bus)
+            .execute(&mut *db)
+            .await?;
         let tag_numbers: Vec<TagNumber> = (self.first_new_tag..catalog.names.len()).collect();
-        for_rows(db, ["INSERT OR IGNORE INTO tags (id, device, name)", ""], &tag_numbers, |row, tag_number| {
-            row.push_bind(tag_id(catalog.number, *tag_number))
-                .push_bind(&*config.id)
-                .push_bind(&*catalog.names[*tag_number]);
-        })
+        for_rows(
+            db,
+            ["INSERT OR IGNORE INTO tags (id, device, name)", ""],
+            &tag_numbers,
+            |row, tag_number| {
+                row.push_bind(tag_id(catalog.number, *tag_number))
+                    .push_bind(&*config.id)
+                    .push_bind(&*catalog.names[*tag_number]);
+            },
+        )
         .await
     }
 }
@@ -87,12 +112,21 @@ impl Buffer {
     fn seal(&mut self, now: Moment) -> Arc<Batch> {
         let tick = self.timeline.advance(now);
         let periods = self.timeline.periods().since(self.flushed_until).to_vec();
-        let mut batch =
-            Batch { number: self.journal.next_batch, tick, periods, new_devices: Vec::new(), rows: Vec::new() };
+        let mut batch = Batch {
+            number: self.journal.next_batch,
+            tick,
+            periods,
+            new_devices: Vec::new(),
+            rows: Vec::new(),
+        };
         for recorder in self.recorders.values_mut() {
             if let (Some(first_new_tag), Some(attachment)) = (recorder.unregistered.take(), &recorder.attachment) {
                 let (config, catalog) = (attachment.device.config.clone(), recorder.catalog.clone());
-                batch.new_devices.push(NewDevice { config, catalog, first_new_tag });
+                batch.new_devices.push(NewDevice {
+                    config,
+                    catalog,
+                    first_new_tag,
+                });
             }
             // Reserve a little more than was used, because the next flush will probably be of similar size.
             let size = recorder.pending.size();
@@ -137,7 +171,13 @@ impl Flusher {
         events: Arc<EventLog>,
         signals: Arc<Signals>,
     ) -> Self {
-        Self { database, buffer, events, signals, flushing: tokio::sync::Mutex::default() }
+        Self {
+            database,
+            buffer,
+            events,
+            signals,
+            flushing: tokio::sync::Mutex::default(),
+        }
     }
 
     /// Flushes until the store is closed.
@@ -145,7 +185,12 @@ impl Flusher {
         let mut flushed = Instant::now();
         while !self.signals.is_closing() {
             let interval = self.buffer.lock().config.flush;
-            let due = flushed + if self.database.fault().is_some() { interval.min(RETRY_INTERVAL) } else { interval };
+            let due = flushed
+                + if self.database.fault().is_some() {
+                    interval.min(RETRY_INTERVAL)
+                } else {
+                    interval
+                };
             tokio::select! {
                 biased;
                 () = self.signals.flush.notified() => {}
@@ -191,7 +236,10 @@ impl Flusher {
     fn resume_interrupted(&self) {
         let interrupted: Vec<_> = {
             let buffer = self.buffer.lock();
-            let recorders = buffer.recorders.values().filter(|recorder| recorder.recording == Recording::Interrupted);
+            let recorders = buffer
+                .recorders
+                .values()
+                .filter(|recorder| recorder.recording == Recording::Interrupted);
             recorders.filter_map(|recorder| recorder.attachment.clone()).collect()
         };
         for attachment in interrupted {
@@ -207,9 +255,10 @@ impl Flusher {
                 _ => Point::of(state.tags[tag].reading()),
             };
             if recorder.records(device) {
-                recorder
-                    .pending
-                    .push(tick, (0..device.tags().len()).map(|tag| (attachment.tag_number(tag), point(tag))));
+                recorder.pending.push(
+                    tick,
+                    (0..device.tags().len()).map(|tag| (attachment.tag_number(tag), point(tag))),
+                );
                 recorder.recording = Recording::On;
             }
         }

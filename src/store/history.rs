@@ -61,7 +61,9 @@ impl<Q: Query> ChunkSink for Q {
         }
         let series = chunk.decode()?;
         if !self.take_series(&series) {
-            series.intervals(None).for_each(|(in_force, point)| Query::take(self, in_force, point));
+            series
+                .intervals(None)
+                .for_each(|(in_force, point)| Query::take(self, in_force, point));
         }
         Ok(())
     }
@@ -94,8 +96,19 @@ impl History {
         let query = self.run_query(device, tag, |periods, expired_before| {
             let periods = periods.endless();
             let ranges = periods.ranges(from.0..to.0.saturating_add(1), expired_before);
-            let start = ranges.iter().map(|range| range.ticks.start + range.offset).min().unwrap_or(from.0);
-            Samples { periods, ranges, passed: 0, start: Time(start), max, found: Vec::new() }
+            let start = ranges
+                .iter()
+                .map(|range| range.ticks.start + range.offset)
+                .min()
+                .unwrap_or(from.0);
+            Samples {
+                periods,
+                ranges,
+                passed: 0,
+                start: Time(start),
+                max,
+                found: Vec::new(),
+            }
         });
         let mut samples = query.await?.found;
         if samples.len() > max {
@@ -119,8 +132,11 @@ impl History {
         step: Duration,
     ) -> Result<Vec<Bucket>, StoreError> {
         let grid = Grid::new(from, to, step)?;
-        let steps =
-            self.run_query(device, tag, |periods, expired_before| Steps::new(grid, &periods, expired_before)).await?;
+        let steps = self
+            .run_query(device, tag, |periods, expired_before| {
+                Steps::new(grid, &periods, expired_before)
+            })
+            .await?;
         Ok(steps.into_buckets())
     }
 
@@ -135,11 +151,16 @@ impl History {
         let (expired_before, periods, recent) = {
             let mut buffer = self.buffer.lock();
             let expired_before = buffer.expired_before(self.buffer.now());
-            let recent = buffer.recorders.get(device).map(|recorder| Recent::of(&buffer, recorder));
+            let recent = buffer
+                .recorders
+                .get(device)
+                .map(|recorder| Recent::of(&buffer, recorder));
             (expired_before, buffer.timeline.periods().clone(), recent)
         };
         let query = make_query(periods, expired_before);
-        let tag_number = recent.as_ref().and_then(|recent| recent.catalog.names.iter().position(|name| **name == *tag));
+        let tag_number = recent
+            .as_ref()
+            .and_then(|recent| recent.catalog.names.iter().position(|name| **name == *tag));
         match recent.zip(tag_number).filter(|_| !query.ticks().is_empty()) {
             Some((recent, tag_number)) => self.database.read(feed(&mut db, &recent, tag_number, query).await),
             None => Ok(query),
@@ -172,7 +193,9 @@ async fn feed<Q: Query>(
                 series.push(tick, point);
             }
         })?;
-        series.intervals(Some(Tick::MAX)).for_each(|(in_force, point)| Query::take(&mut query, in_force, point));
+        series
+            .intervals(Some(Tick::MAX))
+            .for_each(|(in_force, point)| Query::take(&mut query, in_force, point));
         Ok(query)
     })
     .await
@@ -191,7 +214,10 @@ struct Samples {
 
 impl Query for Samples {
     fn ticks(&self) -> Range<Tick> {
-        self.ranges.first().zip(self.ranges.last()).map_or(0..0, |(first, last)| first.ticks.start..last.ticks.end)
+        self.ranges
+            .first()
+            .zip(self.ranges.last())
+            .map_or(0..0, |(first, last)| first.ticks.start..last.ticks.end)
     }
 
     fn take(&mut self, in_force: Range<Tick>, point: Point) {
@@ -199,7 +225,10 @@ impl Query for Samples {
             return;
         }
         let tick = in_force.start;
-        self.passed += self.ranges[self.passed..].iter().take_while(|range| range.ticks.end <= tick).count();
+        self.passed += self.ranges[self.passed..]
+            .iter()
+            .take_while(|range| range.ticks.end <= tick)
+            .count();
         let reached = |range: &&PeriodRange| range.ticks.start <= tick || range.ticks.start < in_force.end;
         for range in self.ranges[self.passed..].iter().take_while(reached) {
             let mut time = Time(tick.max(range.ticks.start) + range.offset);
@@ -208,7 +237,11 @@ impl Query for Samples {
                 time = time.min(self.periods.time_of(tick));
             }
             let reading = point.reading();
-            if self.found.last().is_none_or(|last| last.reading != reading || last.time > time) {
+            if self
+                .found
+                .last()
+                .is_none_or(|last| last.reading != reading || last.time > time)
+            {
                 self.found.push(Sample { time, reading });
             }
         }

@@ -17,7 +17,10 @@ struct FileId {
 
 impl From<Metadata> for FileId {
     fn from(file: Metadata) -> Self {
-        Self { device: file.dev(), inode: file.ino() }
+        Self {
+            device: file.dev(),
+            inode: file.ino(),
+        }
     }
 }
 
@@ -48,8 +51,14 @@ impl Identity {
     pub fn of(data_dir: &Path, folder: &File) -> io::Result<Self> {
         let path = file::path(data_dir);
         let mut identity = Self {
-            folder: Tracked { path: data_dir.to_owned(), id: Some(folder.metadata()?.into()) },
-            log: Tracked { path: file::log_path(&path), id: None },
+            folder: Tracked {
+                path: data_dir.to_owned(),
+                id: Some(folder.metadata()?.into()),
+            },
+            log: Tracked {
+                path: file::log_path(&path),
+                id: None,
+            },
             database: Tracked { path, id: None },
         };
         identity.database.track();
@@ -69,7 +78,9 @@ impl Identity {
 
     pub fn check(&self) -> Result<(), StoreError> {
         let is_gone = |file: &&Tracked| file.id.is_some() && file.id != file.id_now();
-        let Some(gone) = [&self.folder, &self.database, &self.log].into_iter().find(is_gone) else { return Ok(()) };
+        let Some(gone) = [&self.folder, &self.database, &self.log].into_iter().find(is_gone) else {
+            return Ok(());
+        };
         Err(StoreError(format!(
             "{} was deleted, moved or replaced while the gateway was running, so nothing is stored and no write is \
              accepted or sent; move it back, or restart tagwire. To use another database, stop tagwire and remove \

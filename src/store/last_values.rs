@@ -33,7 +33,9 @@ pub async fn store(db: &mut SqliteConnection, values: &[LastValue]) -> sqlx::Res
         ") WHERE id = column1 AND tick <= column5",
     ];
     for_rows(db, UPDATE, values, |row, last| {
-        row.push_bind(last.tag).push_bind(to_json(&last.value)).push_bind(last.unit.as_deref());
+        row.push_bind(last.tag)
+            .push_bind(to_json(&last.value))
+            .push_bind(last.unit.as_deref());
         row.push_bind(last.time.0).push_bind(last.tick);
     })
     .await
@@ -48,10 +50,18 @@ pub async fn load(
     const SELECT: &str = "SELECT id, value, time, tick FROM tags WHERE id BETWEEN ? AND ? AND value IS NOT NULL";
     let mut db = db.begin().await?;
     let ([first, last], tag_count) = (tag_ids(recent.catalog.number), recent.catalog.names.len());
-    let saved: Vec<(i64, String, i64, Tick)> =
-        sqlx::query_as(SELECT).bind(first).bind(last).fetch_all(&mut *db).await?;
+    let saved: Vec<(i64, String, i64, Tick)> = sqlx::query_as(SELECT)
+        .bind(first)
+        .bind(last)
+        .fetch_all(&mut *db)
+        .await?;
     // Journal rows that are older than every saved value can be skipped, but only if every tag has a saved value.
-    let oldest = saved.iter().map(|(.., tick)| *tick).min().filter(|_| saved.len() == tag_count).unwrap_or(0);
+    let oldest = saved
+        .iter()
+        .map(|(.., tick)| *tick)
+        .min()
+        .filter(|_| saved.len() == tag_count)
+        .unwrap_or(0);
     let blobs = recent.blobs(&mut db, oldest..Tick::MAX).await?;
     blocking(move || {
         let mut newest = vec![None; tag_count];
@@ -66,7 +76,10 @@ pub async fn load(
             .collect();
         for (tag, value, time, saved_tick) in saved {
             let tag_number = tag_number_of(tag);
-            if newest.get(tag_number).is_some_and(|newest| newest.is_none_or(|(tick, _)| tick < saved_tick)) {
+            if newest
+                .get(tag_number)
+                .is_some_and(|newest| newest.is_none_or(|(tick, _)| tick < saved_tick))
+            {
                 values[tag_number] = from_json(Some(&value))?.zip(Some(Time(time)));
             }
         }
@@ -80,7 +93,11 @@ pub async fn save(database: &Database, buffer: &SharedBuffer) -> Result<(), Stor
     let mut due = Vec::new();
     let tick = {
         let mut buffer = buffer.lock();
-        for recorder in buffer.recorders.values_mut().filter(|recorder| recorder.unregistered.is_none()) {
+        for recorder in buffer
+            .recorders
+            .values_mut()
+            .filter(|recorder| recorder.unregistered.is_none())
+        {
             match (std::mem::take(&mut recorder.unsaved), &recorder.attachment) {
                 (Unsaved::These(tags), _) if tags.is_empty() => {}
                 (unsaved, Some(attachment)) => due.push((recorder.catalog.number, attachment.clone(), unsaved)),

@@ -40,8 +40,9 @@ pub async fn load(db: &mut SqliteConnection, config: HistoryConfig, now: Moment)
         (SELECT max(id) >> ?1 FROM journal) AS last_batch, \
         (SELECT last_tick FROM journal ORDER BY id LIMIT 1) AS journal_since";
     let counters: Counters = sqlx::query_as(COUNTERS).bind(LOW_BITS).fetch_one(&mut *db).await?;
-    let periods: Vec<ClockPeriod> =
-        sqlx::query_as("SELECT * FROM eras ORDER BY first_tick").fetch_all(&mut *db).await?;
+    let periods: Vec<ClockPeriod> = sqlx::query_as("SELECT * FROM eras ORDER BY first_tick")
+        .fetch_all(&mut *db)
+        .await?;
     let stopped = periods.last().map_or(0, |period| period.last_tick);
 
     let mut recorders = recorders(db).await?;
@@ -49,8 +50,12 @@ pub async fn load(db: &mut SqliteConnection, config: HistoryConfig, now: Moment)
     const SIZES: &str = "SELECT id & ?, samples, length(data) FROM journal";
     let mut rows = sqlx::query_as::<_, (i64, i64, i64)>(SIZES).bind(LOW_MASK).fetch(db);
     while let Some((device, count, bytes)) = rows.try_next().await? {
-        let recorder = usize::try_from(device - 1).ok().and_then(|index| recorders.get_mut(index));
-        recorder.ok_or(Corruption("the journal names an unknown device"))?.journal_bytes += bytes.unsigned_abs();
+        let recorder = usize::try_from(device - 1)
+            .ok()
+            .and_then(|index| recorders.get_mut(index));
+        recorder
+            .ok_or(Corruption("the journal names an unknown device"))?
+            .journal_bytes += bytes.unsigned_abs();
         samples += count.unsigned_abs();
     }
     // No tag has been recorded since the last flush of the previous run, so its history has a gap from there.
@@ -61,15 +66,26 @@ pub async fn load(db: &mut SqliteConnection, config: HistoryConfig, now: Moment)
     let buffer = Buffer {
         config,
         timeline: Timeline::new(periods, counters.last_saved_tick, now),
-        recorders: recorders.into_iter().map(|it| (it.catalog.id.clone(), it)).collect::<BTreeMap<_, _>>(),
+        recorders: recorders
+            .into_iter()
+            .map(|it| (it.catalog.id.clone(), it))
+            .collect::<BTreeMap<_, _>>(),
         waiting: 0,
         sealed: None,
-        journal: Journal { first_batch, next_batch, samples, since: counters.journal_since.unwrap_or(stopped) },
+        journal: Journal {
+            first_batch,
+            next_batch,
+            samples,
+            since: counters.journal_since.unwrap_or(stopped),
+        },
         flushed_until: stopped + 1,
         samples_stored: 0,
         samples_dropped: 0,
     };
-    Ok(Loaded { buffer, next_event_id: counters.last_event_id + 1 })
+    Ok(Loaded {
+        buffer,
+        next_event_id: counters.last_event_id + 1,
+    })
 }
 
 /// One recorder for each stored device, in the order of the device numbers, which start at 1.
@@ -93,7 +109,11 @@ async fn recorders(db: &mut SqliteConnection) -> sqlx::Result<Vec<Recorder>> {
             shared.insert(name.clone());
             name
         });
-        recorders.push(Recorder::new(TagCatalog { id: id.into(), number, names: names.collect() }));
+        recorders.push(Recorder::new(TagCatalog {
+            id: id.into(),
+            number,
+            names: names.collect(),
+        }));
     }
     Ok(recorders)
 }

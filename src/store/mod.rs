@@ -162,8 +162,18 @@ impl Store {
         let signals = Arc::<Signals>::default();
         let events = Arc::new(EventLog::new(database.clone(), buffer.clone(), loaded.next_event_id));
         let audit = Arc::new(AuditTrail::new(database.clone(), buffer.clone()));
-        let size_limit = Arc::new(SizeLimit::new(database.clone(), buffer.clone(), audit.clone(), signals.clone()));
-        let compactor = Arc::new(Compactor::new(database.clone(), buffer.clone(), size_limit.clone(), signals.clone()));
+        let size_limit = Arc::new(SizeLimit::new(
+            database.clone(),
+            buffer.clone(),
+            audit.clone(),
+            signals.clone(),
+        ));
+        let compactor = Arc::new(Compactor::new(
+            database.clone(),
+            buffer.clone(),
+            size_limit.clone(),
+            signals.clone(),
+        ));
         Self {
             devices: RecordedDevices::new(database.clone(), buffer.clone(), events.clone(), signals.clone()),
             history: History::new(database.clone(), buffer.clone()),

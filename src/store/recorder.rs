@@ -81,7 +81,10 @@ impl Recorder {
     }
 
     pub fn records(&self, device: &Arc<Device>) -> bool {
-        let attached = self.attachment.as_ref().is_some_and(|attached| Arc::ptr_eq(&attached.device, device));
+        let attached = self
+            .attachment
+            .as_ref()
+            .is_some_and(|attached| Arc::ptr_eq(&attached.device, device));
         attached && self.recording != Recording::Off
     }
 
@@ -104,7 +107,10 @@ impl Recorder {
         self.unregistered.get_or_insert(known.len());
         self.unsaved = Unsaved::default();
         self.recording = Recording::On;
-        let attachment = Attachment { device: device.clone(), tag_numbers: tag_numbers.into() };
+        let attachment = Attachment {
+            device: device.clone(),
+            tag_numbers: tag_numbers.into(),
+        };
         self.attachment.replace(attachment).map(|replaced| replaced.device)
     }
 
@@ -114,7 +120,10 @@ impl Recorder {
             if let (Err(_), Unsaved::These(tags)) = (reading, &mut self.unsaved) {
                 tags.insert(*tag);
             }
-            (attachment.tag_number(*tag), Point::of(reading.as_ref().map_err(|quality| *quality)))
+            (
+                attachment.tag_number(*tag),
+                Point::of(reading.as_ref().map_err(|quality| *quality)),
+            )
         });
         self.pending.push(tick, changes);
     }
@@ -122,7 +131,10 @@ impl Recorder {
     /// From `tick` on, nothing is known of any of its tags.
     pub fn record_gap(&mut self, tick: Tick) {
         let samples = self.pending.samples;
-        self.pending.push(tick, (0..self.catalog.names.len()).map(|tag_number| (tag_number, Point::GAP)));
+        self.pending.push(
+            tick,
+            (0..self.catalog.names.len()).map(|tag_number| (tag_number, Point::GAP)),
+        );
         self.pending.samples = samples;
     }
 

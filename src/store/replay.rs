@@ -97,21 +97,31 @@ impl Window {
         if point.is_text() {
             point.text = &self.texts[change.number as usize];
         }
-        (self.catalogs[change.device as usize].names[change.tag_number()].clone(), point.reading())
+        (
+            self.catalogs[change.device as usize].names[change.tag_number()].clone(),
+            point.reading(),
+        )
     }
 
     /// The first changes in `ticks`, and the tick before which they are complete.
     fn page(&self, ticks: Range<Tick>) -> (&[Change], Tick) {
         let position = |tick| self.changes.partition_point(|change| change.tick < tick);
         let start = position(ticks.start);
-        let full = self.changes.get(start + CHANGES_PER_PAGE).map_or(Tick::MAX, |change| change.tick + 1);
+        let full = self
+            .changes
+            .get(start + CHANGES_PER_PAGE)
+            .map_or(Tick::MAX, |change| change.tick + 1);
         let end = full.min(ticks.end).min(self.ticks.end);
         (&self.changes[start..position(end)], end)
     }
 
     async fn gather(mut self, db: &mut SqliteConnection, recent: Recent, device: &Device) -> sqlx::Result<Self> {
         let profile = device.profile();
-        let is_live = |name: &Arc<str>| profile.find(name).is_some_and(|tag| profile.tag(tag).kind == Kind::Live);
+        let is_live = |name: &Arc<str>| {
+            profile
+                .find(name)
+                .is_some_and(|tag| profile.tag(tag).kind == Kind::Live)
+        };
         self.is_live = recent.catalog.names.iter().map(is_live).collect();
         self.catalogs.push(recent.catalog.clone());
 
@@ -122,7 +132,9 @@ impl Window {
         let blobs = recent.blobs(&mut db, ticks).await?;
         blocking(move || {
             open.iter().try_for_each(|row| self.take(row.tag, &row.data))?;
-            journal::read(&blobs, self.is_live.len(), |tick, tag_number, point| self.add(tick, tag_number, point))?;
+            journal::read(&blobs, self.is_live.len(), |tick, tag_number, point| {
+                self.add(tick, tag_number, point)
+            })?;
             Ok(self)
         })
         .await
@@ -159,7 +171,11 @@ pub struct Replay {
 
 impl Replay {
     pub(super) fn new(database: Arc<Database>, buffer: Arc<SharedBuffer>) -> Self {
-        Self { database, buffer, window: Mutex::default() }
+        Self {
+            database,
+            buffer,
+            window: Mutex::default(),
+        }
     }
 
     /// A cursor after everything that has been recorded so far. This does not read the database.
@@ -171,7 +187,11 @@ impl Replay {
     /// cursor is `until` when there are no more changes.
     pub async fn page(&self, from: Cursor, until: Cursor) -> Result<(Vec<ChangeSet>, Cursor), StoreError> {
         let until_now = until.min(self.cursor());
-        let mut ticks = if from < until_now { from.ticks_until(until_now) } else { 0..0 };
+        let mut ticks = if from < until_now {
+            from.ticks_until(until_now)
+        } else {
+            0..0
+        };
         ticks.start = ticks.start.max(self.buffer.lock().expired_before(self.buffer.now()));
         let mut window = self.window.lock().take();
         while !ticks.is_empty() {
@@ -213,11 +233,15 @@ impl Replay {
         });
         loop {
             length = length.clamp(1, ticks.end - ticks.start);
-            let mut window = self.gather_window(ticks.start..ticks.start + length, max_changes).await?;
+            let mut window = self
+                .gather_window(ticks.start..ticks.start + length, max_changes)
+                .await?;
             if !window.is_full() {
                 return self.database.read(
                     blocking(move || {
-                        window.changes.sort_by_key(|change| (change.tick, change.device, change.tag_number()));
+                        window
+                            .changes
+                            .sort_by_key(|change| (change.tick, change.device, change.tag_number()));
                         Ok(window)
                     })
                     .await,
@@ -241,7 +265,10 @@ impl Replay {
             let mut db = self.database.reader().await?;
             let recent = {
                 let buffer = self.buffer.lock();
-                buffer.recorders.get(device.id()).map(|recorder| Recent::of(&buffer, recorder))
+                buffer
+                    .recorders
+                    .get(device.id())
+                    .map(|recorder| Recent::of(&buffer, recorder))
             };
             if let Some(recent) = recent.filter(|_| !window.is_full()) {
                 window = self.database.read(window.gather(&mut db, recent, &device).await)?;

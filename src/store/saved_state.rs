@@ -28,7 +28,12 @@ impl SavedState {
     pub async fn set(&self, key: &str, text: &str) -> Result<(), StoreError> {
         let mut db = self.database.writer().await?;
         let insert = sqlx::query("INSERT OR REPLACE INTO notes (key, text, tick) VALUES (?, ?, ?)");
-        let outcome = insert.bind(key).bind(text).bind(self.buffer.tick()).execute(&mut *db).await;
+        let outcome = insert
+            .bind(key)
+            .bind(text)
+            .bind(self.buffer.tick())
+            .execute(&mut *db)
+            .await;
         self.database.finish_write(db, outcome).map(drop)
     }
 }

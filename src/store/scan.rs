@@ -28,7 +28,11 @@ pub struct Recent {
 impl Recent {
     pub fn of(buffer: &Buffer, recorder: &Recorder) -> Self {
         let batches = buffer.journal.first_batch..buffer.journal.next_batch;
-        Self { catalog: recorder.catalog.clone(), batches, unflushed: buffer.unflushed(recorder) }
+        Self {
+            catalog: recorder.catalog.clone(),
+            batches,
+            unflushed: buffer.unflushed(recorder),
+        }
     }
 
     /// The journal blobs that are not yet in chunks and reach into `ticks`, oldest first.
@@ -52,8 +56,16 @@ pub async fn journal_blobs(
             UNION ALL SELECT batch + 1 FROM batches WHERE batch < ?3) \
         SELECT data FROM batches CROSS JOIN journal ON id = (batch << ?6 | ?1) \
         WHERE batch < ?3 AND last_tick >= ?4 AND first_tick < ?5";
-    let select = sqlx::query_scalar(SELECT).bind(device).bind(batches.start).bind(batches.end);
-    select.bind(ticks.start).bind(ticks.end).bind(LOW_BITS).fetch_all(db).await
+    let select = sqlx::query_scalar(SELECT)
+        .bind(device)
+        .bind(batches.start)
+        .bind(batches.end);
+    select
+        .bind(ticks.start)
+        .bind(ticks.end)
+        .bind(LOW_BITS)
+        .fetch_all(db)
+        .await
 }
 
 /// A row of the table `chunks` or `open_chunks`.
@@ -97,8 +109,13 @@ pub async fn closed_chunks<S: ChunkSink>(
             }
         }
         if !group.is_empty() {
-            sink =
-                blocking(move || group.iter().try_for_each(|(tag, blob)| sink.take(*tag, blob)).map(|()| sink)).await?;
+            sink = blocking(move || {
+                group
+                    .iter()
+                    .try_for_each(|(tag, blob)| sink.take(*tag, blob))
+                    .map(|()| sink)
+            })
+            .await?;
         }
     }
     Ok(sink)
@@ -107,5 +124,10 @@ pub async fn closed_chunks<S: ChunkSink>(
 /// The open chunks of these tags, with their tags and last ticks, if they end at or after `since`.
 pub async fn open_chunks(db: &mut SqliteConnection, tags: [i64; 2], since: Tick) -> sqlx::Result<Vec<ChunkRow>> {
     const SELECT: &str = "SELECT tag, last_tick, data FROM open_chunks WHERE tag BETWEEN ? AND ? AND last_tick >= ?";
-    sqlx::query_as(SELECT).bind(tags[0]).bind(tags[1]).bind(since).fetch_all(db).await
+    sqlx::query_as(SELECT)
+        .bind(tags[0])
+        .bind(tags[1])
+        .bind(since)
+        .fetch_all(db)
+        .await
 }

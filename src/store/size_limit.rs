@@ -35,12 +35,20 @@ impl SizeLimit {
         audit: Arc<AuditTrail>,
         signals: Arc<Signals>,
     ) -> Self {
-        Self { database, buffer, audit, signals, log_is_blocked: AtomicBool::new(false) }
+        Self {
+            database,
+            buffer,
+            audit,
+            signals,
+            log_is_blocked: AtomicBool::new(false),
+        }
     }
 
     /// Why the files are larger than `max_size`, if they are and deleting would not help.
     pub(super) fn problem(&self) -> Option<String> {
-        self.log_is_blocked.load(Ordering::Relaxed).then(|| BLOCKED_LOG.to_owned())
+        self.log_is_blocked
+            .load(Ordering::Relaxed)
+            .then(|| BLOCKED_LOG.to_owned())
     }
 
     /// Deletes the oldest chunks until the database and its log fit into `max_size`.
@@ -51,7 +59,10 @@ impl SizeLimit {
         let allowed = (self.buffer.lock().config.max_size / PAGE_BYTES) as i64;
         let log = (allowed / 16).clamp(8, 1000);
         // While the log is blocked, deleting would free nothing. It would only make the log longer.
-        if self.watch_log(allowed as u64 * PAGE_BYTES, log as u64 * PAGE_BYTES).await? {
+        if self
+            .watch_log(allowed as u64 * PAGE_BYTES, log as u64 * PAGE_BYTES)
+            .await?
+        {
             return Ok(());
         }
         // Leave some room for the data that arrives before the next check.
@@ -65,7 +76,10 @@ impl SizeLimit {
             let max_rows = (2 * excess).clamp(4, MAX_ROWS_PER_STEP);
             if excess > 0
                 && (self.database.delete(CHUNKS, 0, max_rows).await?
-                    || self.database.delete(EVENTS, EVENTS_ALWAYS_KEPT, MAX_ROWS_PER_STEP).await?)
+                    || self
+                        .database
+                        .delete(EVENTS, EVENTS_ALWAYS_KEPT, MAX_ROWS_PER_STEP)
+                        .await?)
             {
                 continue;
             }
@@ -73,7 +87,9 @@ impl SizeLimit {
             if excess > 0 || pages.total <= max_in_file {
                 break;
             }
-            self.database.shrink((pages.total - max_in_file).min(MAX_ROWS_PER_STEP)).await?;
+            self.database
+                .shrink((pages.total - max_in_file).min(MAX_ROWS_PER_STEP))
+                .await?;
             if pages.free == 0 || !pages.can_shrink {
                 break;
             }
@@ -118,7 +134,10 @@ impl Pages {
         let bytes = log * PAGE_BYTES as i64;
         if pages.log != bytes {
             // The log is copied into the file when it is three quarters full, so it seldom has to be truncated.
-            let limits = format!("PRAGMA wal_autocheckpoint = {}; PRAGMA journal_size_limit = {bytes}", log * 3 / 4);
+            let limits = format!(
+                "PRAGMA wal_autocheckpoint = {}; PRAGMA journal_size_limit = {bytes}",
+                log * 3 / 4
+            );
             sqlx::raw_sql(AssertSqlSafe(limits)).execute(db).await?;
         }
         Ok(pages)

@@ -33,11 +33,14 @@ pub fn to_json(value: &Value) -> Option<String> {
 }
 
 pub fn from_json(text: Option<&str>) -> Result<Option<Value>, Corruption> {
-    text.map(serde_json::from_str).transpose().map_err(|_| Corruption("a stored value is not valid JSON"))
+    text.map(serde_json::from_str)
+        .transpose()
+        .map_err(|_| Corruption("a stored value is not valid JSON"))
 }
 
 pub fn from_name<T: FromStr>(name: &str) -> Result<T, Corruption> {
-    name.parse().map_err(|_| Corruption("a stored state or kind has an unknown name"))
+    name.parse()
+        .map_err(|_| Corruption("a stored state or kind has an unknown name"))
 }
 
 pub async fn begin_writing(db: &mut SqliteConnection) -> sqlx::Result<Transaction<'_, Sqlite>> {
@@ -58,8 +61,16 @@ pub async fn for_rows<T: Sync>(
     const ROWS_PER_STATEMENT: usize = 32;
     for group in rows.chunks(ROWS_PER_STATEMENT) {
         let mut statement = QueryBuilder::<Sqlite>::new(head);
-        statement.push(" ").push_values(group, |mut row, item| bind(&mut row, item)).push(" ").push(tail);
-        statement.build().persistent(group.len() == ROWS_PER_STATEMENT).execute(&mut *db).await?;
+        statement
+            .push(" ")
+            .push_values(group, |mut row, item| bind(&mut row, item))
+            .push(" ")
+            .push(tail);
+        statement
+            .build()
+            .persistent(group.len() == ROWS_PER_STATEMENT)
+            .execute(&mut *db)
+            .await?;
     }
     Ok(())
 }
@@ -68,7 +79,9 @@ pub async fn for_rows<T: Sync>(
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Corruption> + Send + 'static,
 ) -> sqlx::Result<T> {
-    Ok(tokio::task::spawn_blocking(work).await.map_err(|_| sqlx::Error::WorkerCrashed)??)
+    Ok(tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| sqlx::Error::WorkerCrashed)??)
 }
 
 impl From<Corruption> for sqlx::Error {
@@ -86,7 +99,12 @@ const CANNOT_OPEN: i32 = 14;
 const NOT_A_DATABASE: i32 = 26;
 
 fn result_code(error: &sqlx::Error) -> Option<i32> {
-    error.as_database_error()?.code()?.parse().ok().map(|code: i32| code & 0xff)
+    error
+        .as_database_error()?
+        .code()?
+        .parse()
+        .ok()
+        .map(|code: i32| code & 0xff)
 }
 
 pub fn is_corruption(error: &sqlx::Error) -> bool {
@@ -124,5 +142,9 @@ pub fn explain(path: &Path, error: &sqlx::Error) -> StoreError {
         Some(BUSY) => "end the other program that is writing to it",
         _ => "check that its disk works, and is neither full nor read-only, and that no file size limit is set",
     };
-    StoreError(format!("cannot use the database {}: {}; {fix}", path.display(), cause(error)))
+    StoreError(format!(
+        "cannot use the database {}: {}; {fix}",
+        path.display(),
+        cause(error)
+    ))
 }

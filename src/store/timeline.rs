@@ -47,18 +47,35 @@ pub struct PeriodRange {
 
 impl ClockPeriods {
     pub fn time_of(&self, tick: Tick) -> Time {
-        let period = self.0[self.0.partition_point(|period| period.first_tick <= tick).saturating_sub(1)];
+        let period = self.0[self
+            .0
+            .partition_point(|period| period.first_tick <= tick)
+            .saturating_sub(1)];
         Time(tick + period.offset())
     }
 
     /// The ticks at which the wall clock showed `times`, oldest first. Ticks before `expired_before` are left out.
     pub fn ranges(&self, times: Range<i64>, expired_before: Tick) -> Vec<PeriodRange> {
         let range = |period: &ClockPeriod| {
-            let start = times.start.saturating_sub(period.offset()).max(period.first_tick).max(expired_before);
-            let end = times.end.saturating_sub(period.offset()).min(period.last_tick.saturating_add(1));
-            PeriodRange { ticks: start..end, offset: period.offset() }
+            let start = times
+                .start
+                .saturating_sub(period.offset())
+                .max(period.first_tick)
+                .max(expired_before);
+            let end = times
+                .end
+                .saturating_sub(period.offset())
+                .min(period.last_tick.saturating_add(1));
+            PeriodRange {
+                ticks: start..end,
+                offset: period.offset(),
+            }
         };
-        self.0.iter().map(range).filter(|range| !range.ticks.is_empty()).collect()
+        self.0
+            .iter()
+            .map(range)
+            .filter(|range| !range.ticks.is_empty())
+            .collect()
     }
 
     /// The periods that end at or after `tick`.
@@ -92,8 +109,17 @@ impl Timeline {
     /// Begins a period after the `past` ones, and after every tick up to `used`.
     pub fn new(mut past: Vec<ClockPeriod>, used: Tick, now: Moment) -> Self {
         let first_tick = past.last().map_or(0, |period| period.last_tick).max(used) + 1;
-        past.push(ClockPeriod { first_tick, last_tick: first_tick, first_time: now.time.0 });
-        Self { periods: ClockPeriods(past), began: now.instant, newest: first_tick - 1, min_next_tick: first_tick }
+        past.push(ClockPeriod {
+            first_tick,
+            last_tick: first_tick,
+            first_time: now.time.0,
+        });
+        Self {
+            periods: ClockPeriods(past),
+            began: now.instant,
+            newest: first_tick - 1,
+            min_next_tick: first_tick,
+        }
     }
 
     pub fn periods(&self) -> &ClockPeriods {
@@ -123,7 +149,11 @@ impl Timeline {
     /// The tick for a sample that was read at `time`, just now. It never goes back.
     pub fn stamp(&mut self, time: Time, now: Moment) -> Tick {
         let present = self.advance(now);
-        self.newest = time.0.saturating_sub(self.periods.present().offset()).min(present).max(self.min_next_tick);
+        self.newest = time
+            .0
+            .saturating_sub(self.periods.present().offset())
+            .min(present)
+            .max(self.min_next_tick);
         self.min_next_tick = self.newest;
         self.newest
     }

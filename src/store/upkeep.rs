@@ -48,7 +48,14 @@ impl Upkeep {
         signals: Arc<Signals>,
     ) -> Self {
         let size_bytes = database.size().into();
-        Self { database, buffer, compactor, size_limit, signals, size_bytes }
+        Self {
+            database,
+            buffer,
+            compactor,
+            size_limit,
+            signals,
+            size_bytes,
+        }
     }
 
     /// The size of the files after the last round of upkeep.
@@ -74,13 +81,19 @@ impl Upkeep {
             let interval = ticks(REFRESH_INTERVAL).max(buffer.tag_count() as Tick * REFRESH_TICKS_PER_TAG);
             if now - *last_done.refreshed.get_or_insert(now) >= interval {
                 last_done.refreshed = Some(now);
-                let recording = buffer.recorders.values_mut().filter(|recorder| recorder.recording != Recording::Off);
+                let recording = buffer
+                    .recorders
+                    .values_mut()
+                    .filter(|recorder| recorder.recording != Recording::Off);
                 recording.for_each(|recorder| recorder.unsaved = Unsaved::All);
             }
             (buffer.config, buffer.is_due_for_compaction(now))
         };
         let shortest = config.retention.min(config.write_retention).min(config.event_retention);
-        if last_done.expired.is_none_or(|expired| now - expired >= ticks(EXPIRY_INTERVAL.min(shortest / 10))) {
+        if last_done
+            .expired
+            .is_none_or(|expired| now - expired >= ticks(EXPIRY_INTERVAL.min(shortest / 10)))
+        {
             self.delete_expired(now).await?;
             last_done.expired = Some(now);
         }

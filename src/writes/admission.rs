@@ -18,10 +18,16 @@ struct TtlRule {
     subject: &'static str,
 }
 
-const VALUE_TTL: TtlRule =
-    TtlRule { default: Duration::from_secs(30), max: Duration::from_hours(24), subject: "a value" };
-const URGENT_TTL: TtlRule =
-    TtlRule { default: Duration::from_secs(5), max: Duration::from_secs(10), subject: "a command or hazardous value" };
+const VALUE_TTL: TtlRule = TtlRule {
+    default: Duration::from_secs(30),
+    max: Duration::from_hours(24),
+    subject: "a value",
+};
+const URGENT_TTL: TtlRule = TtlRule {
+    default: Duration::from_secs(5),
+    max: Duration::from_secs(10),
+    subject: "a command or hazardous value",
+};
 
 /// A client's clock may be ahead of ours by this much. Beyond it, an old request could pass for a new one.
 const MAX_CLOCK_LEAD_MS: i64 = 2000;
@@ -66,7 +72,11 @@ pub fn writable(plant: &Plant, device: &str, tag: &str) -> Result<(Arc<Device>, 
 /// Checks the value against the tag's type and limits, and returns it as it will be recorded.
 pub fn check_value(device: &Device, tag: TagIndex, value: &Value) -> Result<Value, WriteRejection> {
     let encoded = device.profile().encode(tag, value, &LastRead(&device.state().tags))?;
-    Ok(if matches!(value, Value::Text(_)) { encoded.value } else { value.clone() })
+    Ok(if matches!(value, Value::Text(_)) {
+        encoded.value
+    } else {
+        value.clone()
+    })
 }
 
 /// How much longer the write may stay unsent, after the gateway has had it for `waited_ms`.
@@ -81,7 +91,9 @@ pub fn ttl_left_ms(
     let rule = if urgent { URGENT_TTL } else { VALUE_TTL };
     // A stop must outlast the pause that follows a lost reply, and an indirect write the reads that come before it.
     let needs_all_its_time = urgent && (is_stop(tag, value) || tag.is_written_indirectly());
-    let ttl = request.ttl.unwrap_or(if needs_all_its_time { rule.max } else { rule.default });
+    let ttl = request
+        .ttl
+        .unwrap_or(if needs_all_its_time { rule.max } else { rule.default });
     if ttl.is_zero() || ttl > rule.max {
         let max = format_duration(rule.max);
         return Err(Invalid.because(format!("the ttl of {} must be above 0 and at most {max}", rule.subject)));
@@ -111,8 +123,9 @@ pub fn check_online(device: &Device, tag: TagIndex, value: &Value) -> Result<(),
     let status = device.state().status;
     if device.profile().tag(tag).is_urgent(value) && status != DeviceStatus::Online {
         let id = device.id();
-        return Err(Unavailable
-            .because(format!("{id} is {status}, and a command or hazardous value never waits for its device")));
+        return Err(Unavailable.because(format!(
+            "{id} is {status}, and a command or hazardous value never waits for its device"
+        )));
     }
     Ok(())
 }

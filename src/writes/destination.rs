@@ -37,8 +37,15 @@ impl Destination {
             spans.extend(frames.iter().map(|frame| frame.span));
         }
         let text = encode_instrument(plant, &device) + &spans.into_iter().map(encode_span).collect::<String>();
-        let over_network = plant.bus(&device.config.bus).is_none_or(|bus| bus.config.endpoint.is_over_network());
-        Self { device, tag, over_network, text }
+        let over_network = plant
+            .bus(&device.config.bus)
+            .is_none_or(|bus| bus.config.endpoint.is_over_network());
+        Self {
+            device,
+            tag,
+            over_network,
+            text,
+        }
     }
 
     /// A write that the first release stored names no destination, and goes by its device's id.
@@ -48,9 +55,16 @@ impl Destination {
         if stored.is_some_and(|stored| !stored.starts_with(&encode_instrument(plant, &device))) {
             return Err(DestinationError::Changed);
         }
-        let tag = device.profile().find(&write.record.tag).ok_or(DestinationError::Removed)?;
+        let tag = device
+            .profile()
+            .find(&write.record.tag)
+            .ok_or(DestinationError::Removed)?;
         let found = Self::of(plant, device, tag);
-        if stored.is_some_and(|stored| stored != found.text) { Err(DestinationError::Changed) } else { Ok(found) }
+        if stored.is_some_and(|stored| stored != found.text) {
+            Err(DestinationError::Changed)
+        } else {
+            Ok(found)
+        }
     }
 }
 
@@ -65,7 +79,14 @@ fn encode_instrument(plant: &Plant, device: &Device) -> String {
     json!([config.bus, endpoint, config.address, config.profile_name]).to_string()
 }
 
-fn encode_span(Span { module, space, start, count }: Span) -> String {
+fn encode_span(
+    Span {
+        module,
+        space,
+        start,
+        count,
+    }: Span,
+) -> String {
     let space = match space {
         Space::Input => json!("input"),
         Space::Holding => json!("holding"),
@@ -96,10 +117,26 @@ mod tests {
         let text = Destination::of(&plant, pump, stop).text;
         assert_eq!(text, r#"["b","tcp:127.0.0.1:1",1,"mps3000"][0,"holding",752,1]"#);
 
-        let spaces = [Space::ByteTable(3), Space::Service(Service::Save), Space::Code { code: *b"SP", page: None }];
+        let spaces = [
+            Space::ByteTable(3),
+            Space::Service(Service::Save),
+            Space::Code {
+                code: *b"SP",
+                page: None,
+            },
+        ];
         assert_eq!(
-            spaces.map(|space| encode_span(Span { module: 2, space, start: 4, count: 6 })),
-            [r#"[2,["table",3],4,6]"#, r#"[2,"save",4,6]"#, r#"[2,["code",[83,80],null],4,6]"#]
+            spaces.map(|space| encode_span(Span {
+                module: 2,
+                space,
+                start: 4,
+                count: 6
+            })),
+            [
+                r#"[2,["table",3],4,6]"#,
+                r#"[2,"save",4,6]"#,
+                r#"[2,["code",[83,80],null],4,6]"#
+            ]
         );
     }
 }

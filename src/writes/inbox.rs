@@ -64,7 +64,10 @@ impl Inbox {
             Priority::Value => waiting.values.len() >= MAX_VALUES,
         };
         if waiting.closed {
-            return Err(Box::new(NotAccepted { submission, rejection: stopping() }));
+            return Err(Box::new(NotAccepted {
+                submission,
+                rejection: stopping(),
+            }));
         }
         if is_full {
             let rejection = QueueFull.because("too many writes are waiting to be checked; try again in a moment");
@@ -76,7 +79,11 @@ impl Inbox {
                 if commands == 0 {
                     waiting.round_robin.push_back(device.clone());
                 }
-                waiting.commands.entry(device.clone()).or_default().push_back(submission);
+                waiting
+                    .commands
+                    .entry(device.clone())
+                    .or_default()
+                    .push_back(submission);
             }
         }
         self.filled.notify_one();
@@ -96,7 +103,13 @@ impl Inbox {
 
     /// Refuses all further requests, and returns those that were waiting.
     pub fn close(&self) -> Vec<Submission> {
-        let waiting = std::mem::replace(&mut *self.waiting.lock(), Waiting { closed: true, ..Waiting::default() });
+        let waiting = std::mem::replace(
+            &mut *self.waiting.lock(),
+            Waiting {
+                closed: true,
+                ..Waiting::default()
+            },
+        );
         waiting.commands.into_values().flatten().chain(waiting.values).collect()
     }
 }
@@ -107,7 +120,9 @@ impl Waiting {
         while batch.len() < max
             && let Some(device) = self.round_robin.pop_front()
         {
-            let Some(commands) = self.commands.get_mut(&device) else { continue };
+            let Some(commands) = self.commands.get_mut(&device) else {
+                continue;
+            };
             batch.extend(commands.pop_front());
             if commands.is_empty() {
                 self.commands.remove(&device);
@@ -127,15 +142,24 @@ pub fn stopping() -> WriteRejection {
 }
 
 fn priority(plant: &Plant, request: &WriteRequest) -> Priority {
-    let Some(device) = plant.device(&request.device) else { return Priority::Value };
+    let Some(device) = plant.device(&request.device) else {
+        return Priority::Value;
+    };
     let profile = device.profile();
-    let Some(index) = profile.find(&request.tag) else { return Priority::Value };
+    let Some(index) = profile.find(&request.tag) else {
+        return Priority::Value;
+    };
     let tag = profile.tag(index);
     let is_urgent = admission::has_urgent_values(tag);
     let has_stop = tag.writing.as_ref().is_some_and(|writing| writing.stop_value.is_some());
     // A stop must not overtake a write that it cancels, or that write would follow it.
-    let can_be_cancelled =
-        || profile.tags().iter().filter_map(|other| other.writing.as_ref()).any(|other| other.cancels.contains(&index));
+    let can_be_cancelled = || {
+        profile
+            .tags()
+            .iter()
+            .filter_map(|other| other.writing.as_ref())
+            .any(|other| other.cancels.contains(&index))
+    };
     // The value may spell the stop in another way, such as `off` for `false`.
     let value = request.value.as_ref().ok().filter(|_| has_stop || is_urgent);
     let value = value.and_then(|value| admission::check_value(&device, index, value).ok());

@@ -72,22 +72,44 @@ impl Writes {
         let (messages, receiver) = mpsc::channel(CHANNEL_CAPACITY);
         let inbox = Arc::<Inbox>::default();
         let watches = Watches::default();
-        let mut queue = Queue::new(plant.clone(), store.clone(), buses, clock.clone(), inbox.clone(), watches.clone());
+        let mut queue = Queue::new(
+            plant.clone(),
+            store.clone(),
+            buses,
+            clock.clone(),
+            inbox.clone(),
+            watches.clone(),
+        );
         queue.recover().await?;
         tokio::spawn(queue.run(receiver, progress));
-        Ok(Self { messages, inbox, clock, watches, plant, store })
+        Ok(Self {
+            messages,
+            inbox,
+            clock,
+            watches,
+            plant,
+            store,
+        })
     }
 
     /// Returns once the record is on disk. Dropping the future does not withdraw the write.
     pub async fn submit(&self, request: WriteRequest) -> Result<WriteRecord, WriteRejection> {
         let (reply, answer) = oneshot::channel();
-        self.push(Submission { request, arrived_ms: boot_ms(&*self.clock), reply: Some(reply) });
+        self.push(Submission {
+            request,
+            arrived_ms: boot_ms(&*self.clock),
+            reply: Some(reply),
+        });
         answer.await.unwrap_or_else(|_| Err(inbox::stopping()))
     }
 
     /// Returns at once. Each request leads to one `Notice::Write`, or to a `Notice::WriteRepeated` if it repeats a key.
     pub fn submit_without_reply(&self, request: WriteRequest) {
-        self.push(Submission { request, arrived_ms: boot_ms(&*self.clock), reply: None });
+        self.push(Submission {
+            request,
+            arrived_ms: boot_ms(&*self.clock),
+            reply: None,
+        });
     }
 
     fn push(&self, submission: Submission) {
@@ -113,14 +135,26 @@ impl Writes {
         }
         let watch = self.watches.lock().get(&record.id).map(watch::Sender::subscribe);
         let Some(mut watch) = watch else {
-            return self.store.write(record.id).await.ok().flatten().map_or(record, |stored| stored.record);
+            return self
+                .store
+                .write(record.id)
+                .await
+                .ok()
+                .flatten()
+                .map_or(record, |stored| stored.record);
         };
         let _ = tokio::time::timeout(wait, watch.wait_for(|record| record.state.is_final())).await;
         watch.borrow().clone()
     }
 
     pub async fn cancel(&self, id: WriteId, source: &str) -> Result<WriteRecord, CancelError> {
-        let answer = self.ask(|reply| Message::Cancel { id, source: source.to_owned(), reply }).await;
+        let answer = self
+            .ask(|reply| Message::Cancel {
+                id,
+                source: source.to_owned(),
+                reply,
+            })
+            .await;
         answer.unwrap_or_else(|| Err(StoreError("the gateway is stopping".to_owned()).into()))
     }
 

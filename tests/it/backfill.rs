@@ -13,7 +13,10 @@ fn replayed(site: &Site, values: impl IntoIterator<Item = u64>) {
     let values = Vec::from_iter(values);
     let firsts = wait_for("the backfill", || {
         let seen = site.r0_on("backfill");
-        let firsts: Option<Vec<_>> = values.iter().map(|value| seen.iter().position(|other| other == value)).collect();
+        let firsts: Option<Vec<_>> = values
+            .iter()
+            .map(|value| seen.iter().position(|other| other == value))
+            .collect();
         firsts.ok_or(seen)
     });
     assert!(firsts.is_sorted(), "{:?}", site.r0_on("backfill"));
@@ -26,12 +29,30 @@ fn an_outage_is_replayed_with_its_own_times_and_never_as_state() {
     (1..=5).for_each(|value| site.step(value));
     site.restore_network();
     replayed(&site, 1..=5);
-    assert!(site.r0_on("state").iter().all(|value| [0, 5].contains(value)), "{:?}", site.r0_on("state"));
+    assert!(
+        site.r0_on("state").iter().all(|value| [0, 5].contains(value)),
+        "{:?}",
+        site.r0_on("state")
+    );
 
     let history = site.gateway.api("history/m/r0");
-    let sample = history.as_array().unwrap().iter().find(|sample| sample["value"] == 3).unwrap();
-    assert_eq!(site.seen.wait_for_json("t/m/backfill", |message| message["values"]["r0"] == 3)["time"], sample["time"]);
-    assert!(site.seen.messages().iter().all(|message| message.topic != "t/m/backfill" || message.qos == 1));
+    let sample = history
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|sample| sample["value"] == 3)
+        .unwrap();
+    assert_eq!(
+        site.seen
+            .wait_for_json("t/m/backfill", |message| message["values"]["r0"] == 3)["time"],
+        sample["time"]
+    );
+    assert!(
+        site.seen
+            .messages()
+            .iter()
+            .all(|message| message.topic != "t/m/backfill" || message.qos == 1)
+    );
     assert!(!site.retained_topics().contains(&"t/m/backfill".to_owned()));
 }
 
@@ -46,7 +67,11 @@ fn it_survives_a_restart_and_a_kill_without_ever_having_seen_the_broker() {
     // A kill may cost what has not been flushed.
     let stored = || {
         let metrics = site.gateway.get("/metrics").body;
-        metrics.lines().find(|line| line.starts_with("tagwire_history_samples_total")).unwrap().to_owned()
+        metrics
+            .lines()
+            .find(|line| line.starts_with("tagwire_history_samples_total"))
+            .unwrap()
+            .to_owned()
     };
     for value in [100, 101] {
         let before = stored();
@@ -95,7 +120,11 @@ fn what_was_delivered_before_a_clean_stop_is_not_replayed() {
     site.step(4);
     site.restore_network();
     replayed(&site, [4]);
-    assert!(!site.r0_on("backfill").iter().any(|value| [1, 2].contains(value)), "{:?}", site.r0_on("backfill"));
+    assert!(
+        !site.r0_on("backfill").iter().any(|value| [1, 2].contains(value)),
+        "{:?}",
+        site.r0_on("backfill")
+    );
 }
 
 #[test]
@@ -116,15 +145,22 @@ fn a_stalled_broker_delays_no_poll_and_what_state_skips_is_replayed() {
     let mut site = Site::new("");
     // Long names make each state large, so that the network's buffers soon fill.
     let padding: String = (1..125).map(|row| format!("{}{row},{row}\n", "x".repeat(60))).collect();
-    site.gateway.folder.write("map.csv", format!("name,address\nr0,0\n{padding}"));
-    site.gateway.configure(&site.config.replace("50ms", "10ms").replace("writable = [\"*\"]", ""));
+    site.gateway
+        .folder
+        .write("map.csv", format!("name,address\nr0,0\n{padding}"));
+    site.gateway
+        .configure(&site.config.replace("50ms", "10ms").replace("writable = [\"*\"]", ""));
     site.meter.lock().set_holding(0, &[0; 125]);
     site.run();
 
     site.relay.set(Flow::Stalled);
     let (meter, polls) = (site.meter.clone(), Arc::new(AtomicU16::new(0)));
     let counted = polls.clone();
-    site.line.set_fault(move |_| meter.lock().set_holding(0, &[counted.fetch_add(1, Ordering::Relaxed) + 1]));
+    site.line.set_fault(move |_| {
+        meter
+            .lock()
+            .set_holding(0, &[counted.fetch_add(1, Ordering::Relaxed) + 1])
+    });
     wait_until("polls to go on", || polls.load(Ordering::Relaxed) >= 700);
     site.line.clear_fault();
     site.step(9999);

@@ -29,7 +29,11 @@ impl Bench {
         let keys = format!("interval = \"100ms\"\nwritable = [\"limit\"]\n{more}");
         let gateway = Gateway::new(&(tcp_bus("net", &line) + &device("meter", "net", "map.csv", 1) + &keys));
         gateway.folder.write("map.csv", MAP);
-        Self { gateway, meter, _line: line }
+        Self {
+            gateway,
+            meter,
+            _line: line,
+        }
     }
 
     fn start(more: &str) -> Self {
@@ -60,7 +64,10 @@ fn words(line: &str) -> Vec<&str> {
 #[track_caller]
 fn ends(outcome: Outcome, code: i32, saying: &str) {
     let said = outcome.stdout.contains(saying) || outcome.stderr.contains(saying);
-    assert!(outcome.code == Some(code) && said, "expected {code} and {saying:?}: {outcome:#?}");
+    assert!(
+        outcome.code == Some(code) && said,
+        "expected {code} and {saying:?}: {outcome:#?}"
+    );
 }
 
 #[test]
@@ -85,7 +92,11 @@ fn get_shows_values_and_never_passes_a_bad_one() {
 #[test]
 fn set_tells_outcomes_apart() {
     let bench = Bench::start("");
-    bench.ends("set meter limit -12.5", 0, "write 1 confirmed: meter limit = -12.5 (was 17.5)");
+    bench.ends(
+        "set meter limit -12.5",
+        0,
+        "write 1 confirmed: meter limit = -12.5 (was 17.5)",
+    );
     assert_eq!(bench.meter.lock().holding[&1].cast_signed(), -125);
     bench.ends("set meter flow 1", 4, "read-only");
     bench.ends("set meter nothing 1", 5, "nothing");
@@ -118,14 +129,26 @@ fn a_repeated_key_writes_once() {
 fn a_write_whose_answer_is_lost_is_not_repeated() {
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", server.local_addr().unwrap());
-    let mut client =
-        Process::spawn(&mut crate::harness::tagwire(&["set", "pump", "command.stop", "true", "--url", &url]));
+    let mut client = Process::spawn(&mut crate::harness::tagwire(&[
+        "set",
+        "pump",
+        "command.stop",
+        "true",
+        "--url",
+        &url,
+    ]));
     let mut head = BufReader::new(server.accept().unwrap().0).lines().map(Result::unwrap);
-    let key = head.find_map(|line| Some(line.strip_prefix("idempotency-key: ")?.to_owned())).unwrap();
+    let key = head
+        .find_map(|line| Some(line.strip_prefix("idempotency-key: ")?.to_owned()))
+        .unwrap();
     drop(head);
 
     assert_eq!(client.wait().code(), Some(10));
-    assert!(client.log().contains(&format!("--idempotency-key {key}")), "{}", client.log());
+    assert!(
+        client.log().contains(&format!("--idempotency-key {key}")),
+        "{}",
+        client.log()
+    );
     server.set_nonblocking(true).unwrap();
     assert!(server.accept().is_err(), "it connected again");
 }
@@ -142,7 +165,11 @@ fn a_stopped_gateway_is_named_and_a_proxy_is_passed_by() {
     Outcome::of(&mut command).success();
 
     bench.gateway.stop();
-    bench.ends("set meter limit 1", 3, &format!("cannot reach the gateway at {}", bench.gateway.url));
+    bench.ends(
+        "set meter limit 1",
+        3,
+        &format!("cannot reach the gateway at {}", bench.gateway.url),
+    );
 }
 
 #[test]
@@ -151,21 +178,45 @@ fn a_new_token_opens_a_gateway_over_https() {
     let path = |name: &str| folder.path().join(name).display().to_string();
     let make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=gateway -keyout key.pem \
                 -out cert.pem -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
-    Outcome::of(Command::new("openssl").args(make.split_whitespace()).current_dir(folder.path())).success();
-    let operator = folder.tagwire(&words("token operator --role write --secret-file secret")).success();
-    assert_eq!(folder.path().join("secret").metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert!(folder.tagwire(&words("token other --secret-file secret")).failure().contains("remove it"));
+    Outcome::of(
+        Command::new("openssl")
+            .args(make.split_whitespace())
+            .current_dir(folder.path()),
+    )
+    .success();
+    let operator = folder
+        .tagwire(&words("token operator --role write --secret-file secret"))
+        .success();
+    assert_eq!(
+        folder.path().join("secret").metadata().unwrap().permissions().mode() & 0o777,
+        0o600
+    );
+    assert!(
+        folder
+            .tagwire(&words("token other --secret-file secret"))
+            .failure()
+            .contains("remove it")
+    );
     let viewer = folder.tagwire(&["token", "night \"shift\""]).success();
-    let secret = viewer.parse::<toml::Table>().unwrap()["http"]["token"][0]["secret"].as_str().unwrap().to_owned();
+    let secret = viewer.parse::<toml::Table>().unwrap()["http"]["token"][0]["secret"]
+        .as_str()
+        .unwrap()
+        .to_owned();
 
-    let tls = format!("[http]\ncert_file = {:?}\nkey_file = {:?}\n", path("cert.pem"), path("key.pem"));
+    let tls = format!(
+        "[http]\ncert_file = {:?}\nkey_file = {:?}\n",
+        path("cert.pem"),
+        path("key.pem")
+    );
     let mut bench = Bench::configured(&(tls + &operator + &viewer));
     bench.gateway.run();
     bench.ends("get", 3, "--ca-file");
     let trusting = format!("--ca-file {}", path("cert.pem"));
     bench.ends(&format!("get {trusting}"), 4, "TAGWIRE_TOKEN");
     bench.gateway.token = Some(secret);
-    wait_until("a value", || bench.run(&format!("get meter limit {trusting}")).code == Some(0));
+    wait_until("a value", || {
+        bench.run(&format!("get meter limit {trusting}")).code == Some(0)
+    });
     bench.ends(&format!("set meter limit 1 {trusting}"), 4, "read");
     let record = bench.json(&format!("set meter limit 1 {trusting} --token-file {}", path("secret")));
     assert_eq!(record["source"], "http:operator");
@@ -175,10 +226,15 @@ fn a_new_token_opens_a_gateway_over_https() {
 fn what_a_user_wrote_cannot_steer_the_terminal() {
     let bench = Bench::start("");
     let hostile = "\u{1b}]0;owned\u{7}\u{9b}2J\u{202e}";
-    bench.gateway.put("/api/v1/tags/meter/limit", &json!({ "value": hostile }).to_string());
+    bench
+        .gateway
+        .put("/api/v1/tags/meter/limit", &json!({ "value": hostile }).to_string());
     for line in ["writes", "writes show 1", "writes --json"] {
         let Outcome { stdout, .. } = bench.run(line);
-        assert!(stdout.contains("owned") && !stdout.contains(['\u{1b}', '\u{7}', '\u{9b}', '\u{202e}']), "{stdout:?}");
+        assert!(
+            stdout.contains("owned") && !stdout.contains(['\u{1b}', '\u{7}', '\u{9b}', '\u{202e}']),
+            "{stdout:?}"
+        );
     }
 }
 
@@ -203,8 +259,13 @@ fn watch_follows_changes_across_a_restart() {
 #[test]
 fn trace_shows_frames_and_ends_quietly_with_its_reader() {
     let bench = Bench::start("");
-    let mut trace =
-        bench.gateway.command(&words("trace net")).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut trace = bench
+        .gateway
+        .command(&words("trace net"))
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut lines = BufReader::new(trace.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert!(lines.any(|line| line.contains("03 04 00 2A 00 AF")));
     drop(lines);
@@ -214,34 +275,59 @@ fn trace_shows_frames_and_ends_quietly_with_its_reader() {
 
     bench.gateway.wait_for_quality("meter/missing", "refused");
     bench.meter.lock().common.alive = false;
-    assert_eq!(bench.json("trace net --device meter --errors --count 1")["data"]["fault"], "timeout");
+    assert_eq!(
+        bench.json("trace net --device meter --errors --count 1")["data"]["fault"],
+        "timeout"
+    );
     bench.ends("trace nothing", 5, "nothing");
 }
 
 #[test]
 fn a_program_is_copied_and_the_log_downloaded() {
     let kiln = shared(Mrs01::new(2, Variant::Programs));
-    [20.5, 0.0, 21.5, 22.5].into_iter().for_each(|sample| kiln.lock().record(sample));
+    [20.5, 0.0, 21.5, 22.5]
+        .into_iter()
+        .for_each(|sample| kiln.lock().record(sample));
     kiln.lock().set(17, 0, 120.5);
     kiln.lock().set(18, 0, 30.0);
     let line = Line::pty(Bus::new().serial(9600, "8E1").with(&kiln)).unwrap();
     let keys = "options.variant = \"2xxx\"\nwritable = [\"program*\"]";
     let gateway = Gateway::start(&(serial_bus("line", &line) + &device("kiln", "line", "mrs01", 2) + keys));
     let run = |line| gateway.tagwire(&words(line));
-    wait_until("the program", || run("program get kiln 0").stdout.contains("30 min    120.5 °C"));
+    wait_until("the program", || {
+        run("program get kiln 0").stdout.contains("30 min    120.5 °C")
+    });
 
-    gateway.folder.write("ramp.json", run("program get kiln 0 --json").success());
+    gateway
+        .folder
+        .write("ramp.json", run("program get kiln 0 --json").success());
     run("program put kiln 1 ramp.json").success();
     assert_eq!(kiln.lock().get(17, 80), 120.5);
-    gateway.folder.write("ramp.json", "{\"steps\": [\n{\"duration\": 5, \"temprature\": 1}]}");
-    ends(run("program put kiln 1 ramp.json"), 1, "ramp.json:2: unknown field `temprature`");
-    gateway.folder.write("ramp.json", r#"{"steps": [{"duration": 5, "temperature": 99999}]}"#);
+    gateway
+        .folder
+        .write("ramp.json", "{\"steps\": [\n{\"duration\": 5, \"temprature\": 1}]}");
+    ends(
+        run("program put kiln 1 ramp.json"),
+        1,
+        "ramp.json:2: unknown field `temprature`",
+    );
+    gateway
+        .folder
+        .write("ramp.json", r#"{"steps": [{"duration": 5, "temperature": 99999}]}"#);
     ends(run("program put kiln 1 ramp.json"), 6, "out of range");
     assert_eq!(kiln.lock().get(18, 40), 30.0);
 
     let csv = run("log kiln --csv").success();
-    let rows: Vec<_> = csv.lines().rev().take(3).map(|row| row.split_once(',').unwrap()).collect();
-    let rows: Vec<_> = rows.into_iter().map(|(time, rest)| (time.ends_with('Z'), rest)).collect();
+    let rows: Vec<_> = csv
+        .lines()
+        .rev()
+        .take(3)
+        .map(|row| row.split_once(',').unwrap())
+        .collect();
+    let rows: Vec<_> = rows
+        .into_iter()
+        .map(|(time, rest)| (time.ends_with('Z'), rest))
+        .collect();
     assert_eq!(rows, [(true, "22.5,good"), (true, "21.5,good"), (false, "20.5,good")]);
     kiln.lock().common.assert_no_violations();
 }
@@ -252,7 +338,10 @@ fn bash_completes_subcommands_and_each_has_a_manual_page() {
     folder.write("tagwire.bash", folder.tagwire(&["completions", "bash"]).success());
     let script = "source tagwire.bash; COMP_WORDS=(tagwire settings ex); COMP_CWORD=2; _tagwire tagwire ex settings; \
                   echo ${COMPREPLY[@]}";
-    assert_eq!(Outcome::of(Command::new("bash").args(["-c", script]).current_dir(folder.path())).success(), "export\n");
+    assert_eq!(
+        Outcome::of(Command::new("bash").args(["-c", script]).current_dir(folder.path())).success(),
+        "export\n"
+    );
 
     folder.tagwire(&["man", "pages"]).success();
     let page = std::fs::read_to_string(folder.path().join("pages/tagwire-settings-apply.1")).unwrap();

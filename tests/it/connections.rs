@@ -20,11 +20,20 @@ fn site(keys: &str, talk: impl Fn(Peer) + Send + Sync + 'static) -> (Gateway, Sh
     let (served, talk) = (meter.clone(), Arc::new(talk));
     std::thread::spawn(move || {
         for stream in listener.incoming().flatten() {
-            let (peer, talk) = (Peer { stream, meter: served.clone() }, talk.clone());
+            let (peer, talk) = (
+                Peer {
+                    stream,
+                    meter: served.clone(),
+                },
+                talk.clone(),
+            );
             std::thread::spawn(move || talk(peer));
         }
     });
-    let config = format!("{bus}{}timeout = \"2s\"\nwritable = [\"*\"]\n{keys}", device("d", "line", "map.csv", 1));
+    let config = format!(
+        "{bus}{}timeout = \"2s\"\nwritable = [\"*\"]\n{keys}",
+        device("d", "line", "map.csv", 1)
+    );
     let gateway = Gateway::start_with(&config, &[("map.csv", MAP)]);
     gateway.wait_for_value("d/l3", 0);
     (gateway, meter)
@@ -43,8 +52,14 @@ impl Peer {
     }
 
     fn answer(&mut self, request: [u8; 12]) {
-        let pdu = self.meter.lock().answer_pdu(1, &request[7..], Arrival::at(now())).unwrap();
-        let _ = self.stream.write_all(&[&request[..5], &[pdu.len() as u8 + 1, 1], &pdu].concat());
+        let pdu = self
+            .meter
+            .lock()
+            .answer_pdu(1, &request[7..], Arrival::at(now()))
+            .unwrap();
+        let _ = self
+            .stream
+            .write_all(&[&request[..5], &[pdu.len() as u8 + 1, 1], &pdu].concat());
     }
 }
 
@@ -54,7 +69,10 @@ fn assert_steady(gateway: &Gateway, meter: &Shared<PlainModbus>) {
         meter.lock().holding.insert(200, value);
         gateway.wait_for_value("d/l3", value);
     }
-    assert_eq!(gateway.put("/api/v1/tags/d/l2?wait=1m", "5").json()["state"], "confirmed");
+    assert_eq!(
+        gateway.put("/api/v1/tags/d/l2?wait=1m", "5").json()["state"],
+        "confirmed"
+    );
     assert_eq!(meter.lock().common.writes.count(), 1);
     assert_eq!(gateway.api("events"), serde_json::json!([]));
     assert_eq!(gateway.api("buses/line")["status"], "online");
@@ -96,7 +114,10 @@ fn a_connection_ends_by_a_reset_after_an_unanswered_write_and_at_a_kill() {
             }
         }
     });
-    assert_eq!(gateway.put("/api/v1/tags/d/l2?wait=1m", "5").json()["state"], "confirmed");
+    assert_eq!(
+        gateway.put("/api/v1/tags/d/l2?wait=1m", "5").json()["state"],
+        "confirmed"
+    );
     wait_until("the first connection's end", || endings.lock().unwrap().len() == 1);
     gateway.kill();
     wait_until("the second connection's end", || endings.lock().unwrap().len() == 2);
@@ -115,8 +136,13 @@ fn a_frozen_process_leaves_a_gap_in_history() {
     std::thread::sleep(Duration::from_secs(13));
     gateway.signal(Signal::SIGCONT);
     let rows = gateway.wait_for_api("history/d/l3", |rows| rows.to_string().matches("good").count() == 2);
-    let [.., stale, good] = &rows.as_array().unwrap()[..] else { panic!("{rows}") };
+    let [.., stale, good] = &rows.as_array().unwrap()[..] else {
+        panic!("{rows}")
+    };
     let time = |row: &serde_json::Value| row["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
     assert_eq!(stale["quality"], "stale");
-    assert!(time(good).duration_since(time(stale)).as_secs() >= 2, "the gap begins during the freeze: {rows}");
+    assert!(
+        time(good).duration_since(time(stale)).as_secs() >= 2,
+        "the gap begins during the freeze: {rows}"
+    );
 }

@@ -21,14 +21,23 @@ impl Demo {
         let mut command = tagwire(&["demo", "--listen", "127.0.0.1:0"]);
         let mut process = Process::spawn(command.args(args).env("TMPDIR", temporary.path()));
         let [url, mqtt] = ["Console:", "MQTT:  "].map(|name| process.wait_for_line(name).trim().to_owned());
-        Self { process, temporary, url, mqtt }
+        Self {
+            process,
+            temporary,
+            url,
+            mqtt,
+        }
     }
 
     #[track_caller]
     fn wait_for(&self, route: &str, holds: impl Fn(&Value) -> bool) {
         wait_for(route, || {
             let reply = request("GET", &format!("{}api/v1/{route}", self.url), &[], None).unwrap();
-            if reply.status == 200 && holds(&reply.json()) { Ok(()) } else { Err(reply.body) }
+            if reply.status == 200 && holds(&reply.json()) {
+                Ok(())
+            } else {
+                Err(reply.body)
+            }
         });
     }
 
@@ -63,12 +72,22 @@ impl Demo {
 fn it_shows_a_working_factory_and_leaves_nothing_behind() {
     let broker = Mosquitto::start();
     let demo = Demo::start(&["--mqtt", &broker.url()]);
-    for tag in ["pump/current.l1", "trafo/ch1.temperature", "bath/pv", "dryer/pv", "extruder/m2.loop1.pv"] {
+    for tag in [
+        "pump/current.l1",
+        "trafo/ch1.temperature",
+        "bath/pv",
+        "dryer/pv",
+        "extruder/m2.loop1.pv",
+    ] {
         demo.wait_for(&format!("tags/{tag}"), |tag| tag["value"].as_f64() > Some(30.0));
     }
     demo.wait_for("tags/oven/pv", |tag| tag["value"].as_f64() > Some(142.0)); // it starts at 140
-    demo.wait_for("devices/oven/programs/1", |program| program["steps"][3]["duration"] == 90);
-    demo.wait_for("devices/bath/programs/0", |program| program["steps"][2]["duration"] == 90);
+    demo.wait_for("devices/oven/programs/1", |program| {
+        program["steps"][3]["duration"] == 90
+    });
+    demo.wait_for("devices/bath/programs/0", |program| {
+        program["steps"][2]["duration"] == 90
+    });
     demo.expect_mqtt();
 
     let log = demo.process.log();
@@ -78,7 +97,9 @@ fn it_shows_a_working_factory_and_leaves_nothing_behind() {
         Outcome::of(Command::new("sh").args(["-c", &format!("curl --fail --noproxy '*' {arguments}")])).success();
     }
     demo.wait_for("tags/oven/setpoint", |tag| tag["value"] == 180);
-    demo.wait_for("events?device=cooling&kind=alarm_raised", |events| events[0]["tag"] == "flow.low_alarm");
+    demo.wait_for("events?device=cooling&kind=alarm_raised", |events| {
+        events[0]["tag"] == "flow.low_alarm"
+    });
     demo.stop(Signal::SIGINT);
 }
 
@@ -94,7 +115,11 @@ fn it_brings_its_own_broker() {
 #[test]
 fn without_a_broker_it_runs_and_says_how_to_get_one() {
     let demo = Demo::start(&[]);
-    assert!(demo.mqtt.starts_with("off") && demo.mqtt.contains("--features broker"), "{}", demo.mqtt);
+    assert!(
+        demo.mqtt.starts_with("off") && demo.mqtt.contains("--features broker"),
+        "{}",
+        demo.mqtt
+    );
     demo.wait_for("tags/cooling/flow", |tag| tag["quality"] == "good");
     demo.stop(Signal::SIGTERM);
 }

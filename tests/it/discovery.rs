@@ -47,8 +47,14 @@ fn assert_has(config: &Value, expected: Value) {
 }
 
 fn start(broker: &Mosquitto, line: &Line, device: &str) -> Gateway {
-    let mqtt = format!("[mqtt]\nurl = \"{}\"\nhome_assistant = true\nwrites = true\n", broker.url());
-    Gateway::start(&format!("[gateway]\nid = \"plant1\"\n{mqtt}{}{device}", serial_bus("line", line)))
+    let mqtt = format!(
+        "[mqtt]\nurl = \"{}\"\nhome_assistant = true\nwrites = true\n",
+        broker.url()
+    );
+    Gateway::start(&format!(
+        "[gateway]\nid = \"plant1\"\n{mqtt}{}{device}",
+        serial_bus("line", line)
+    ))
 }
 
 #[test]
@@ -80,7 +86,10 @@ fn a_monitor_has_sensors_and_just_the_controls_that_may_be_used() {
     );
     let device = json!({"identifiers": ["tagwire-plant1:trafo"], "name": "Transformer", "manufacturer": "Tecsystem"});
     assert_has(&sensor["device"], device);
-    assert_has(&entity(&seen, "binary_sensor/trafo-ch2_al1", |_| true), json!({"device_class": "problem"}));
+    assert_has(
+        &entity(&seen, "binary_sensor/trafo-ch2_al1", |_| true),
+        json!({"device_class": "problem"}),
+    );
     assert_has(
         &entity(&seen, "number/trafo-ch1_al1_threshold", |_| true),
         json!({
@@ -95,8 +104,13 @@ fn a_monitor_has_sensors_and_just_the_controls_that_may_be_used() {
     );
     let button = entity(&seen, "button/trafo-command_reset_log", |_| true);
     let template = button["command_template"].as_str().unwrap();
-    assert!(template.contains(r#""id": "#) && !template.contains(r#""time": "#), "{template}");
-    let controls = entities(&seen).into_iter().filter(|(_, config)| config.to_string().contains("/set\""));
+    assert!(
+        template.contains(r#""id": "#) && !template.contains(r#""time": "#),
+        "{template}"
+    );
+    let controls = entities(&seen)
+        .into_iter()
+        .filter(|(_, config)| config.to_string().contains("/set\""));
     assert_eq!(controls.count(), 2);
 }
 
@@ -121,7 +135,10 @@ fn a_loop_is_a_climate_entity_that_follows_the_instruments_limits() {
         }),
     );
     assert!(
-        entity(&seen, "select/oven-control_mode", |_| true)["options"].as_array().unwrap().contains(&json!("auto"))
+        entity(&seen, "select/oven-control_mode", |_| true)["options"]
+            .as_array()
+            .unwrap()
+            .contains(&json!("auto"))
     );
     assert_eq!(gateway.put("/api/v1/tags/oven/setpoint_max", "140").status, 200);
     entity(&seen, "climate/oven-setpoint", |config| config["max_temp"] == 140);
@@ -144,20 +161,32 @@ fn limits_are_widened_to_a_value_outside_them() {
 fn entities_follow_the_configuration_across_reloads_and_restarts() {
     let mut site = Site::start("home_assistant = true\nwrites = true");
     wait_for_entities(&site.seen, &["number/m-r0", "number/m-r1", "number/m-r2"]);
-    site.gateway.reload(&(site.config.replace("[\"*\"]", "[\"r0\"]") + "exclude = [\"r2\"]\n"));
+    site.gateway
+        .reload(&(site.config.replace("[\"*\"]", "[\"r0\"]") + "exclude = [\"r2\"]\n"));
     wait_for_entities(&site.seen, &["number/m-r0", "sensor/m-r1"]);
 
     site.gateway.kill();
-    site.gateway.configure(&site.config.replace("device.m", "device.n").replace("writes = true", ""));
+    site.gateway
+        .configure(&site.config.replace("device.m", "device.n").replace("writes = true", ""));
     site.gateway.run();
     wait_for_entities(&site.seen, &["sensor/n-r0", "sensor/n-r1", "sensor/n-r2"]);
     site.seen.wait_for("t/m/state", "");
-    let blanked = site.seen.messages().into_iter().filter(|message| message.payload.is_empty());
+    let blanked = site
+        .seen
+        .messages()
+        .into_iter()
+        .filter(|message| message.payload.is_empty());
     let after_the_state = blanked.skip_while(|message| message.topic != "t/m/state");
-    assert_eq!(after_the_state.filter(|message| message.topic.ends_with("/config")).count(), 0);
+    assert_eq!(
+        after_the_state
+            .filter(|message| message.topic.ends_with("/config"))
+            .count(),
+        0
+    );
 
     site.gateway.stop();
-    site.gateway.configure(&site.config.replace("home_assistant = true", ""));
+    site.gateway
+        .configure(&site.config.replace("home_assistant = true", ""));
     site.gateway.run();
     wait_for_entities(&site.seen, &[]);
 }

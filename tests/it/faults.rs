@@ -66,10 +66,17 @@ impl Site {
             Wire::SerialServer => format!("[bus.line]\nserial_server = \"{}\"\n", line.address()),
             _ => serial_bus("line", &line).replace("8E1", format),
         };
-        let keys = format!("interval = \"250ms\"\ntimeout = \"{}ms\"\nwritable = [\"setpoint\"]", TIMEOUT.as_millis());
+        let keys = format!(
+            "interval = \"250ms\"\ntimeout = \"{}ms\"\nwritable = [\"setpoint\"]",
+            TIMEOUT.as_millis()
+        );
         let gateway = Gateway::new(&format!("{bus}{bus_keys}\n{}{keys}", device("d", "line", profile, 2)));
         gateway.folder.write("map.csv", MAP);
-        Self { gateway, instrument, line }
+        Self {
+            gateway,
+            instrument,
+            line,
+        }
     }
 
     fn start(wire: Wire) -> Self {
@@ -90,22 +97,31 @@ impl Site {
 
     fn wait_for_faults(&self, kind: &str, least: u64) {
         for route in ["devices/d", "buses/line"] {
-            self.gateway.wait_for_api(route, |it| it["counters"]["faults"][kind].as_u64() >= Some(least));
+            self.gateway
+                .wait_for_api(route, |it| it["counters"]["faults"][kind].as_u64() >= Some(least));
         }
     }
 
     /// What the log says of this kind of fault.
     fn logged(&self, kind: &str) -> Vec<String> {
         let log = self.gateway.log();
-        log.lines().filter(|line| line.contains(&format!("fault={kind}"))).map(str::to_owned).collect()
+        log.lines()
+            .filter(|line| line.contains(&format!("fault={kind}")))
+            .map(str::to_owned)
+            .collect()
     }
 
     /// The readings of `pv` since it was first good: values, or qualities in their place.
     fn readings(&self) -> Vec<String> {
         let rows = self.gateway.api("history/d/pv");
-        let rows = rows.as_array().unwrap().iter().skip_while(|row| row["quality"] != "good");
+        let rows = rows
+            .as_array()
+            .unwrap()
+            .iter()
+            .skip_while(|row| row["quality"] != "good");
         let reading = |row: &Value| row["value"].as_u64().map(|value| value.to_string());
-        rows.map(|row| reading(row).unwrap_or_else(|| row["quality"].as_str().unwrap().to_owned())).collect()
+        rows.map(|row| reading(row).unwrap_or_else(|| row["quality"].as_str().unwrap().to_owned()))
+            .collect()
     }
 
     fn assert_unharmed(&self) {
@@ -130,7 +146,8 @@ fn survives(wires: &[Wire], kind: &str, cause: &str, spoil: fn(&mut Exchange)) {
         let site = Site::start(wire);
         for count in 1..=2 {
             let mut spoil = Some(spoil);
-            site.line.set_fault(move |exchange| spoil.take().into_iter().for_each(|spoil| spoil(exchange)));
+            site.line
+                .set_fault(move |exchange| spoil.take().into_iter().for_each(|spoil| spoil(exchange)));
             site.wait_for_faults(kind, count);
             site.wait_for_polls(4);
         }
@@ -157,7 +174,9 @@ fn a_modbus_tcp_device_taken_for_a_serial_server() {
     let config = tcp_bus("line", &line).replace("tcp =", "serial_server =") + &device("d", "line", "map.csv", 2);
     let gateway = Gateway::start_with(&config, &[("map.csv", MAP)]);
     for route in ["devices/d", "buses/line"] {
-        gateway.wait_for_api(route, |it| it["last_error"]["message"].to_string().contains("speak Modbus TCP"));
+        gateway.wait_for_api(route, |it| {
+            it["last_error"]["message"].to_string().contains("speak Modbus TCP")
+        });
     }
 }
 
@@ -168,7 +187,9 @@ fn a_lost_reply() {
 
 #[test]
 fn a_late_reply() {
-    survives(&ALL, "late", "raise the device's timeout", |exchange| exchange.delay = TIMEOUT * 7 / 5);
+    survives(&ALL, "late", "raise the device's timeout", |exchange| {
+        exchange.delay = TIMEOUT * 7 / 5
+    });
 }
 
 #[test]
@@ -190,7 +211,9 @@ fn a_corrupt_reply() {
 
 #[test]
 fn a_foreign_reply() {
-    survives(&SERIAL, "foreign", "two masters", |exchange| *reply(exchange) = modbus::frame(77, &[3, 4, 0, 99, 0, 99]));
+    survives(&SERIAL, "foreign", "two masters", |exchange| {
+        *reply(exchange) = modbus::frame(77, &[3, 4, 0, 99, 0, 99])
+    });
     survives(&[Wire::Tcp], "foreign", "two masters", |exchange| {
         let reply = reply(exchange);
         (reply[6], reply[10]) = (77, 99);
@@ -207,7 +230,9 @@ fn noise_before_and_after_a_reply() {
 
 #[test]
 fn a_busy_device() {
-    survives(&[Wire::Rtu], "busy", "busy", |exchange| *reply(exchange) = modbus::frame(2, &[0x83, 6]));
+    survives(&[Wire::Rtu], "busy", "busy", |exchange| {
+        *reply(exchange) = modbus::frame(2, &[0x83, 6])
+    });
     survives(&[Wire::Tcp], "busy", "busy", |exchange| tcp_exception(exchange, 6));
 }
 
@@ -266,15 +291,25 @@ fn an_unplugged_port_and_a_refused_connection_come_back_by_themselves() {
     on_each(&ALL, |wire| {
         let site = Site::start(wire);
         site.line.unplug();
-        assert_eq!(site.gateway.wait_for_quality("d/pv", "comm_lost")["last_good"]["value"], PV);
+        assert_eq!(
+            site.gateway.wait_for_quality("d/pv", "comm_lost")["last_good"]["value"],
+            PV
+        );
         site.wait_for_faults("link", 3);
         assert_eq!(site.gateway.api("buses/line")["status"], "offline");
         site.line.plug_in().unwrap();
         site.gateway.wait_for_value("d/pv", PV);
 
-        let cause = if SOCKETS.contains(&wire) { "connection refused" } else { "is the adapter plugged in?" };
+        let cause = if SOCKETS.contains(&wire) {
+            "connection refused"
+        } else {
+            "is the adapter plugged in?"
+        };
         let log = site.gateway.log();
-        assert!((1..=2).contains(&log.matches(cause).count()), "once for the line and once for the device: {log}");
+        assert!(
+            (1..=2).contains(&log.matches(cause).count()),
+            "once for the line and once for the device: {log}"
+        );
         assert_eq!(site.gateway.api("buses/line")["status"], "online");
         site.instrument.lock().common().assert_no_violations();
     });
@@ -306,9 +341,14 @@ fn a_half_open_connection_is_replaced_although_a_neighbour_is_seldom_polled() {
 #[test]
 fn a_line_that_is_never_silent_gets_no_request() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let bus = format!("[bus.line]\nserial_server = \"{}\"\nbaud = 1200\n", listener.local_addr().unwrap());
-    let gateway =
-        Gateway::start_with(&(bus + &device("d", "line", "map.csv", 2) + "timeout = \"5s\""), &[("map.csv", MAP)]);
+    let bus = format!(
+        "[bus.line]\nserial_server = \"{}\"\nbaud = 1200\n",
+        listener.local_addr().unwrap()
+    );
+    let gateway = Gateway::start_with(
+        &(bus + &device("d", "line", "map.csv", 2) + "timeout = \"5s\""),
+        &[("map.csv", MAP)],
+    );
     let (mut babbler, _) = listener.accept().unwrap();
     wait_until("the complaint", || {
         let _ = babbler.write_all(&[0x55; 4]);
@@ -346,7 +386,10 @@ fn a_silent_unit_leaves_the_connection_and_its_neighbour_alone() {
 fn a_missing_address_spoils_only_its_own_tag() {
     let map = "name,address\na,0\nb,1\nhole,2\nc,3\n";
     for (silent_on_holes, quality) in [(false, "refused"), (true, "stale")] {
-        let meter = shared(PlainModbus { silent_on_holes, ..PlainModbus::filled(1, 4) });
+        let meter = shared(PlainModbus {
+            silent_on_holes,
+            ..PlainModbus::filled(1, 4)
+        });
         meter.lock().holding.remove(&2);
         let line = Line::pty(Bus::new().serial(9600, "8E1").with(&meter)).unwrap();
         let config = serial_bus("line", &line) + &device("d", "line", "map.csv", 1) + "interval = \"100ms\"";
@@ -382,8 +425,16 @@ fn a_second_gateway_is_kept_off_the_port() {
 #[test]
 fn a_second_gateway_on_the_same_http_port_ends_with_the_reason() {
     let first = Gateway::start("");
-    let second = Gateway::new(&format!("[http]\nlisten = \"{}\"", first.url.trim_start_matches("http://")));
-    assert!(second.tagwire(&["run"]).failure().contains("in use, perhaps by another tagwire"));
+    let second = Gateway::new(&format!(
+        "[http]\nlisten = \"{}\"",
+        first.url.trim_start_matches("http://")
+    ));
+    assert!(
+        second
+            .tagwire(&["run"])
+            .failure()
+            .contains("in use, perhaps by another tagwire")
+    );
 }
 
 #[test]

@@ -35,7 +35,12 @@ impl Site {
             + "name = 'Tank \"A\"'\ninterval = '50ms'\ntimeout = '5s'\nwritable = ['limit']\ntag.level.high = 50\n";
         let gateway = Gateway::new(&format!("{config}{more}"));
         gateway.folder.write("map.csv", MAP);
-        Self { gateway, tank, line, config }
+        Self {
+            gateway,
+            tank,
+            line,
+            config,
+        }
     }
 
     pub fn start() -> Self {
@@ -68,10 +73,17 @@ impl Site {
 /// Insists on a problem document with this status, whose detail holds `words`.
 #[track_caller]
 pub fn assert_problem(reply: &Reply, status: u16, words: &str) {
-    assert_eq!((reply.status, reply.header("content-type")), (status, "application/problem+json"), "{reply:?}");
+    assert_eq!(
+        (reply.status, reply.header("content-type")),
+        (status, "application/problem+json"),
+        "{reply:?}"
+    );
     let problem = reply.json();
     assert_eq!(problem["status"], status);
-    assert!(problem["detail"].as_str().unwrap().contains(words), "no {words:?} in {problem}");
+    assert!(
+        problem["detail"].as_str().unwrap().contains(words),
+        "no {words:?} in {problem}"
+    );
 }
 
 /// One field of each row.
@@ -93,7 +105,11 @@ pub fn connect(gateway: &Gateway, text: &str) -> TcpStream {
 pub fn read_to_close(mut stream: TcpStream) -> String {
     let mut text = String::new();
     if let Err(error) = stream.read_to_string(&mut text) {
-        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset, "the connection stayed open after {text:?}");
+        assert_eq!(
+            error.kind(),
+            std::io::ErrorKind::ConnectionReset,
+            "the connection stayed open after {text:?}"
+        );
     }
     text
 }

@@ -12,7 +12,11 @@ fn every_write_ends_as_the_instruments_saw_it() {
         trial.accepted() >= 200 && trial.kills >= 15 && trial.has_a_write("expired") && trial.has_a_write("unknown")
     };
     while !is_enough(&trial) {
-        assert!(trial.kills < 200, "only {} writes were accepted, or none is expired or unknown", trial.accepted());
+        assert!(
+            trial.kills < 200,
+            "only {} writes were accepted, or none is expired or unknown",
+            trial.accepted()
+        );
         trial.run_and_kill(Duration::from_secs(2));
     }
     trial.finish();

@@ -18,9 +18,22 @@ const LAYERS: &[(&str, &[&str])] = &[
     ("store", &["live", "config", "profile", "model"]),
     ("writes", &["store", "live", "config", "profile", "model"]),
     ("south", &["writes", "store", "live", "config", "profile", "model"]),
-    ("north", &["api", "writes", "store", "live", "config", "profile", "model"]),
-    ("daemon", &["north", "south", "api", "writes", "store", "live", "config", "profile", "model"]),
-    ("cli", &["daemon", "north", "south", "api", "writes", "store", "live", "config", "profile", "model", "sim"]),
+    (
+        "north",
+        &["api", "writes", "store", "live", "config", "profile", "model"],
+    ),
+    (
+        "daemon",
+        &[
+            "north", "south", "api", "writes", "store", "live", "config", "profile", "model",
+        ],
+    ),
+    (
+        "cli",
+        &[
+            "daemon", "north", "south", "api", "writes", "store", "live", "config", "profile", "model", "sim",
+        ],
+    ),
     // The simulated instruments are written from the manuals, and must not share the gateway's errors.
     ("sim", &[]),
 ];
@@ -46,12 +59,17 @@ const SPECIFIC_WORDS: [&str; 6] = ["mect", "fdl", "apoelmos", "mlc", "assembl", 
 
 /// Whether `module` is `outer`, or lies inside it.
 fn is_within(module: &str, outer: &str) -> bool {
-    module.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
+    module
+        .strip_prefix(outer)
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
 }
 
 fn may_import(module: &str, target: &str) -> bool {
     let allows = |layers: &[(&str, &[&str])], from: &str, to: &str| {
-        from == to || layers.iter().any(|(layer, below)| *layer == from && below.contains(&to))
+        from == to
+            || layers
+                .iter()
+                .any(|(layer, below)| *layer == from && below.contains(&to))
     };
     let (from, to): (Vec<_>, Vec<_>) = (module.split("::").collect(), target.split("::").collect());
     match (&from[..], &to[..]) {
@@ -73,8 +91,13 @@ fn is_known(module: &str) -> bool {
 }
 
 fn wrong_imports(source: &Source) -> Vec<String> {
-    let wrong = source.imports.iter().filter(|import| !may_import(&source.module, &import.target));
-    wrong.map(|import| format!("{}, line {}: crate::{}", source.module, import.line, import.target)).collect()
+    let wrong = source
+        .imports
+        .iter()
+        .filter(|import| !may_import(&source.module, &import.target));
+    wrong
+        .map(|import| format!("{}, line {}: crate::{}", source.module, import.line, import.target))
+        .collect()
 }
 
 fn specific_words(source: &Source) -> Vec<String> {
@@ -83,13 +106,17 @@ fn specific_words(source: &Source) -> Vec<String> {
     }
     let is_specific = |text: &str| SPECIFIC_WORDS.iter().any(|word| text.to_lowercase().contains(word));
     let lines = source.lines_outside_tests().filter(|(_, text)| is_specific(text));
-    lines.map(|(number, text)| format!("{}, line {number}: {}", source.module, text.trim())).collect()
+    lines
+        .map(|(number, text)| format!("{}, line {number}: {}", source.module, text.trim()))
+        .collect()
 }
 
 fn rust_files(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let files = entries.flat_map(|path| if path.is_dir() { rust_files(&path) } else { vec![path] });
-    files.filter(|path| path.extension().is_some_and(|extension| extension == "rs")).collect()
+    files
+        .filter(|path| path.extension().is_some_and(|extension| extension == "rs"))
+        .collect()
 }
 
 fn all_sources() -> Vec<Source> {
@@ -118,23 +145,38 @@ fn assert_none(problem: &str, found: Vec<String>) {
 #[test]
 fn every_module_has_its_place_in_the_layout() {
     let modules = all_sources().into_iter().map(|source| source.module);
-    assert_none("these modules are not in the layout", modules.filter(|module| !is_known(module)).collect());
+    assert_none(
+        "these modules are not in the layout",
+        modules.filter(|module| !is_known(module)).collect(),
+    );
 }
 
 #[test]
 fn imports_point_one_way() {
     let sources = without_test_modules(all_sources());
     for (layer, below) in LAYERS.iter().filter(|(_, below)| !below.is_empty()) {
-        let mut imports = sources.iter().filter(|source| is_within(&source.module, layer)).flat_map(|it| &it.imports);
+        let mut imports = sources
+            .iter()
+            .filter(|source| is_within(&source.module, layer))
+            .flat_map(|it| &it.imports);
         let is_found = imports.any(|import| below.iter().any(|lower| is_within(&import.target, lower)));
-        assert!(is_found, "no import was found in {layer}, so its files are not being read");
+        assert!(
+            is_found,
+            "no import was found in {layer}, so its files are not being read"
+        );
     }
-    assert_none("these imports point the wrong way", sources.iter().flat_map(wrong_imports).collect());
+    assert_none(
+        "these imports point the wrong way",
+        sources.iter().flat_map(wrong_imports).collect(),
+    );
 }
 
 #[test]
 fn general_modules_name_no_protocol_or_instrument() {
-    let found = without_test_modules(all_sources()).iter().flat_map(specific_words).collect();
+    let found = without_test_modules(all_sources())
+        .iter()
+        .flat_map(specific_words)
+        .collect();
     assert_none("these lines belong in south/protocol or south/instruments", found);
 }
 
@@ -144,7 +186,10 @@ fn each_way_of_writing_a_wrong_import_is_caught() {
         ("store::flush", "use crate::north::http;"),
         ("store::flush", "pub(crate) use crate::north as services;"),
         ("store::flush", "use crate::{model::Time, north::http};"),
-        ("store::flush", "use crate::{\n model::{self, Time as T},\n north::{self},\n};"),
+        (
+            "store::flush",
+            "use crate::{\n model::{self, Time as T},\n north::{self},\n};",
+        ),
         ("store::flush", "use {std::fmt, crate::north};"),
         ("store::flush", "use super::super::north::http;"),
         ("store::flush", "use self::super::{super::north, sql};"),
@@ -152,7 +197,10 @@ fn each_way_of_writing_a_wrong_import_is_caught() {
         ("store::flush", "mod inner { use super::super::super::north; }"),
         ("store::flush", "mod inner {} use super::super::north;"),
         ("store::flush", "fn f() { crate :: north :: start::<u8>(); }"),
-        ("store::flush", "fn f<'a>(_: &'a str) -> [char; 2] { ['\"', '\\''] } struct S(crate::north::Hub);"),
+        (
+            "store::flush",
+            "fn f<'a>(_: &'a str) -> [char; 2] { ['\"', '\\''] } struct S(crate::north::Hub);",
+        ),
         ("store::flush", "macro_rules! m { () => { $crate::north::start() } }"),
         ("store::flush", "#[serde(with = \"crate::north::time\")] struct S;"),
         ("store::flush", "use crate::*;"),
@@ -193,14 +241,26 @@ fn right_imports_comments_strings_and_tests_pass() {
 fn only_modules_that_are_declared_as_tests_are_exempt() {
     let mut sources = vec![Source::parse("store", "#[cfg(test)] mod tests; mod tests_of_life;")];
     sources.extend(["store::tests", "store::tests::a", "store::tests_of_life"].map(|name| Source::parse(name, "")));
-    let kept: Vec<_> = without_test_modules(sources).into_iter().map(|source| source.module).collect();
+    let kept: Vec<_> = without_test_modules(sources)
+        .into_iter()
+        .map(|source| source.module)
+        .collect();
     assert_eq!(kept, ["store", "store::tests_of_life"]);
 }
 
 #[test]
 fn unknown_modules_and_specific_words_are_caught() {
-    assert_eq!(["store::flush", "util", "south::util"].map(is_known), [true, false, false]);
+    assert_eq!(
+        ["store::flush", "util", "south::util"].map(is_known),
+        [true, false, false]
+    );
     let text = "// As on the MLC.\nfn f() {}\n#[cfg(test)]\nmod tests {\n    // Mect\n}\nconst MAX_CHART: u8 = 1;";
     let found = specific_words(&Source::parse("live::device", text));
-    assert_eq!(found, ["live::device, line 1: // As on the MLC.", "live::device, line 7: const MAX_CHART: u8 = 1;"]);
+    assert_eq!(
+        found,
+        [
+            "live::device, line 1: // As on the MLC.",
+            "live::device, line 7: const MAX_CHART: u8 = 1;"
+        ]
+    );
 }

@@ -16,20 +16,27 @@ const MAP: &str = "name,address\nr0,0\n";
 /// `tagwire`, under a limit in the words of `prlimit`.
 fn limited(gateway: &Gateway, limit: &str, subcommand: &str) -> Command {
     let mut command = Command::new("prlimit");
-    command.args([limit, env!("CARGO_BIN_EXE_tagwire"), subcommand, "--config"]).arg(gateway.config_file());
+    command
+        .args([limit, env!("CARGO_BIN_EXE_tagwire"), subcommand, "--config"])
+        .arg(gateway.config_file());
     command
 }
 
 /// Buses with no device, whose ports do not exist.
 fn spare_buses(count: usize) -> String {
-    (0..count).map(|number| format!("[bus.spare{number}]\nserial = 'tty{number}'\n")).collect()
+    (0..count)
+        .map(|number| format!("[bus.spare{number}]\nserial = 'tty{number}'\n"))
+        .collect()
 }
 
 #[test]
 fn the_soft_limit_on_open_files_is_raised_and_the_hard_one_named() {
     let mut gateway = Gateway::new(&spare_buses(100));
     let complaint = Outcome::of(&mut limited(&gateway, "--nofile=128:128", "run")).failure();
-    assert!(complaint.contains("limit on open files is 128") && complaint.contains("LimitNOFILE"), "{complaint}");
+    assert!(
+        complaint.contains("limit on open files is 128") && complaint.contains("LimitNOFILE"),
+        "{complaint}"
+    );
 
     gateway.run_as(&mut limited(&gateway, "--nofile=64:256", "run"));
     gateway.wait_for_log("limit on open files is 256");
@@ -78,7 +85,14 @@ fn a_fifo_device_or_directory_is_refused_wherever_a_file_is_read() {
             device("b", "spare0", &csv, 2)
         );
         folder.write("names.toml", config);
-        assert_eq!(folder.tagwire(&["check", "-c", "names.toml"]).failure().matches(&words).count(), 5);
+        assert_eq!(
+            folder
+                .tagwire(&["check", "-c", "names.toml"])
+                .failure()
+                .matches(&words)
+                .count(),
+            5
+        );
         for command in [
             &["run", "-c", &toml][..],
             &["db", "check", &toml],
@@ -94,7 +108,10 @@ fn a_fifo_device_or_directory_is_refused_wherever_a_file_is_read() {
 
 #[test]
 fn a_command_still_reads_a_pipe() {
-    let script = format!("echo '{{' | \"$0\" program put d 1 /dev/stdin --url http://127.0.0.1:{}", free_port());
+    let script = format!(
+        "echo '{{' | \"$0\" program put d 1 /dev/stdin --url http://127.0.0.1:{}",
+        free_port()
+    );
     let complaint = Outcome::of(Command::new("sh").args(["-c", &script, env!("CARGO_BIN_EXE_tagwire")])).failure();
     assert!(complaint.contains("a program is JSON"), "{complaint}");
 }
@@ -103,7 +120,9 @@ fn a_command_still_reads_a_pipe() {
 fn junk_is_refused_in_little_memory() {
     let gateway = Gateway::new("");
     for junk in ["= =\n", "[", "a,"] {
-        gateway.folder.write("tagwire.toml", junk.repeat((15 << 20) / junk.len()));
+        gateway
+            .folder
+            .write("tagwire.toml", junk.repeat((15 << 20) / junk.len()));
         let complaint = Outcome::of(&mut limited(&gateway, "--data=300000000", "check")).failure();
         assert!(complaint.contains("tagwire.toml:1: "), "{complaint}");
     }
@@ -114,7 +133,9 @@ fn a_reload_of_junk_or_a_fifo_changes_nothing() {
     let gateway = Gateway::start(&spare_buses(1));
     let reload_is_refused = |times: usize| {
         gateway.signal(Signal::SIGHUP);
-        wait_until("the refusal", || gateway.log().matches("nothing has changed").count() == times);
+        wait_until("the refusal", || {
+            gateway.log().matches("nothing has changed").count() == times
+        });
         assert_eq!(gateway.api("buses").as_array().unwrap().len(), 1);
     };
     gateway.folder.write("tagwire.toml", "= =\n".repeat(1 << 20));

@@ -41,7 +41,15 @@ impl Site {
         );
         let gateway = Gateway::new(&config);
         gateway.folder.write("map.csv", MAP);
-        Self { gateway, meter, line, seen: broker.watch(), relay, broker, config }
+        Self {
+            gateway,
+            meter,
+            line,
+            seen: broker.watch(),
+            relay,
+            broker,
+            config,
+        }
     }
 
     /// Running, and published.
@@ -55,7 +63,8 @@ impl Site {
         self.gateway.run();
         self.seen.wait_for("t/status", "online");
         self.seen.wait_for("t/m/status", "online");
-        self.seen.wait_for_json("t/m/state", |state| state["values"]["r0"].is_number());
+        self.seen
+            .wait_for_json("t/m/state", |state| state["values"]["r0"].is_number());
     }
 
     /// Changes `r0`, and waits until the gateway has read it.
@@ -66,7 +75,8 @@ impl Site {
 
     /// Waits for a state with this `r0`.
     pub fn published(&self, value: u16) -> Value {
-        self.seen.wait_for_json("t/m/state", |state| state["values"]["r0"] == value)
+        self.seen
+            .wait_for_json("t/m/state", |state| state["values"]["r0"] == value)
     }
 
     pub fn cut(&self) {
@@ -81,13 +91,20 @@ impl Site {
 
     /// Every number that `r0` has had on `state` or `backfill`, in order.
     pub fn r0_on(&self, leaf: &str) -> Vec<u64> {
-        self.seen.json(&format!("t/m/{leaf}")).iter().filter_map(|message| message["values"]["r0"].as_u64()).collect()
+        self.seen
+            .json(&format!("t/m/{leaf}"))
+            .iter()
+            .filter_map(|message| message["values"]["r0"].as_u64())
+            .collect()
     }
 
     /// What a new subscriber is given, in the order of the names.
     pub fn retained_topics(&self) -> Vec<String> {
         let messages = self.broker.watch().messages().into_iter();
-        let mut topics: Vec<_> = messages.filter(|message| message.retained).map(|message| message.topic).collect();
+        let mut topics: Vec<_> = messages
+            .filter(|message| message.retained)
+            .map(|message| message.topic)
+            .collect();
         topics.sort();
         topics
     }

@@ -5,7 +5,11 @@ use std::path::Path;
 use std::process::{Command, Output};
 
 fn profiles(arguments: &[&str]) -> Output {
-    Command::new(env!("CARGO_BIN_EXE_tagwire")).arg("profiles").args(arguments).output().unwrap()
+    Command::new(env!("CARGO_BIN_EXE_tagwire"))
+        .arg("profiles")
+        .args(arguments)
+        .output()
+        .unwrap()
 }
 
 fn printed(arguments: &[&str]) -> String {
@@ -27,7 +31,10 @@ fn each_instruments_page_ends_with_its_generated_table() {
         let command = format!("tagwire profiles {name} --markdown");
         let expected = format!("<!-- generated: {command} -->\n{}", printed(&[name, "--markdown"]));
         let path = format!("instruments/{name}.md");
-        assert!(page(&path).ends_with(&expected), "replace the table in docs/{path} with the output of `{command}`");
+        assert!(
+            page(&path).ends_with(&expected),
+            "replace the table in docs/{path} with the output of `{command}`"
+        );
     }
 }
 
@@ -39,7 +46,10 @@ fn a_built_in_profiles_source_is_a_users_profile() {
     let option = ["--option", "cards=['tck']"];
     let tags = printed(&[&[copy.to_str().unwrap()][..], &option].concat());
     assert_eq!(tags, printed(&[&["mm453"][..], &option].concat()));
-    assert!(tags.contains("ch4.al2_threshold") && tags.contains("0 to 1000") && !tags.contains("ch5."), "{tags}");
+    assert!(
+        tags.contains("ch4.al2_threshold") && tags.contains("0 to 1000") && !tags.contains("ch5."),
+        "{tags}"
+    );
 }
 
 #[test]
@@ -54,6 +64,12 @@ fn the_documented_example_loads_and_a_slip_in_it_is_found() {
     fs::write(&file, example.replace("scale =", "sclae =")).unwrap();
     let line = 1 + example.lines().position(|line| line.starts_with("scale")).unwrap();
     let output = profiles(&[file.to_str().unwrap()]);
-    let expected = format!("error: {}:{line}: unknown key sclae; did you mean scale?\n", file.display());
-    assert_eq!((output.status.code(), String::from_utf8(output.stderr).unwrap()), (Some(1), expected));
+    let expected = format!(
+        "error: {}:{line}: unknown key sclae; did you mean scale?\n",
+        file.display()
+    );
+    assert_eq!(
+        (output.status.code(), String::from_utf8(output.stderr).unwrap()),
+        (Some(1), expected)
+    );
 }

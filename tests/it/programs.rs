@@ -14,10 +14,16 @@ const TWO_STEPS: &str = r#"{"steps":[{"duration":95,"temperature":150},{"duratio
 fn start<T: Instrument + 'static>(oven: &Shared<T>, profile: &str, keys: &str) -> (Gateway, Line) {
     let line = Line::serial_server(Bus::new().with(oven)).unwrap();
     let format = if profile == "mrs01" { "8E1" } else { "8N1" };
-    let bus = format!("[bus.line]\nserial_server = '{}'\nbaud = 9600\nformat = '{format}'\n", line.address());
+    let bus = format!(
+        "[bus.line]\nserial_server = '{}'\nbaud = 9600\nformat = '{format}'\n",
+        line.address()
+    );
     let gateway = Gateway::start(&(bus + &device("oven", "line", profile, 1) + "timeout = '5s'\n" + keys));
     gateway.wait_for_api("tags/oven", |tags| {
-        tags.as_array().unwrap().iter().all(|tag| tag["quality"] != "unread" || tag["on_demand"] == true)
+        tags.as_array()
+            .unwrap()
+            .iter()
+            .all(|tag| tag["quality"] != "unread" || tag["on_demand"] == true)
     });
     (gateway, line)
 }
@@ -35,11 +41,18 @@ fn an_mpt91_program_is_replaced_whole() {
     assert_eq!(gateway.get(PROGRAM).json()["steps"][7]["duration"], 45);
 
     let reply = gateway.put(PROGRAM, TWO_STEPS);
-    assert_eq!((reply.status, &reply.json()["confirmed"]), (200, &json!(true)), "{reply:?}");
+    assert_eq!(
+        (reply.status, &reply.json()["confirmed"]),
+        (200, &json!(true)),
+        "{reply:?}"
+    );
     assert_eq!(durations(&oven), [1.35, 0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
     let program = gateway.get(PROGRAM).json();
     assert_eq!(program["unit"], "°C");
-    assert_eq!(column(&program["steps"], "temperature"), json!([150, 180, 180, 180, 180, 180, 180, 180]));
+    assert_eq!(
+        column(&program["steps"], "temperature"),
+        json!([150, 180, 180, 180, 180, 180, 180, 180])
+    );
     assert_eq!(column(&gateway.api("writes"), "state"), json!(vec!["confirmed"; 16]));
 }
 
@@ -59,8 +72,16 @@ fn a_program_with_one_error_writes_nothing() {
     ] {
         assert_problem(&gateway.put(PROGRAM, body), 422, words);
     }
-    assert_problem(&gateway.put("/api/v1/devices/oven/programs/3", TWO_STEPS), 403, "program3.step2.duration");
-    assert_problem(&gateway.put("/api/v1/devices/oven/programs/0", TWO_STEPS), 404, "1, 2, 3");
+    assert_problem(
+        &gateway.put("/api/v1/devices/oven/programs/3", TWO_STEPS),
+        403,
+        "program3.step2.duration",
+    );
+    assert_problem(
+        &gateway.put("/api/v1/devices/oven/programs/0", TWO_STEPS),
+        404,
+        "1, 2, 3",
+    );
     assert_eq!(durations(&oven), before);
     assert_eq!(column(&gateway.api("writes"), "state"), json!(vec!["rejected"; 7]));
     assert_problem(&gateway.get(PROGRAM), 409, "options.programs = true");
@@ -76,8 +97,14 @@ fn the_answer_says_how_far_a_failed_program_got() {
     let outcome = reply.json();
     assert_eq!((reply.status, &outcome["confirmed"]), (502, &json!(false)), "{outcome}");
     assert!(outcome["detail"].as_str().unwrap().contains("step 2"));
-    assert_eq!(column(&outcome["steps"], "confirmed"), json!([true, false, false, false, false, false, false, false]));
-    assert_eq!(column(&outcome["steps"][1]["writes"], "state"), json!(["confirmed", "failed"]));
+    assert_eq!(
+        column(&outcome["steps"], "confirmed"),
+        json!([true, false, false, false, false, false, false, false])
+    );
+    assert_eq!(
+        column(&outcome["steps"][1]["writes"], "state"),
+        json!(["confirmed", "failed"])
+    );
     assert_eq!(outcome["steps"][2]["writes"], json!([]));
 }
 
@@ -104,7 +131,10 @@ fn mrs01_programs_count_from_zero() {
     assert_eq!(reply.status, 200, "{reply:?}");
     let held = [(18, 0), (17, 4), (18, 38)].map(|(chart, offset)| oven.lock().get(chart, offset));
     assert_eq!(held, [95.0, 180.3, 0.0]);
-    assert_eq!(gateway.api("devices/oven/programs/0")["steps"][19], json!({"duration": 0, "temperature": 180.3}));
+    assert_eq!(
+        gateway.api("devices/oven/programs/0")["steps"][19],
+        json!({"duration": 0, "temperature": 180.3})
+    );
     assert_problem(&gateway.get("/api/v1/devices/oven/programs/10"), 404, "0, 1, 2");
     assert_eq!(gateway.api("tags/oven/command.save")["saves"], true);
     assert_eq!(gateway.api("tags/oven/setpoint")["backup"], Value::Null);
@@ -118,14 +148,22 @@ fn the_mrs01s_log_is_downloaded() {
     oven.lock().record(-21.25);
     let (gateway, line) = start(&oven, "mrs01", "");
     let log = gateway.api("devices/oven/log");
-    let [.., before, after] = &log.as_array().unwrap()[..] else { panic!("{log}") };
+    let [.., before, after] = &log.as_array().unwrap()[..] else {
+        panic!("{log}")
+    };
     assert_eq!(*before, json!({"time": null, "value": 20.5, "quality": "good"}));
     assert!(after["time"].is_string() && after["value"] == -21.25, "{after}");
     let csv = gateway.get("/api/v1/devices/oven/log?format=csv").body;
-    assert!(csv.starts_with("time,value,quality\r\n") && csv.contains("\r\n,20.5,good\r\n"), "{csv}");
+    assert!(
+        csv.starts_with("time,value,quality\r\n") && csv.contains("\r\n,20.5,good\r\n"),
+        "{csv}"
+    );
 
     line.unplug();
-    let lost =
-        wait_for("a failure", || Some(gateway.get("/api/v1/devices/oven/log")).filter(|r| r.status != 200).ok_or(200));
+    let lost = wait_for("a failure", || {
+        Some(gateway.get("/api/v1/devices/oven/log"))
+            .filter(|r| r.status != 200)
+            .ok_or(200)
+    });
     assert_problem(&lost, 502, "");
 }

@@ -55,13 +55,19 @@ fn gaps_hold_whatever_changes() {
     let config = |bus: &str, id: &str, more: &str| serial_bus(bus, &line) + &device(id, bus, "mm453", 3) + more;
     let gateway = Gateway::start(&config("line", "a", ""));
     gateway.wait_for_quality("a/ch1.temperature", "good");
-    for (bus, id, name) in [("line", "a", "changed"), ("line", "b", "renamed"), ("other", "b", "moved")] {
+    for (bus, id, name) in [
+        ("line", "a", "changed"),
+        ("line", "b", "renamed"),
+        ("other", "b", "moved"),
+    ] {
         let heard = || monitor.lock().common.requests.count();
         let before = heard();
         // Just after a request, the whole gap is still to come.
         wait_until("a request", || heard() > before);
         gateway.reload(&config(bus, id, &format!("name = \"{name}\"")));
-        gateway.wait_for_api(&format!("devices/{id}"), |device| device["name"] == name && device["status"] == "online");
+        gateway.wait_for_api(&format!("devices/{id}"), |device| {
+            device["name"] == name && device["status"] == "online"
+        });
         gateway.wait_for_quality(&format!("{id}/ch1.temperature"), "good");
     }
     monitor.lock().common.assert_no_violations();
@@ -75,7 +81,9 @@ fn a_changed_map_and_a_changed_endpoint_take_effect() {
     let gateway = start(&(tcp_bus("line", &here) + &meter_table("d", 1)));
     gateway.wait_for_value("d/level", 100);
 
-    gateway.folder.write("map.csv", "name,address,scale\nextra,1\nlevel,0,0.1\n");
+    gateway
+        .folder
+        .write("map.csv", "name,address,scale\nextra,1\nlevel,0,0.1\n");
     gateway.signal(Signal::SIGHUP);
     gateway.wait_for_value("d/level", 10);
     assert_eq!(gateway.get("/api/v1/tags/d/limit").status, 404);
@@ -103,7 +111,9 @@ fn queued_writes_meet_the_new_rules() {
         format!("writes/{}", record["id"])
     });
 
-    gateway.reload(&config("writable = [\"limit\", \"speed\"]\n[device.d.tag.limit]\nmax = 50"));
+    gateway.reload(&config(
+        "writable = [\"limit\", \"speed\"]\n[device.d.tag.limit]\nmax = 50",
+    ));
     gateway.wait_for_api("tags/d/mode", |tag| tag["writable"] == false);
     meter.lock().common.alive = true;
     leaving.lock().common.alive = true;
@@ -111,11 +121,20 @@ fn queued_writes_meet_the_new_rules() {
     assert_eq!(outcome(&allowed)["state"], "confirmed");
     for (write, reason) in [(too_high, "50"), (forbidden, "writable")] {
         let record = outcome(&write);
-        assert!(record["state"] == "failed" && record["detail"].as_str().unwrap().contains(reason), "{record}");
+        assert!(
+            record["state"] == "failed" && record["detail"].as_str().unwrap().contains(reason),
+            "{record}"
+        );
     }
-    assert!(matches!(outcome(&orphan)["state"].as_str(), Some("failed" | "cancelled")));
+    assert!(matches!(
+        outcome(&orphan)["state"].as_str(),
+        Some("failed" | "cancelled")
+    ));
     assert_eq!(meter.lock().common.written(Target::Register(3)), [90.0]);
-    assert_eq!([&meter, &leaving].map(|instrument| instrument.lock().common.writes.count()), [1, 0]);
+    assert_eq!(
+        [&meter, &leaving].map(|instrument| instrument.lock().common.writes.count()),
+        [1, 0]
+    );
 }
 
 #[test]
@@ -126,7 +145,10 @@ fn an_invalid_file_changes_nothing() {
     let gateway = start(&valid);
     gateway.wait_for_value("d/level", 100);
 
-    gateway.reload(&format!("{valid}name = \"New\"\n{}timeuot = \"1s\"", meter_table("e", 2)));
+    gateway.reload(&format!(
+        "{valid}name = \"New\"\n{}timeuot = \"1s\"",
+        meter_table("e", 2)
+    ));
     gateway.wait_for_log("unknown key timeuot");
     gateway.folder.write("tagwire.toml", "");
     gateway.signal(Signal::SIGHUP);
@@ -152,7 +174,12 @@ fn keys_that_need_a_restart_are_named_and_the_rest_is_applied() {
     gateway.reload(&format!("{fixed}{}{}", tcp_bus("line", &line), meter_table("d", 1)));
     gateway.wait_for_value("d/level", 100);
     for key in ["data_dir", "listen"] {
-        wait_until(key, || gateway.log().lines().any(|line| line.contains(key) && line.contains("restart")));
+        wait_until(key, || {
+            gateway
+                .log()
+                .lines()
+                .any(|line| line.contains(key) && line.contains("restart"))
+        });
     }
     assert!(!gateway.folder.path().join("elsewhere").exists());
 }
@@ -170,7 +197,9 @@ fn a_replaced_secret_stops_working_and_a_warning_reaches_the_log() {
 
     gateway.folder.write("secret", new);
     gateway.signal(Signal::SIGHUP);
-    wait_until("the old secret to be refused", || gateway.get("/api/v1/devices").status == 401);
+    wait_until("the old secret to be refused", || {
+        gateway.get("/api/v1/devices").status == 401
+    });
     gateway.token = Some(new.to_owned());
     gateway.wait_for_value("d/level", 100);
     assert!(!gateway.log().contains("secret-0123"));

@@ -13,8 +13,17 @@ use crate::sim::{Bus, Instrument, Line, Mlc9000, Mm453, Mps3000, Mpt91, Mrs01, P
 
 /// `flags` are split at blanks. The timeout is long enough for a simulator on a loaded machine.
 fn scan(endpoint: &[&str], flags: &str) -> Outcome {
-    let timeout: &[&str] = if flags.contains("--timeout") { &[] } else { &["--timeout", "400ms"] };
-    Outcome::of(tagwire(&["scan"]).args(endpoint).args(timeout).args(flags.split_whitespace()))
+    let timeout: &[&str] = if flags.contains("--timeout") {
+        &[]
+    } else {
+        &["--timeout", "400ms"]
+    };
+    Outcome::of(
+        tagwire(&["scan"])
+            .args(endpoint)
+            .args(timeout)
+            .args(flags.split_whitespace()),
+    )
 }
 
 fn scan_port(line: &Line, flags: &str) -> Outcome {
@@ -31,7 +40,12 @@ fn checked(text: &str) -> toml::Table {
 }
 
 fn ids(config: &toml::Table) -> Vec<&str> {
-    config.get("device").into_iter().flat_map(|all| all.as_table().unwrap().keys()).map(String::as_str).collect()
+    config
+        .get("device")
+        .into_iter()
+        .flat_map(|all| all.as_table().unwrap().keys())
+        .map(String::as_str)
+        .collect()
 }
 
 /// Nothing was written and no rule broken. No register is common to all the instruments, so some must refuse a read
@@ -41,7 +55,11 @@ fn assert_unharmed(instrument: &Shared<impl Instrument>, lacked: &[&str]) {
     let instrument = instrument.lock();
     let common = instrument.common();
     let is_lacked = |rule, detail: &str| rule == Rule::ForbiddenAddress && lacked.iter().any(|at| detail.contains(at));
-    let broken: Vec<_> = common.violations.iter().filter(|note| !is_lacked(note.rule, &note.detail)).collect();
+    let broken: Vec<_> = common
+        .violations
+        .iter()
+        .filter(|note| !is_lacked(note.rule, &note.detail))
+        .collect();
     assert!(broken.is_empty(), "{broken:#?}");
     assert_eq!(common.writes.count(), 0);
 }
@@ -57,15 +75,31 @@ fn a_mixed_line_yields_every_instrument() {
     let rack = shared(Mlc9000::new(4, &["Z4610", "", "Z1301"]));
     let meter = shared(PlainModbus::filled(13, 300));
     let kiln = shared(Mrs01::new(2, Variant::Basic));
-    let bus =
-        Bus::new().serial(9600, "8E1").with(&relay).with(&monitor).with(&oven).with(&rack).with(&meter).with(&kiln);
+    let bus = Bus::new()
+        .serial(9600, "8E1")
+        .with(&relay)
+        .with(&monitor)
+        .with(&oven)
+        .with(&rack)
+        .with(&meter)
+        .with(&kiln);
     let line = Line::pty(bus).unwrap();
 
     let text = scan_port(&line, "--address 0-14 --baud 9600 --format 8E1").success();
     let config = checked(&text);
-    assert_eq!(ids(&config), ["mps3000-1", "mm453-2", "mpt91-modbus-3", "mlc9000-4", "mrs01-2"], "{text}");
-    assert_eq!(config["device"]["mm453-2"]["options"]["cards"], vec!["pt100", "pt100"].into());
-    assert_eq!(config["device"]["mlc9000-4"]["options"]["modules"], vec!["Z4610", "", "Z1301"].into());
+    assert_eq!(
+        ids(&config),
+        ["mps3000-1", "mm453-2", "mpt91-modbus-3", "mlc9000-4", "mrs01-2"],
+        "{text}"
+    );
+    assert_eq!(
+        config["device"]["mm453-2"]["options"]["cards"],
+        vec!["pt100", "pt100"].into()
+    );
+    assert_eq!(
+        config["device"]["mlc9000-4"]["options"]["modules"],
+        vec!["Z4610", "", "Z1301"].into()
+    );
     assert!(config["bus"]["line1"].get("echo").is_none());
     assert_unharmed(&relay, &[]);
     assert_unharmed(&monitor, &[]);
@@ -80,7 +114,14 @@ fn a_mixed_line_yields_every_instrument() {
     let start: Vec<_> = start.lines().map(|line| line.trim_start_matches(['#', ' '])).collect();
     let config = format!("{known}{}\n{rest}", start[3..].join("\n"));
     let gateway = Gateway::start_with(&config, &[("modbus-13.csv", &start[1..3].join("\n"))]);
-    for id in ["mps3000-1", "mm453-2", "mpt91-modbus-3", "mlc9000-4", "mrs01-2", "modbus-13"] {
+    for id in [
+        "mps3000-1",
+        "mm453-2",
+        "mpt91-modbus-3",
+        "mlc9000-4",
+        "mrs01-2",
+        "modbus-13",
+    ] {
         gateway.wait_for_status(id, "online");
     }
 }
@@ -91,7 +132,10 @@ fn the_setting_that_suits_all_is_chosen_and_gaps_hold_across_settings() {
     let (monitor, oven) = (shared(Mm453::new(4)), shared(Mpt91::mect(4)));
     let line = Line::pty(Bus::new().with(&monitor).with(&oven)).unwrap();
     let outcome = scan_port(&line, "--address 4 --format 8E1,8N1");
-    assert!(!outcome.stderr.contains("19200"), "it went on after 9600 baud was answered: {outcome:#?}");
+    assert!(
+        !outcome.stderr.contains("19200"),
+        "it went on after 9600 baud was answered: {outcome:#?}"
+    );
     let config = checked(&outcome.success());
     assert_eq!(ids(&config), ["mm453-4", "mpt91-4"]);
     assert_eq!(config["bus"]["line1"]["format"], "8N1".into());
@@ -113,7 +157,10 @@ fn a_device_at_other_settings_is_found_but_left_out() {
         master_address = 125 }
         .into()
     );
-    assert!(text.contains("# It answers at 9600 8N1.") && text.contains("# [device.mpt91-7]"), "{text}");
+    assert!(
+        text.contains("# It answers at 9600 8N1.") && text.contains("# [device.mpt91-7]"),
+        "{text}"
+    );
     assert!(!text.contains('\u{1b}'));
 }
 
@@ -124,7 +171,10 @@ fn the_other_speeds_are_tried_until_one_is_answered() {
     let mut is_first = true;
     line.set_fault(move |exchange| drop(exchange.reply.take_if(|_| std::mem::take(&mut is_first))));
     let config = checked(&scan_port(&line, "--address 5 --protocol modbus --format 8E1").success());
-    assert_eq!((ids(&config), &config["bus"]["line1"]["baud"]), (vec!["mps3000-5"], &19200.into()));
+    assert_eq!(
+        (ids(&config), &config["bus"]["line1"]["baud"]),
+        (vec!["mps3000-5"], &19200.into())
+    );
     assert_unharmed(&relay, &[]);
 }
 
@@ -134,9 +184,15 @@ fn an_echo_is_noticed_and_is_no_device() {
     let line = Line::pty(Bus::new().with(&monitor)).unwrap();
     line.set_echo(true);
     let config = checked(&scan_port(&line, "--address 1-3 --baud 9600 --format 8N1").success());
-    assert_eq!((ids(&config), &config["bus"]["line1"]["echo"]), (vec!["mm453-2"], &true.into()));
+    assert_eq!(
+        (ids(&config), &config["bus"]["line1"]["echo"]),
+        (vec!["mm453-2"], &true.into())
+    );
     let message = scan_port(&line, "--address 1 --baud 9600 --format 8E1").failure();
-    assert!(message.contains("hears its own transmission") && message.contains("nothing answered"), "{message}");
+    assert!(
+        message.contains("hears its own transmission") && message.contains("nothing answered"),
+        "{message}"
+    );
 }
 
 /// A Mect reply names no address, so a late one could pass for the next address's.
@@ -170,7 +226,10 @@ fn a_damaged_reply_is_asked_for_again_and_then_reported() {
     });
     let text = scan_port(&line, "--address 1-2 --baud 9600 --format 8O1").success();
     assert_eq!(ids(&checked(&text)), ["mm453-1"]);
-    assert!(text.contains("# Modbus address 2: a damaged reply\n# Likely two devices on one address"), "{text}");
+    assert!(
+        text.contains("# Modbus address 2: a damaged reply\n# Likely two devices on one address"),
+        "{text}"
+    );
     assert_unharmed(&first, &[]);
     assert_unharmed(&second, &[]);
 }
@@ -186,7 +245,10 @@ fn a_racks_gap_holds_when_its_bus_module_is_not_asked() {
 
 #[test]
 fn modbus_tcp_finds_a_rack() {
-    let rack = shared(Mlc9000::new(96, &["Z1200", "Z3611", "Z4660", "Z1300", "Z3651", "Z4620", "Z3621", "Z1301"]));
+    let rack = shared(Mlc9000::new(
+        96,
+        &["Z1200", "Z3611", "Z4660", "Z1300", "Z3651", "Z4620", "Z3621", "Z1301"],
+    ));
     let line = Line::modbus_tcp(Bus::new().with(&rack)).unwrap();
     let config = checked(&scan(&["--tcp", &line.address().to_string()], "--address 95-105").success());
     assert_eq!(ids(&config), ["mlc9000-96"]);
@@ -205,7 +267,11 @@ fn a_server_that_answers_for_every_unit_is_one_device_or_none() {
         scan(&["--tcp", &line.address().to_string()], "--address 1-4")
     };
     let text = refuse_with(2).success();
-    assert_eq!((ids(&checked(&text)).len(), text.matches("an unknown device").count()), (0, 1), "{text}");
+    assert_eq!(
+        (ids(&checked(&text)).len(), text.matches("an unknown device").count()),
+        (0, 1),
+        "{text}"
+    );
     // A gateway's "the device behind me does not respond".
     assert!(refuse_with(11).failure().contains("nothing answered"));
 }
@@ -218,12 +284,17 @@ fn a_server_that_hangs_up_after_each_request_is_dialled_again() {
         for mut connection in server.incoming().flatten() {
             let mut request = [0; 12];
             if connection.read_exact(&mut request).is_ok() && request[6] == 2 {
-                connection.write_all(&[&request[..5], &[3, 2, 0x83, 2]].concat()).unwrap();
+                connection
+                    .write_all(&[&request[..5], &[3, 2, 0x83, 2]].concat())
+                    .unwrap();
             }
         }
     });
     let text = scan(&["--tcp", &address], "--address 1-3").success();
-    assert!(text.contains("address 2: an unknown device") && text.matches("# Modbus").count() == 1, "{text}");
+    assert!(
+        text.contains("address 2: an unknown device") && text.matches("# Modbus").count() == 1,
+        "{text}"
+    );
 }
 
 #[test]
@@ -231,7 +302,10 @@ fn a_serial_server_gets_the_settings_that_its_instruments_allow() {
     let oven = shared(Mpt91::mect(12));
     let line = Line::serial_server(Bus::new().serial(9600, "8N1").with(&oven)).unwrap();
     let config = checked(&scan(&["--serial-server", &line.address().to_string()], "--address 12").success());
-    assert_eq!((ids(&config), &config["bus"]["line1"]["format"]), (vec!["mpt91-12"], &"8N1".into()));
+    assert_eq!(
+        (ids(&config), &config["bus"]["line1"]["format"]),
+        (vec!["mpt91-12"], &"8N1".into())
+    );
     assert_unharmed(&oven, &[]);
 }
 
@@ -279,7 +353,12 @@ fn a_line_with_another_master_is_left_alone() {
 fn a_scan_that_is_stopped_or_unplugged_prints_what_it_found() {
     for is_unplugged in [false, true] {
         let line = Line::pty(Bus::new().with(&shared(Mm453::new(1)))).unwrap();
-        let mut process = Process::spawn(&mut tagwire(&["scan", line.path().to_str().unwrap(), "--timeout", "400ms"]));
+        let mut process = Process::spawn(&mut tagwire(&[
+            "scan",
+            line.path().to_str().unwrap(),
+            "--timeout",
+            "400ms",
+        ]));
         process.wait_for_line("Tecsystem MM453");
         if is_unplugged {
             line.unplug()

@@ -29,9 +29,10 @@ fn next(socket: &UnixDatagram, watchdog: bool) -> String {
 fn it_says_when_it_is_ready_reloads_lives_and_stops() {
     let mut gateway = Gateway::new("");
     let path = gateway.folder.path().join("notify").display().to_string();
-    for (address, name) in
-        [(SocketAddr::from_pathname(&path), path.clone()), (SocketAddr::from_abstract_name(&path), format!("@{path}"))]
-    {
+    for (address, name) in [
+        (SocketAddr::from_pathname(&path), path.clone()),
+        (SocketAddr::from_abstract_name(&path), format!("@{path}")),
+    ] {
         let socket = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
         run_as_service(&mut gateway, &name);
         assert_eq!(next(&socket, false), "READY=1\n");
@@ -51,7 +52,9 @@ fn a_socket_that_nobody_reads_holds_nothing_up() {
     let _unread = UnixDatagram::bind(&path).unwrap();
     let filler = UnixDatagram::unbound().unwrap();
     filler.set_nonblocking(true).unwrap();
-    wait_until("a full socket", || (0..1000).any(|_| filler.send_to(b"x", &path).is_err()));
+    wait_until("a full socket", || {
+        (0..1000).any(|_| filler.send_to(b"x", &path).is_err())
+    });
     run_as_service(&mut gateway, path.to_str().unwrap());
     assert_eq!(gateway.get("/healthz").status, 200);
     gateway.stop();

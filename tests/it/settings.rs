@@ -14,20 +14,37 @@ use crate::sim::{Bus, Instrument, Line, Mlc9000, Mm453, Mps3000, Mpt91, Mrs01, P
 /// Exports from `old`, applies to `new`, and gives `new` as it is afterwards.
 fn replace<T: Instrument + Clone + 'static>(profile: &str, options: &str, old: T, new: T) -> T {
     let address = old.common().address;
-    let format = if matches!(profile, "mps3000" | "mrs01") { "8E1" } else { "8N1" };
+    let format = if matches!(profile, "mps3000" | "mrs01") {
+        "8E1"
+    } else {
+        "8N1"
+    };
     let units = [("old", shared(old), ""), ("new", shared(new), "writable = [\"*\"]")];
     let (mut config, mut lines) = (String::new(), Vec::new());
     for (id, unit, writable) in &units {
         let line = Line::pty(Bus::new().serial(9600, format).with(unit)).unwrap();
-        config += &format!("[bus.{id}]\nserial = {:?}\nbaud = 9600\nformat = \"{format}\"\n", line.path());
+        config += &format!(
+            "[bus.{id}]\nserial = {:?}\nbaud = 9600\nformat = \"{format}\"\n",
+            line.path()
+        );
         config += &format!("{}{options}\n{writable}\n", device(id, id, profile, address));
         lines.push(line);
     }
     let gateway = Gateway::start(&config);
-    gateway.tagwire(&["settings", "export", "old", "-o", "unit.toml"]).success();
-    let report = json_of(&gateway.tagwire(&["settings", "apply", "new", "unit.toml", "--yes", "--json"]).success());
+    gateway
+        .tagwire(&["settings", "export", "old", "-o", "unit.toml"])
+        .success();
+    let report = json_of(
+        &gateway
+            .tagwire(&["settings", "apply", "new", "unit.toml", "--yes", "--json"])
+            .success(),
+    );
     assert_eq!(report["differences"], json!([]));
-    assert_eq!(gateway.api("writes?state=rejected"), json!([]), "the order broke a rule between tags");
+    assert_eq!(
+        gateway.api("writes?state=rejected"),
+        json!([]),
+        "the order broke a rule between tags"
+    );
     let [old, new] = units.map(|(_, unit, _)| unit.lock().clone());
     old.common().assert_no_violations();
     new.common().assert_no_violations();
@@ -52,7 +69,10 @@ fn every_instrument_is_restored_onto_a_fresh_unit() {
         ("mlc9000 reversed scale", mlc9000_reversed_scale),
     ];
     let running = cases.map(|(name, case)| (name, std::thread::Builder::new().name(name.into()).spawn(case).unwrap()));
-    let failed: Vec<_> = running.into_iter().filter_map(|(name, case)| case.join().err().map(|_| name)).collect();
+    let failed: Vec<_> = running
+        .into_iter()
+        .filter_map(|(name, case)| case.join().err().map(|_| name))
+        .collect();
     assert!(failed.is_empty(), "{failed:?}");
 }
 
@@ -62,7 +82,10 @@ fn mps3000() {
     for (number, value) in [(14, 3), (15, 700), (104, 1), (117, 27)] {
         old.settings[number] = value;
     }
-    assert_eq!(replace("mps3000", "", old.clone(), Mps3000::new(5)).settings, old.settings);
+    assert_eq!(
+        replace("mps3000", "", old.clone(), Mps3000::new(5)).settings,
+        old.settings
+    );
 }
 
 /// 700 A at low speed is no time in star, so setting 15 must change before the method does.
@@ -77,7 +100,13 @@ fn mm453() {
     let fresh = Mm453::with_cards(3, &[Card::Tck]);
     let mut old = fresh.clone();
     // From 90 and 119 °C, channel 1 moves up past its own AL2, and channel 2 down past its AL1.
-    for (address, degrees) in [(AL1 + 1, 800), (AL2 + 1, 900), (AL1 + 2, 30), (AL2 + 2, 40), (AL0 + 4, 5)] {
+    for (address, degrees) in [
+        (AL1 + 1, 800),
+        (AL2 + 1, 900),
+        (AL1 + 2, 30),
+        (AL2 + 2, 40),
+        (AL0 + 4, 5),
+    ] {
         old.registers[address] = OFFSET + degrees;
     }
     let new = replace("mm453", "options.cards = [\"tck\"]", old.clone(), fresh);
@@ -85,10 +114,16 @@ fn mm453() {
 }
 
 fn mpt91_with(mut old: Mpt91, changes: &[(&str, f64)], profile: &str, options: &str) -> Mpt91 {
-    let fresh = if profile == "mpt91" { Mpt91::mect(1) } else { Mpt91::modbus(1) };
+    let fresh = if profile == "mpt91" {
+        Mpt91::mect(1)
+    } else {
+        Mpt91::modbus(1)
+    };
     changes.iter().for_each(|(code, value)| old.set(code, *value));
     let new = replace(profile, options, old, fresh);
-    changes.iter().for_each(|(code, value)| assert_eq!(new.get(code), *value, "{code}"));
+    changes
+        .iter()
+        .for_each(|(code, value)| assert_eq!(new.get(code), *value, "{code}"));
     new
 }
 
@@ -100,7 +135,10 @@ fn mpt91() {
         ("T1", 1.0), ("A1", -12.5), ("OF", -1.2), ("KP", 7.5), ("KI", 90.0), ("CO", 0.0), ("BR", 2.5), ("IP", 1.3),
     ];
     let mut old = Mpt91::mect(1);
-    old.programs[1][2] = Step { duration: 2.15, temperature: 77.5 };
+    old.programs[1][2] = Step {
+        duration: 2.15,
+        temperature: 77.5,
+    };
     let new = mpt91_with(old.clone(), &changes, "mpt91", "options.programs = true");
     assert_eq!(new.programs, old.programs);
 }
@@ -123,7 +161,9 @@ fn mrs01() {
         (3, 0, 7.0), (3, 1, 2.0), (3, 2, -1.5), (3, 6, 16.0), (0, 12, 7.25), (16, 1, 3.0), (1, 4, 12.3), (4, 0, -0.1),
         (5, 0, 3.0), (5, 7, 7.0), (9, 12, 1.0), (10, 1, 600.0), (17, 796, 9.5), (18, 398, 45.0),
     ];
-    changes.into_iter().for_each(|(chart, offset, value)| old.set(chart, offset, value));
+    changes
+        .into_iter()
+        .for_each(|(chart, offset, value)| old.set(chart, offset, value));
     // Neither a running ramp nor the time of day may carry over.
     let mut running = old.clone();
     running.set(14, 0, 1.0);
@@ -145,9 +185,16 @@ fn mlc9000_with(module: &str, changes: &[(u16, u16, i16)]) {
     let fresh = Mlc9000::new(96, &[module]);
     let mut old = fresh.clone();
     for &(class, parameter, value) in changes {
-        old.module(1).words.insert(place(1, class, 0, parameter).address, value.cast_unsigned());
+        old.module(1)
+            .words
+            .insert(place(1, class, 0, parameter).address, value.cast_unsigned());
     }
-    let mut new = replace("mlc9000", &format!("options.modules = [{module:?}]"), old.clone(), fresh);
+    let mut new = replace(
+        "mlc9000",
+        &format!("options.modules = [{module:?}]"),
+        old.clone(),
+        fresh,
+    );
     // The words from 23 on are readings.
     let settings =
         |rack: &mut Mlc9000| Vec::from_iter(rack.module(1).words.clone().into_iter().filter(|it| it.0 % 32 < 23));
@@ -198,23 +245,37 @@ impl Bench {
         meter.lock().set_holding(0, &[0, 20, 5, 5, 0, 0]);
         let line = Line::modbus_tcp(Bus::new().with(&meter)).unwrap();
         let device = device("meter", "net", "t100.toml", 1);
-        let config = format!("{}{device}settings_interval = \"1h\"\nwritable = {writable}", tcp_bus("net", &line));
+        let config = format!(
+            "{}{device}settings_interval = \"1h\"\nwritable = {writable}",
+            tcp_bus("net", &line)
+        );
         let gateway = Gateway::start_with(&config, &[("t100.toml", PROFILE)]);
         gateway.wait_for_value("meter/level", 20);
-        Self { gateway, meter, _line: line }
+        Self {
+            gateway,
+            meter,
+            _line: line,
+        }
     }
 
     fn file(&self, settings: &str) {
-        self.gateway.folder.write("meter.toml", format!("profile = \"t100.toml\"\n[settings]\n{settings}"));
+        self.gateway
+            .folder
+            .write("meter.toml", format!("profile = \"t100.toml\"\n[settings]\n{settings}"));
     }
 
     fn run(&self, action: &str, flags: &[&str]) -> Outcome {
-        self.gateway.tagwire(&[&["settings", action, "meter", "meter.toml"], flags].concat())
+        self.gateway
+            .tagwire(&[&["settings", action, "meter", "meter.toml"], flags].concat())
     }
 
     fn answer(&self, answer: &str) -> Outcome {
         let keyboard = File::open(self.gateway.folder.write("answer", answer)).unwrap();
-        Outcome::of(self.gateway.command(&["settings", "apply", "meter", "meter.toml"]).stdin(keyboard))
+        Outcome::of(
+            self.gateway
+                .command(&["settings", "apply", "meter", "meter.toml"])
+                .stdin(keyboard),
+        )
     }
 
     fn registers(&self) -> Vec<u16> {
@@ -232,7 +293,8 @@ fn export_and_diff_see_a_change_at_the_panel_at_once() {
     bench.meter.lock().set_holding(1, &[21]);
     let file = bench.gateway.tagwire(&["settings", "export", "meter"]).success();
     assert!(
-        file.lines().any(|line| line.starts_with("\"level\" = 21 ") && line.ends_with("# bar; Trip level")),
+        file.lines()
+            .any(|line| line.starts_with("\"level\" = 21 ") && line.ends_with("# bar; Trip level")),
         "{file}"
     );
     assert!(!file.contains("\"run\"") && !file.contains("\"clock\""), "{file}");
@@ -257,22 +319,35 @@ fn an_incomplete_export_says_so_and_keeps_the_last_backup() {
     bench.meter.lock().holding.remove(&3);
     for file in ["good.toml", "partial.toml"] {
         let outcome = export(file);
-        assert!(outcome.code == Some(12) && outcome.stderr.contains("not exported, refused: high"), "{outcome:#?}");
+        assert!(
+            outcome.code == Some(12) && outcome.stderr.contains("not exported, refused: high"),
+            "{outcome:#?}"
+        );
     }
     assert_eq!(read("good.toml"), good);
     assert!(read("partial.toml").contains("# \"high\" is refused"));
 
     bench.meter.lock().common.alive = false;
     let outcome = export("none.toml");
-    assert!(outcome.code == Some(7) && outcome.stderr.contains("meter is offline"), "{outcome:#?}");
+    assert!(
+        outcome.code == Some(7) && outcome.stderr.contains("meter is offline"),
+        "{outcome:#?}"
+    );
 }
 
 #[test]
 fn apply_asks_first_and_puts_back_what_a_new_scale_changes() {
     let bench = Bench::new(r#"["*", "run"]"#);
     bench.file("range = \"fine\"\nlevel = 20\nlow = 5\nrun = 1\nclock = 7");
-    for outcome in [bench.answer("no\n"), bench.answer(""), bench.run("apply", &["--dry-run"])] {
-        assert!(outcome.code == Some(13) && outcome.stdout.contains("range  coarse  fine"), "{outcome:#?}");
+    for outcome in [
+        bench.answer("no\n"),
+        bench.answer(""),
+        bench.run("apply", &["--dry-run"]),
+    ] {
+        assert!(
+            outcome.code == Some(13) && outcome.stdout.contains("range  coarse  fine"),
+            "{outcome:#?}"
+        );
     }
     assert_eq!(bench.writes(), 0);
 
@@ -296,11 +371,20 @@ fn apply_writes_nothing_if_it_cannot_finish() {
     let bench = Bench::new(r#"["range", "high"]"#);
     bench.file("high = 8\nrange = \"fine\"\nlevel = 20");
     let outcome = bench.run("apply", &["--yes"]);
-    assert!(outcome.code == Some(6) && outcome.stderr.contains("meter.toml:5: level may be reset"), "{outcome:#?}");
-
-    bench.gateway.folder.write("meter.toml", "profile = \"mm453\"\nsettings.high = 8");
     assert!(
-        bench.run("apply", &["--yes"]).failure().contains("meter.toml:1: these settings are for the profile mm453")
+        outcome.code == Some(6) && outcome.stderr.contains("meter.toml:5: level may be reset"),
+        "{outcome:#?}"
+    );
+
+    bench
+        .gateway
+        .folder
+        .write("meter.toml", "profile = \"mm453\"\nsettings.high = 8");
+    assert!(
+        bench
+            .run("apply", &["--yes"])
+            .failure()
+            .contains("meter.toml:1: these settings are for the profile mm453")
     );
     assert_eq!(bench.writes(), 0);
 }
@@ -313,6 +397,9 @@ fn no_value_is_written_under_a_scale_that_failed() {
     let outcome = bench.run("apply", &["--yes", "--json"]);
     let report = json_of(&outcome.stdout);
     let tags = |list: &str| Vec::from_iter(report[list].as_array().unwrap().iter().map(|it| it["tag"].clone()));
-    assert_eq!((outcome.code, tags("writes")), (Some(8), vec![json!("range"), json!("high")]));
+    assert_eq!(
+        (outcome.code, tags("writes")),
+        (Some(8), vec![json!("range"), json!("high")])
+    );
     assert_eq!(tags("differences"), ["range", "level", "high"]);
 }

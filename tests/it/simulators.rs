@@ -15,7 +15,9 @@ use std::time::Duration;
 use crate::sim::{Arrival, Instrument, Rule, modbus};
 
 fn hex(text: &str) -> Vec<u8> {
-    text.split_whitespace().map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect()
+    text.split_whitespace()
+        .map(|byte| u8::from_str_radix(byte, 16).unwrap())
+        .collect()
 }
 
 /// A Modbus RTU frame from its bytes before the CRC.
@@ -36,12 +38,21 @@ impl<T: Instrument> Master<T> {
     const REPLY_TIME: Duration = Duration::from_millis(100);
 
     fn new(device: T) -> Self {
-        Self { unit: device.common().address, device, now: Duration::ZERO, pause: Duration::from_secs(2) }
+        Self {
+            unit: device.common().address,
+            device,
+            now: Duration::ZERO,
+            pause: Duration::from_secs(2),
+        }
     }
 
     fn send(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
         self.device.advance(self.now);
-        let reply = self.device.accepts(frame).then(|| self.device.answer(frame, Arrival::at(self.now))).flatten();
+        let reply = self
+            .device
+            .accepts(frame)
+            .then(|| self.device.answer(frame, Arrival::at(self.now)))
+            .flatten();
         self.now += Self::REPLY_TIME;
         if reply.is_some() {
             self.device.reply_sent(self.now);
@@ -55,12 +66,19 @@ impl<T: Instrument> Master<T> {
         let pdu = [&[function][..], &first.to_be_bytes(), &second.to_be_bytes(), rest].concat();
         let reply = self.send(&modbus::frame(self.unit, &pdu)).expect("a reply");
         let (_, pdu) = modbus::open_frame(&reply).unwrap();
-        if pdu[0] == function { Ok(pdu[1..].to_vec()) } else { Err(pdu[1]) }
+        if pdu[0] == function {
+            Ok(pdu[1..].to_vec())
+        } else {
+            Err(pdu[1])
+        }
     }
 
     fn read(&mut self, function: u8, start: u16, count: u16) -> Result<Vec<u16>, u8> {
         let data = self.call(function, start, count, &[])?;
-        Ok(data[1..].chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect())
+        Ok(data[1..]
+            .chunks(2)
+            .map(|pair| u16::from_be_bytes([pair[0], pair[1]]))
+            .collect())
     }
 
     fn word(&mut self, address: u16) -> u16 {
@@ -79,7 +97,13 @@ impl<T: Instrument> Master<T> {
 
     /// The rules broken since the last call.
     fn broken(&mut self) -> Vec<Rule> {
-        self.device.common_mut().violations.take().into_iter().map(|violation| violation.rule).collect()
+        self.device
+            .common_mut()
+            .violations
+            .take()
+            .into_iter()
+            .map(|violation| violation.rule)
+            .collect()
     }
 
     /// Lets the plant model run.

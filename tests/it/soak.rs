@@ -13,7 +13,11 @@ const ALLOWED_GROWTH_KIB: u64 = 2048;
 #[ignore = "takes 20 minutes; run tests/soak"]
 fn soak() {
     let length = Duration::from_secs(60 * setting("SOAK_MINUTES", 20));
-    let mut trial = Trial::start(setting("TRIAL_SEED", 1), Duration::from_millis(250), Some(Mosquitto::start()));
+    let mut trial = Trial::start(
+        setting("TRIAL_SEED", 1),
+        Duration::from_millis(250),
+        Some(Mosquitto::start()),
+    );
 
     // A kill would hide a leak, so one process runs through the last three fifths.
     let start = Instant::now();

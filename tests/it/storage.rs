@@ -28,10 +28,16 @@ impl Site {
             tcp_bus("net", &line),
             device("m", "net", "map.csv", 1),
         );
-        let gateway =
-            Gateway::start_with(&config, &[("map.csv", "name,address,scale,access\nr0,0,0.5,r\nr1,1,1,rw\n")]);
+        let gateway = Gateway::start_with(
+            &config,
+            &[("map.csv", "name,address,scale,access\nr0,0,0.5,r\nr1,1,1,rw\n")],
+        );
         gateway.wait_for_value("m/r0", 0);
-        Self { gateway, meter, _line: line }
+        Self {
+            gateway,
+            meter,
+            _line: line,
+        }
     }
 
     /// Changes `r0`, and waits until the gateway has read it.
@@ -42,9 +48,18 @@ impl Site {
 
     /// Each value of `r0`, or the quality in its place.
     fn history(&self) -> Vec<String> {
-        let text =
-            |row: &Value| row["value"].as_u64().map_or(row["quality"].as_str().unwrap().into(), |n| n.to_string());
-        self.gateway.api("history/m/r0").as_array().unwrap().iter().map(text).collect()
+        let text = |row: &Value| {
+            row["value"]
+                .as_u64()
+                .map_or(row["quality"].as_str().unwrap().into(), |n| n.to_string())
+        };
+        self.gateway
+            .api("history/m/r0")
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(text)
+            .collect()
     }
 
     fn wait_until_on_disk(&self, samples: u64) {
@@ -57,7 +72,9 @@ impl Site {
 
     /// Starts the gateway through a program that restricts it.
     fn run_under(&mut self, restriction: &mut Command) {
-        restriction.args([env!("CARGO_BIN_EXE_tagwire"), "run", "--config"]).arg(self.gateway.config_file());
+        restriction
+            .args([env!("CARGO_BIN_EXE_tagwire"), "run", "--config"])
+            .arg(self.gateway.config_file());
         self.gateway.run_as(restriction);
         self.gateway.wait_for_value("m/r0", 0);
     }
@@ -82,7 +99,12 @@ impl Site {
     }
 
     fn sqlite3(&self, select: &str) -> String {
-        Outcome::of(Command::new("sqlite3").arg(self.gateway.data_dir().join("tagwire.db")).arg(select)).success()
+        Outcome::of(
+            Command::new("sqlite3")
+                .arg(self.gateway.data_dir().join("tagwire.db"))
+                .arg(select),
+        )
+        .success()
     }
 }
 
@@ -98,7 +120,10 @@ fn history_and_last_values_survive_a_kill_and_a_stop() {
     site.gateway.stop();
     site.meter.lock().holding.clear();
     site.gateway.run();
-    assert_eq!(site.gateway.wait_for_quality("m/r0", "refused")["last_good"]["value"], 55);
+    assert_eq!(
+        site.gateway.wait_for_quality("m/r0", "refused")["last_good"]["value"],
+        55
+    );
     assert_eq!(site.history(), ["0", "21", "unread", "21", "55", "unread", "refused"]);
 }
 
@@ -109,8 +134,14 @@ fn sqlite3_reads_the_plain_tables_of_a_running_gateway() {
     assert_eq!(site.gateway.put("/api/v1/tags/m/r1?wait=60s", "7").status, 200);
     site.gateway.restart();
     assert_eq!(site.sqlite3("SELECT id, profile, bus FROM devices"), "m|map.csv|net\n");
-    assert_eq!(site.sqlite3("SELECT device, name, value FROM tags"), "m|r0|21\nm|r1|7\n");
-    assert_eq!(site.sqlite3("SELECT tag, value, previous, state FROM writes"), "r1|7|0|confirmed\n");
+    assert_eq!(
+        site.sqlite3("SELECT device, name, value FROM tags"),
+        "m|r0|21\nm|r1|7\n"
+    );
+    assert_eq!(
+        site.sqlite3("SELECT tag, value, previous, state FROM writes"),
+        "r1|7|0|confirmed\n"
+    );
 }
 
 #[test]
@@ -123,7 +154,12 @@ fn a_disk_that_takes_nothing_stops_only_writes_and_loses_no_history() {
     site.gateway.kill();
     site.gateway.run();
     assert_eq!(site.history()[..3], ["0", "1", "unread"]);
-    assert_eq!(site.gateway.log().matches("cannot use the database").count(), 1, "{}", site.gateway.log());
+    assert_eq!(
+        site.gateway.log().matches("cannot use the database").count(),
+        1,
+        "{}",
+        site.gateway.log()
+    );
 }
 
 #[test]
@@ -174,7 +210,10 @@ fn a_deleted_data_folder_stops_writes_until_a_restart() {
     fs::remove_dir_all(site.gateway.data_dir()).unwrap();
     assert_eq!(site.gateway.put("/api/v1/tags/m/r1", "9").status, 503);
     let ready = site.gateway.get("/readyz");
-    assert!(ready.status == 503 && ready.body.contains("restart tagwire"), "{ready:?}");
+    assert!(
+        ready.status == 503 && ready.body.contains("restart tagwire"),
+        "{ready:?}"
+    );
     site.gateway.wait_for_log("was deleted, moved or replaced");
     site.step(1);
     site.gateway.restart();
@@ -185,7 +224,12 @@ fn a_deleted_data_folder_stops_writes_until_a_restart() {
 #[test]
 fn a_second_instance_is_refused() {
     let site = Site::start();
-    assert!(site.gateway.tagwire(&["run"]).failure().contains("in use by another tagwire"));
+    assert!(
+        site.gateway
+            .tagwire(&["run"])
+            .failure()
+            .contains("in use by another tagwire")
+    );
     site.step(1);
 }
 
@@ -195,11 +239,24 @@ fn a_backup_of_a_running_gateway_replaces_a_damaged_database() {
     site.step(21);
     site.wait_until_on_disk(3);
     site.gateway.tagwire(&["db", "backup", "copy?.db"]).success();
-    assert!(site.gateway.tagwire(&["db", "backup", "copy?.db"]).failure().contains("already exists"));
     assert!(
-        site.gateway.tagwire(&["db", "check", "copy?.db"]).success().contains("valid: 1 device, 2 tags, 3 samples")
+        site.gateway
+            .tagwire(&["db", "backup", "copy?.db"])
+            .failure()
+            .contains("already exists")
     );
-    assert!(site.gateway.tagwire(&["db", "check", "none.db"]).failure().contains("no database at none.db"));
+    assert!(
+        site.gateway
+            .tagwire(&["db", "check", "copy?.db"])
+            .success()
+            .contains("valid: 1 device, 2 tags, 3 samples")
+    );
+    assert!(
+        site.gateway
+            .tagwire(&["db", "check", "none.db"])
+            .failure()
+            .contains("no database at none.db")
+    );
     site.gateway.stop();
 
     let database = site.gateway.data_dir().join("tagwire.db");
@@ -208,12 +265,18 @@ fn a_backup_of_a_running_gateway_replaces_a_damaged_database() {
     fs::write(&database, &damaged).unwrap();
     for command in [&["run"][..], &["db", "check"], &["db", "backup", "other.db"]] {
         let complaint = site.gateway.tagwire(command).failure();
-        assert!(complaint.contains("is damaged") && complaint.contains("restore a backup"), "{complaint}");
+        assert!(
+            complaint.contains("is damaged") && complaint.contains("restore a backup"),
+            "{complaint}"
+        );
     }
     assert!(fs::read(&database).unwrap() == damaged && !site.gateway.folder.path().join("other.db").exists());
 
     fs::remove_dir_all(site.gateway.data_dir()).unwrap();
-    site.gateway.folder.write("data/tagwire.db", fs::read(site.gateway.folder.path().join("copy?.db")).unwrap());
+    site.gateway.folder.write(
+        "data/tagwire.db",
+        fs::read(site.gateway.folder.path().join("copy?.db")).unwrap(),
+    );
     site.gateway.run();
     assert_eq!(site.history()[..3], ["0", "21", "unread"]);
 }

@@ -19,7 +19,11 @@ impl Stream {
         // HTTP/1.0 spares us the chunks.
         let request = format!("GET /api/v1/{route} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n");
         let mut lines = BufReader::new(connect(gateway, &request)).lines();
-        let head: Vec<_> = lines.by_ref().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        let head: Vec<_> = lines
+            .by_ref()
+            .map(Result::unwrap)
+            .take_while(|line| !line.is_empty())
+            .collect();
         assert!(head.contains(&"content-type: text/event-stream".to_owned()), "{head:?}");
         Self(lines)
     }
@@ -32,7 +36,10 @@ impl Stream {
             line.unwrap().strip_prefix("event: ").map(str::to_owned)
         })?;
         let line = self.0.next()?.unwrap();
-        Some((name, serde_json::from_str(line.strip_prefix("data: ").unwrap()).unwrap()))
+        Some((
+            name,
+            serde_json::from_str(line.strip_prefix("data: ").unwrap()).unwrap(),
+        ))
     }
 
     /// The data of the next event, which must have this name.
@@ -45,7 +52,10 @@ impl Stream {
 
     /// The data of the next event of this name.
     pub fn wait_for(&mut self, name: &str) -> Value {
-        std::iter::from_fn(|| self.next()).find(|(found, _)| found == name).unwrap().1
+        std::iter::from_fn(|| self.next())
+            .find(|(found, _)| found == name)
+            .unwrap()
+            .1
     }
 
     pub fn wait_for_end(&mut self) {
@@ -59,7 +69,10 @@ fn a_snapshot_comes_first_and_then_what_happens() {
     let mut stream = Stream::open(&site.gateway, "stream");
     let snapshot = stream.expect("snapshot");
     assert_eq!(snapshot["device"]["status"], "online");
-    assert_eq!(column(&snapshot["tags"], "value"), column(&site.gateway.api("tags"), "value"));
+    assert_eq!(
+        column(&snapshot["tags"], "value"),
+        column(&site.gateway.api("tags"), "value")
+    );
     assert_eq!(stream.expect("ready"), json!({"devices": ["tank"]}));
 
     site.set_level(60);
@@ -86,7 +99,10 @@ fn a_filter_holds_for_snapshots_changes_and_events() {
     assert_eq!(column(&stream.expect("tags"), "value"), json!([31]));
     site.unplug();
     let lost = stream.wait_for("tags");
-    assert_eq!((&lost[0]["value"], &lost[0]["quality"]), (&json!(null), &json!("comm_lost")));
+    assert_eq!(
+        (&lost[0]["value"], &lost[0]["quality"]),
+        (&json!(null), &json!("comm_lost"))
+    );
 }
 
 #[test]
@@ -94,7 +110,8 @@ fn a_reload_brings_a_new_round_of_snapshots() {
     let site = Site::start();
     let mut stream = Stream::open(&site.gateway, "stream");
     stream.wait_for("ready");
-    site.gateway.reload(&(site.config.clone() + &device("vat", "net", "map.csv", 2)));
+    site.gateway
+        .reload(&(site.config.clone() + &device("vat", "net", "map.csv", 2)));
     assert_eq!(stream.wait_for("ready"), json!({"devices": ["tank", "vat"]}));
 }
 
@@ -102,10 +119,18 @@ fn a_reload_brings_a_new_round_of_snapshots() {
 fn a_trace_shows_requests_and_replies() {
     let site = Site::start();
     let mut trace = Stream::open(&site.gateway, "buses/net/trace");
-    let request = std::iter::repeat_with(|| trace.expect("frame")).find(|frame| frame["direction"] == "tx").unwrap();
-    assert!(request["bytes"].as_str().unwrap().ends_with("01 03 00 00 00 03"), "{request}");
+    let request = std::iter::repeat_with(|| trace.expect("frame"))
+        .find(|frame| frame["direction"] == "tx")
+        .unwrap();
+    assert!(
+        request["bytes"].as_str().unwrap().ends_with("01 03 00 00 00 03"),
+        "{request}"
+    );
     let reply = trace.expect("frame");
-    assert!(reply["bytes"].as_str().unwrap().ends_with("00 0A 00 14 00 1E"), "{reply}");
+    assert!(
+        reply["bytes"].as_str().unwrap().ends_with("00 0A 00 14 00 1E"),
+        "{reply}"
+    );
     assert_eq!((&reply["direction"], &reply["device"]), (&json!("rx"), &json!("tank")));
 }
 
@@ -115,7 +140,9 @@ fn streams_are_limited_and_do_not_delay_a_stop() {
     let mut streams: Vec<_> = (0..64).map(|_| Stream::open(&site.gateway, "stream")).collect();
     assert_problem(&site.gateway.get("/api/v1/stream"), 503, "64 streams");
     streams.pop();
-    wait_until("a free place", || site.gateway.request("HEAD", "/api/v1/stream", &[], None).status == 200);
+    wait_until("a free place", || {
+        site.gateway.request("HEAD", "/api/v1/stream", &[], None).status == 200
+    });
     site.gateway.stop();
     streams.iter_mut().for_each(Stream::wait_for_end);
 }

@@ -39,7 +39,12 @@ impl Site {
 
     fn received(&self) -> Value {
         let meter = self.meter.lock();
-        meter.common.writes.iter().map(|write| format!("{:?} {}", write.target, write.value)).collect()
+        meter
+            .common
+            .writes
+            .iter()
+            .map(|write| format!("{:?} {}", write.target, write.value))
+            .collect()
     }
 }
 
@@ -60,7 +65,10 @@ fn values_wait_for_their_device_and_only_the_newest_for_a_tag_is_sent() {
     let site = Site::offline();
     let writes = [("d/r1", "1"), ("d/r2", "2"), ("d/r1", "3")].map(|(tag, to)| queue(&site.gateway, tag, to, "1h"));
     site.line.plug_in().unwrap();
-    assert_eq!(writes.map(|write| outcome(&site.gateway, &write)), ["superseded", "confirmed", "confirmed"]);
+    assert_eq!(
+        writes.map(|write| outcome(&site.gateway, &write)),
+        ["superseded", "confirmed", "confirmed"]
+    );
     assert_eq!(site.received(), json!(["Register(2) 2", "Register(1) 3"]));
 }
 
@@ -81,10 +89,24 @@ fn a_full_queue_refuses_more_but_takes_a_replacement() {
 #[test]
 fn a_key_that_met_a_full_queue_can_be_tried_again() {
     let site = Site::offline();
-    let writes: Vec<_> = (1..REGISTERS).map(|at| queue(&site.gateway, &format!("d/r{at}"), "1", "1h")).collect();
-    let put = || site.gateway.request("PUT", "/api/v1/tags/d/r0?wait=0", &[("Idempotency-Key", "k")], Some("1"));
+    let writes: Vec<_> = (1..REGISTERS)
+        .map(|at| queue(&site.gateway, &format!("d/r{at}"), "1", "1h"))
+        .collect();
+    let put = || {
+        site.gateway.request(
+            "PUT",
+            "/api/v1/tags/d/r0?wait=0",
+            &[("Idempotency-Key", "k")],
+            Some("1"),
+        )
+    };
     assert_eq!(put().status, 429);
-    assert_eq!(site.gateway.request("DELETE", &format!("/api/v1/{}", writes[0]), &[], None).status, 200);
+    assert_eq!(
+        site.gateway
+            .request("DELETE", &format!("/api/v1/{}", writes[0]), &[], None)
+            .status,
+        200
+    );
     let taken = put();
     assert_eq!((taken.status, taken.json()), (202, put().json()));
 }
@@ -100,17 +122,26 @@ fn restoring_a_backup_repeats_no_write() {
     site.gateway.stop();
 
     std::fs::remove_dir_all(site.gateway.data_dir()).unwrap();
-    site.gateway.folder.write("data/tagwire.db", std::fs::read(site.gateway.folder.path().join("copy.db")).unwrap());
+    site.gateway.folder.write(
+        "data/tagwire.db",
+        std::fs::read(site.gateway.folder.path().join("copy.db")).unwrap(),
+    );
     site.gateway.run();
     assert_eq!(outcome(&site.gateway, &write), "unknown");
     assert_eq!(site.gateway.put("/api/v1/tags/d/r2?wait=1m", "3").status, 200);
-    assert_eq!(site.received(), json!(["Register(1) 1", "Register(1) 2", "Register(2) 3"]));
+    assert_eq!(
+        site.received(),
+        json!(["Register(1) 1", "Register(1) 2", "Register(2) 3"])
+    );
 }
 
 #[test]
 fn a_queued_value_outlives_a_kill_while_its_ttl_runs() {
     let mut site = Site::offline();
-    let (patient, hasty) = (queue(&site.gateway, "d/r1", "1", "1h"), queue(&site.gateway, "d/r2", "2", "300ms"));
+    let (patient, hasty) = (
+        queue(&site.gateway, "d/r1", "1", "1h"),
+        queue(&site.gateway, "d/r2", "2", "300ms"),
+    );
     site.gateway.kill();
     site.gateway.run();
     assert_eq!(outcome(&site.gateway, &hasty), "expired");
@@ -125,7 +156,12 @@ fn a_queued_value_expires_in_a_reboot() {
     let write = queue(&site.gateway, "d/r1", "1", "1h");
     site.gateway.kill();
     let database = site.gateway.data_dir().join("tagwire.db");
-    Outcome::of(Command::new("sqlite3").arg(database).arg("UPDATE writes SET boot_id = 'an earlier boot'")).success();
+    Outcome::of(
+        Command::new("sqlite3")
+            .arg(database)
+            .arg("UPDATE writes SET boot_id = 'an earlier boot'"),
+    )
+    .success();
     site.line.plug_in().unwrap();
     site.gateway.run();
     assert_eq!(outcome(&site.gateway, &write), "expired");
@@ -136,7 +172,8 @@ fn a_queued_value_expires_in_a_reboot() {
 #[test]
 fn a_value_that_was_under_way_at_a_kill_is_read_back_and_not_sent_again() {
     let mut site = Site::start();
-    site.line.set_fault(|exchange| drop(exchange.reply.take_if(|_| exchange.request[7] == 6)));
+    site.line
+        .set_fault(|exchange| drop(exchange.reply.take_if(|_| exchange.request[7] == 6)));
     let write = queue(&site.gateway, "d/r1", "1", "1h");
     wait_until("the write's arrival", || site.meter.lock().common.writes.count() == 1);
     site.gateway.kill();
@@ -181,7 +218,10 @@ fn a_stop_cancels_a_queued_start() {
     let (gateway, relay, line) = relay(r#"["command.stop", "command.start_a"]"#);
     stall(&relay, &line);
     let writes = ["start_a", "stop"].map(|command| queue(&gateway, &format!("pump/command.{command}"), "true", "10s"));
-    assert_eq!(writes.map(|write| outcome(&gateway, &write)), ["cancelled", "acknowledged"]);
+    assert_eq!(
+        writes.map(|write| outcome(&gateway, &write)),
+        ["cancelled", "acknowledged"]
+    );
     assert_eq!(commands(&relay), [f64::from(0x5A01)]);
 }
 

@@ -44,7 +44,10 @@ pub fn apply(
         failures_in_a_row: 0,
     };
     let error = restore.run(backup, tags, save).err();
-    RestoreOutcome { error, ..restore.outcome }
+    RestoreOutcome {
+        error,
+        ..restore.outcome
+    }
 }
 
 /// Why a write did not take effect.
@@ -68,13 +71,16 @@ impl Restore<'_> {
         loop {
             let mut steps = RestorePlan::new(backup, &tags).steps;
             steps.retain(|step| !self.given_up.contains(&step.tag));
-            self.progress.set_length(self.progress.position() + steps.len() as u64 + u64::from(save.is_some()));
+            self.progress
+                .set_length(self.progress.position() + steps.len() as u64 + u64::from(save.is_some()));
             let unsettled = self.round(&steps, &tags)?;
             if unsettled.is_empty() || self.has_too_many_failures() {
                 break;
             }
             self.progress.set_message("reading what may have changed");
-            tags = self.reader.fresh(|tag| unsettled.contains(&tag.tag), &ProgressBar::hidden())?;
+            tags = self
+                .reader
+                .fresh(|tag| unsettled.contains(&tag.tag), &ProgressBar::hidden())?;
         }
         if let Some(save) = save.filter(|_| self.outcome.setbacks.is_empty()) {
             match self.write(save, &Value::Bool(true))? {
@@ -99,10 +105,16 @@ impl Restore<'_> {
                 postponed.extend(affects.iter().chain([tag]));
                 continue;
             }
-            let attempt = *self.attempts.entry(tag.clone()).and_modify(|count| *count += 1).or_insert(1);
+            let attempt = *self
+                .attempts
+                .entry(tag.clone())
+                .and_modify(|count| *count += 1)
+                .or_insert(1);
             let result = match attempt {
                 ..=MAX_WRITES_PER_TAG => self.write(tag, &step.to)?,
-                _ => Err(WriteFailure::Failed("other settings of the file keep changing it".to_owned())),
+                _ => Err(WriteFailure::Failed(
+                    "other settings of the file keep changing it".to_owned(),
+                )),
             };
             match result {
                 Ok(()) => unsettled.extend(affects.iter().cloned()),
@@ -130,11 +142,22 @@ impl Restore<'_> {
         let SettingsReader { client, device, .. } = self.reader;
         self.progress.set_message(text::plain(tag));
         let body = serde_json::json!({ "value": value }).to_string();
-        let write = Write { device, tag, body, ttl: None, idempotency_key: &client::random_hex::<16>()? };
-        let answer = client.submit(write, FIRST_WAIT).and_then(|record| client.follow(record, None));
+        let write = Write {
+            device,
+            tag,
+            body,
+            ttl: None,
+            idempotency_key: &client::random_hex::<16>()?,
+        };
+        let answer = client
+            .submit(write, FIRST_WAIT)
+            .and_then(|record| client.follow(record, None));
         self.progress.inc(1);
         let record = match answer {
-            Err(client::Error::Problem { status: 422 | 503, detail }) => {
+            Err(client::Error::Problem {
+                status: 422 | 503,
+                detail,
+            }) => {
                 return Ok(Err(WriteFailure::Rejected(detail)));
             }
             answer => answer?,
@@ -146,14 +169,21 @@ impl Restore<'_> {
             // Stop at once: the instrument no longer answers, or somebody else is writing to it.
             _ => MAX_FAILURES_IN_A_ROW,
         };
-        let detail = record.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
+        let detail = record
+            .detail
+            .as_ref()
+            .map(|detail| format!(": {detail}"))
+            .unwrap_or_default();
         let failure = WriteFailure::Failed(format!("write {} is {}{detail}", record.id, record.state));
         self.outcome.writes.push(record);
         Ok(if taken { Ok(()) } else { Err(failure) })
     }
 
     fn record_error(&mut self, tag: &str, cause: String) {
-        self.outcome.setbacks.push(SettingError { tag: tag.to_owned(), cause });
+        self.outcome.setbacks.push(SettingError {
+            tag: tag.to_owned(),
+            cause,
+        });
     }
 
     fn has_too_many_failures(&self) -> bool {

@@ -47,14 +47,26 @@ impl Backup {
         let Header { profile, .. } = source.parse_toml()?;
         let document = source.toml_document().map_err(|mut errors| errors.swap_remove(0))?;
         let mut settings = BTreeMap::new();
-        if let Some(table) = document.get_ref().get("settings").and_then(|value| value.get_ref().as_table()) {
+        if let Some(table) = document
+            .get_ref()
+            .get("settings")
+            .and_then(|value| value.get_ref().as_table())
+        {
             flatten(&source, "", table, &mut settings)?;
         }
         if settings.is_empty() {
             let cause = "holds no setting; tagwire settings export makes such a file".to_owned();
-            return Err(ConfigError { file: source.name, line: None, cause });
+            return Err(ConfigError {
+                file: source.name,
+                line: None,
+                cause,
+            });
         }
-        Ok(Self { source, profile, settings })
+        Ok(Self {
+            source,
+            profile,
+            settings,
+        })
     }
 
     pub fn value(&self, tag: &str) -> Option<&Value> {
@@ -84,7 +96,8 @@ impl Backup {
         let is_hazardous =
             |tag: &TagInfo, value: &Value| spelled(tag, value).is_ok_and(|value| tag.hazardous_values.contains(&value));
         let dropped = self.settings.extract_if(.., |name, Setting { value, .. }| {
-            tags.get(name).is_some_and(|tag| !tag.backup || is_hazardous(tag, value))
+            tags.get(name)
+                .is_some_and(|tag| !tag.backup || is_hazardous(tag, value))
         });
         let dropped = dropped.map(|(name, _)| name).collect();
         let mut problems = Vec::new();
@@ -97,27 +110,41 @@ impl Backup {
                         cause: format!("{name} takes {wanted}, not {}", literal(value)),
                     });
                 }
-                None if problems.len() > MAX_ERRORS => {
-                    problems.push(SettingError { tag: name.clone(), cause: String::new() })
-                }
+                None if problems.len() > MAX_ERRORS => problems.push(SettingError {
+                    tag: name.clone(),
+                    cause: String::new(),
+                }),
                 None => {
                     let fix = match text::did_you_mean(name, tags.iter().map(|tag| tag.tag.as_str())) {
                         suggestion if suggestion.is_empty() => "; check its options, or use --exclude".to_owned(),
                         suggestion => suggestion,
                     };
-                    problems.push(SettingError { tag: name.clone(), cause: format!("{id} has no tag {name}{fix}") });
+                    problems.push(SettingError {
+                        tag: name.clone(),
+                        cause: format!("{id} has no tag {name}{fix}"),
+                    });
                 }
             }
         }
-        if problems.is_empty() { Ok(dropped) } else { Err(self.errors(problems)) }
+        if problems.is_empty() {
+            Ok(dropped)
+        } else {
+            Err(self.errors(problems))
+        }
     }
 
     /// Turns each problem into an error at the line of its tag.
     pub fn errors(&self, problems: Vec<SettingError>) -> Vec<ConfigError> {
-        let unplaced = |cause| ConfigError { file: self.source.name.clone(), line: None, cause };
+        let unplaced = |cause| ConfigError {
+            file: self.source.name.clone(),
+            line: None,
+            cause,
+        };
         let more = problems.len().saturating_sub(MAX_ERRORS);
-        let placed =
-            problems.into_iter().take(MAX_ERRORS).map(|SettingError { tag, cause }| match self.settings.get(&tag) {
+        let placed = problems
+            .into_iter()
+            .take(MAX_ERRORS)
+            .map(|SettingError { tag, cause }| match self.settings.get(&tag) {
                 Some(Setting { offset, .. }) => self.source.error_at(*offset, cause),
                 None => unplaced(cause),
             });
@@ -136,7 +163,10 @@ fn flatten(
     settings: &mut BTreeMap<String, Setting>,
 ) -> Result<(), ConfigError> {
     for (key, value) in table {
-        let (name, offset) = (format!("{group}{}", key.get_ref().trim().to_lowercase()), value.span().start);
+        let (name, offset) = (
+            format!("{group}{}", key.get_ref().trim().to_lowercase()),
+            value.span().start,
+        );
         if name.len() > MAX_NAME_LENGTH {
             return Err(source.error_at(offset, "this name is too long for a tag; is it the right file?"));
         }
@@ -147,13 +177,28 @@ fn flatten(
             }
             DeValue::Boolean(state) => Some(Value::Bool(*state)),
             DeValue::String(text) => Some(Value::text(text.trim())),
-            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix()).ok().map(Value::integer),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .ok()
+                .map(Value::integer),
             DeValue::Float(number) => Value::parse_number(number.as_str()),
             DeValue::Datetime(_) | DeValue::Array(_) => None,
         };
-        let unfit =
-            || source.error_at(offset, format!("{name} must be a finite number, true, false or a name in quotes"));
-        if settings.insert(name.clone(), Setting { value: value.ok_or_else(unfit)?, offset }).is_some() {
+        let unfit = || {
+            source.error_at(
+                offset,
+                format!("{name} must be a finite number, true, false or a name in quotes"),
+            )
+        };
+        if settings
+            .insert(
+                name.clone(),
+                Setting {
+                    value: value.ok_or_else(unfit)?,
+                    offset,
+                },
+            )
+            .is_some()
+        {
             return Err(source.error_at(offset, format!("{name} is given twice; remove one of the lines")));
         }
     }
@@ -164,7 +209,11 @@ fn flatten(
 fn spelled(tag: &TagInfo, value: &Value) -> Result<Value, String> {
     let given = value.to_string();
     match tag.value_type {
-        ValueType::Boolean => given.to_lowercase().parse().map(Value::Bool).map_err(|_| "true or false".to_owned()),
+        ValueType::Boolean => given
+            .to_lowercase()
+            .parse()
+            .map(Value::Bool)
+            .map_err(|_| "true or false".to_owned()),
         ValueType::Choice => match tag.choices.iter().find(|choice| choice.eq_ignore_ascii_case(&given)) {
             Some(choice) => Ok(Value::text(choice)),
             None => Err(format!("one of {}", text::list(&tag.choices))),
@@ -180,7 +229,9 @@ fn spelled(tag: &TagInfo, value: &Value) -> Result<Value, String> {
 /// The file for `settings`. One with no value becomes a comment that says why.
 pub fn render(device: &DeviceInfo, settings: &[&TagInfo], now: Time) -> String {
     let instrument = format!("{} {}", device.maker, device.model);
-    let title = [device.name.as_str(), instrument.trim()].into_iter().filter(|part| !part.is_empty());
+    let title = [device.name.as_str(), instrument.trim()]
+        .into_iter()
+        .filter(|part| !part.is_empty());
     let mut file = format!(
         "# Settings of {}\n# Compare with `tagwire settings diff`, restore with `tagwire settings apply`.\n\n\
          profile = {}\ndevice = {}\nexported = {now}\n\n[settings]\n",
@@ -195,13 +246,22 @@ pub fn render(device: &DeviceInfo, settings: &[&TagInfo], now: Time) -> String {
     for group in settings.chunk_by(|a, b| group_of(a) == group_of(b)) {
         let assignments: Vec<_> = group.iter().map(assignment).collect();
         // Round up to a tab stop, so that a changed value seldom moves the comments on the lines around it.
-        let width = assignments.iter().map(String::len).max().unwrap_or(0).next_multiple_of(8);
+        let width = assignments
+            .iter()
+            .map(String::len)
+            .max()
+            .unwrap_or(0)
+            .next_multiple_of(8);
         if !file.ends_with("[settings]\n") {
             file.push('\n');
         }
         for (tag, assignment) in group.iter().zip(assignments) {
             let remark = text::plain(&remark(tag));
-            let line = if remark.is_empty() { assignment } else { format!("{assignment:width$}  # {remark}") };
+            let line = if remark.is_empty() {
+                assignment
+            } else {
+                format!("{assignment:width$}  # {remark}")
+            };
             file.extend([line.as_str(), "\n"]);
         }
     }
@@ -213,10 +273,19 @@ fn group_of(tag: &TagInfo) -> &str {
 }
 
 fn remark(tag: &TagInfo) -> String {
-    let special = tag.special.iter().find(|(_, number)| Some(*number) == tag.value.as_ref());
+    let special = tag
+        .special
+        .iter()
+        .find(|(_, number)| Some(*number) == tag.value.as_ref());
     let unit = special.map(|(meaning, _)| meaning).or(tag.unit.as_ref());
     let parts = [unit, tag.label.as_ref(), Some(&tag.description)];
-    parts.into_iter().flatten().filter(|part| !part.is_empty()).cloned().collect::<Vec<_>>().join("; ")
+    parts
+        .into_iter()
+        .flatten()
+        .filter(|part| !part.is_empty())
+        .cloned()
+        .collect::<Vec<_>>()
+        .join("; ")
 }
 
 fn literal(value: &Value) -> String {

@@ -42,8 +42,9 @@ impl SettingsReader<'_> {
     /// `unread`.
     pub fn fresh(&self, needed: impl Fn(&TagInfo) -> bool, progress: &ProgressBar) -> Result<Tags, ReadError> {
         self.require_online()?;
-        let Refresh { requested, .. } =
-            self.client.fetch(Call::new(Method::POST, &["devices", self.device, "refresh"]))?;
+        let Refresh { requested, .. } = self
+            .client
+            .fetch(Call::new(Method::POST, &["devices", self.device, "refresh"]))?;
         let (mut fewest_missing, mut last_progress) = (usize::MAX, Instant::now());
         loop {
             let mut tags = self.cached()?;
@@ -51,7 +52,10 @@ impl SettingsReader<'_> {
                 self.require_online()?;
             }
             let expected = || tags.iter().filter(|tag| needed(tag) && !tag.on_demand);
-            let (all, missing) = (expected().count(), expected().filter(|tag| is_due(tag, requested)).count());
+            let (all, missing) = (
+                expected().count(),
+                expected().filter(|tag| is_due(tag, requested)).count(),
+            );
             progress.set_length(all as u64);
             progress.set_position((all - missing) as u64);
             if missing < fewest_missing {
@@ -71,11 +75,19 @@ impl SettingsReader<'_> {
     }
 
     fn require_online(&self) -> Result<(), ReadError> {
-        let DeviceInfo { id: device, status, last_error, .. } = self.device()?;
+        let DeviceInfo {
+            id: device,
+            status,
+            last_error,
+            ..
+        } = self.device()?;
         if status != DeviceStatus::Offline {
             return Ok(());
         }
-        Err(ReadError::Offline { device, cause: last_error.map_or("no reply".to_owned(), |error| error.message) })
+        Err(ReadError::Offline {
+            device,
+            cause: last_error.map_or("no reply".to_owned(), |error| error.message),
+        })
     }
 }
 

@@ -30,7 +30,14 @@ pub struct Tags {
 
 impl Tags {
     fn new(list: Vec<TagInfo>) -> Self {
-        Self { index: list.iter().enumerate().map(|(index, tag)| (tag.tag.clone(), index)).collect(), list }
+        Self {
+            index: list
+                .iter()
+                .enumerate()
+                .map(|(index, tag)| (tag.tag.clone(), index))
+                .collect(),
+            list,
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<&TagInfo> {
@@ -62,8 +69,20 @@ pub struct Difference {
 pub fn compare(backup: &Backup, tags: &Tags) -> Vec<Difference> {
     let difference = |tag: &TagInfo| {
         let wanted = backup.value(&tag.tag).filter(|wanted| !holds(tag, wanted))?;
-        let TagInfo { tag, value: device, quality, unit, .. } = tag.clone();
-        Some(Difference { tag, device, quality, unit, file: wanted.clone() })
+        let TagInfo {
+            tag,
+            value: device,
+            quality,
+            unit,
+            ..
+        } = tag.clone();
+        Some(Difference {
+            tag,
+            device,
+            quality,
+            unit,
+            file: wanted.clone(),
+        })
     };
     tags.iter().filter_map(difference).collect()
 }
@@ -71,7 +90,9 @@ pub fn compare(backup: &Backup, tags: &Tags) -> Vec<Difference> {
 fn holds(tag: &TagInfo, wanted: &Value) -> bool {
     // A number with no step is a float, and may have been typed with more digits than an f32 keeps.
     let narrowed = || Value::parse_number(&(wanted.as_f64()? as f32).to_string());
-    tag.value.as_ref().is_some_and(|held| held == wanted || tag.step.is_none() && narrowed().as_ref() == Some(held))
+    tag.value
+        .as_ref()
+        .is_some_and(|held| held == wanted || tag.step.is_none() && narrowed().as_ref() == Some(held))
 }
 
 /// Whether the instrument does not have this setting in its present setup. A backup is complete without it.

@@ -25,7 +25,11 @@ struct Sorter<'a> {
 
 impl<'a> Sorter<'a> {
     fn new(steps: Vec<Step>, tags: &'a Tags) -> Self {
-        let mut sorter = Self { tags, steps, related: Vec::new() };
+        let mut sorter = Self {
+            tags,
+            steps,
+            related: Vec::new(),
+        };
         sorter.relate();
         let swaps: Vec<_> = (0..sorter.steps.len())
             .filter(|&at| sorter.related[at].range(at..).any(|&other| sorter.is_swap(at, other)))
@@ -33,7 +37,11 @@ impl<'a> Sorter<'a> {
         for at in swaps {
             let step = &sorter.steps[at];
             if let Some(halfway) = tags.get(&step.tag).and_then(|tag| halfway(step, tag)) {
-                sorter.steps.push(Step { to: halfway.clone(), interim: true, ..step.clone() });
+                sorter.steps.push(Step {
+                    to: halfway.clone(),
+                    interim: true,
+                    ..step.clone()
+                });
                 sorter.steps[at].from = Some(halfway);
             }
         }
@@ -50,7 +58,11 @@ impl<'a> Sorter<'a> {
         for (at, step) in self.steps.iter().enumerate() {
             let inputs = self.tags.get(&step.tag).into_iter().flat_map(|tag| &tag.depends_on);
             let names = step.affects.iter().chain(inputs).chain([&step.tag]);
-            for &other in names.filter_map(|name| steps_by_tag.get(name)).flatten().filter(|other| **other != at) {
+            for &other in names
+                .filter_map(|name| steps_by_tag.get(name))
+                .flatten()
+                .filter(|other| **other != at)
+            {
                 self.related[at].insert(other);
                 self.related[other].insert(at);
             }
@@ -70,7 +82,9 @@ impl<'a> Sorter<'a> {
     }
 
     fn depends(&self, step: &Step, on: &Step) -> bool {
-        self.tags.get(&step.tag).is_some_and(|tag| tag.depends_on.contains(&on.tag))
+        self.tags
+            .get(&step.tag)
+            .is_some_and(|tag| tag.depends_on.contains(&on.tag))
     }
 
     fn precedes(&self, a: &Step, b: &Step) -> bool {
@@ -102,7 +116,11 @@ fn makes_room(a: &Step, b: &Step) -> bool {
     }
     let turn = |step: &Step| {
         let (from, to) = (step.from.as_ref()?.as_f64()?, step.to.as_f64()?);
-        Some(if to > from { (true, -to, -from) } else { (false, to, from) })
+        Some(if to > from {
+            (true, -to, -from)
+        } else {
+            (false, to, from)
+        })
     };
     turn(a) < turn(b)
 }

@@ -42,12 +42,21 @@ impl RestorePlan {
             steps.push(step);
             steps
         };
-        Self { steps: order::sorted(steps, tags).into_iter().flat_map(with_preparations).collect() }
+        Self {
+            steps: order::sorted(steps, tags)
+                .into_iter()
+                .flat_map(with_preparations)
+                .collect(),
+        }
     }
 
     /// The settings that some step may change as a side effect.
     pub fn affected(&self) -> BTreeSet<&str> {
-        self.steps.iter().flat_map(|step| &step.affects).map(String::as_str).collect()
+        self.steps
+            .iter()
+            .flat_map(|step| &step.affects)
+            .map(String::as_str)
+            .collect()
     }
 
     /// The problems that would certainly make the plan fail.
@@ -78,20 +87,28 @@ impl RestorePlan {
                 quality => format!("{name} is {quality} on this device; check the instrument, or use --exclude"),
             })
         };
-        let obstacles =
-            tags.iter().filter_map(|tag| Some(SettingError { tag: tag.tag.clone(), cause: obstacle(tag)? }));
-        obstacles.chain(self.steps.iter().filter_map(|step| cannot_prepare(step, backup, tags))).collect()
+        let obstacles = tags.iter().filter_map(|tag| {
+            Some(SettingError {
+                tag: tag.tag.clone(),
+                cause: obstacle(tag)?,
+            })
+        });
+        obstacles
+            .chain(self.steps.iter().filter_map(|step| cannot_prepare(step, backup, tags)))
+            .collect()
     }
 }
 
 /// The step's requirements that other tags do not meet at present, each with that tag.
 fn unmet_requirements<'a>(step: &'a Step, tags: &'a Tags) -> impl Iterator<Item = (&'a Requirement, &'a TagInfo)> {
     let requirements = tags.get(&step.tag).into_iter().flat_map(|tag| &tag.requires);
-    requirements.filter(|requirement| requirement.values.contains(&step.to)).filter_map(|requirement| {
-        let tag = tags.get(&requirement.tag)?;
-        let held = tag.value.as_ref()?;
-        (nearest(held, Some(&requirement.min), Some(&requirement.max)) != held).then_some((requirement, tag))
-    })
+    requirements
+        .filter(|requirement| requirement.values.contains(&step.to))
+        .filter_map(|requirement| {
+            let tag = tags.get(&requirement.tag)?;
+            let held = tag.value.as_ref()?;
+            (nearest(held, Some(&requirement.min), Some(&requirement.max)) != held).then_some((requirement, tag))
+        })
 }
 
 /// The smallest change of `tag` that meets the requirement.
@@ -99,26 +116,47 @@ fn preparation(requirement: &Requirement, tag: &TagInfo) -> Step {
     let held = tag.value.as_ref().unwrap_or(&requirement.min);
     let required = nearest(held, Some(&requirement.min), Some(&requirement.max));
     let to = nearest(required, tag.min.as_ref(), tag.max.as_ref()).clone();
-    Step { tag: tag.tag.clone(), from: tag.value.clone(), to, interim: true, affects: BTreeSet::new() }
+    Step {
+        tag: tag.tag.clone(),
+        from: tag.value.clone(),
+        to,
+        interim: true,
+        affects: BTreeSet::new(),
+    }
 }
 
 /// Why a step's requirements cannot be met, if so. A preparation writes a temporary value, so the file must hold the
 /// final one.
 fn cannot_prepare(step: &Step, backup: &Backup, tags: &Tags) -> Option<SettingError> {
-    unmet_requirements(step, tags).find_map(|(Requirement { tag, min, max, becomes, .. }, info)| {
-        let fix = match backup.value(becomes) {
-            None => format!("add {becomes} to the file"),
-            Some(_) if !info.writable => format!("add {tag} to the device's writable"),
-            Some(_) => return None,
-        };
-        let cause = format!("{} cannot be {} until {tag} is between {min} and {max}; {fix}", step.tag, step.to);
-        Some(SettingError { tag: step.tag.clone(), cause })
-    })
+    unmet_requirements(step, tags).find_map(
+        |(
+            Requirement {
+                tag, min, max, becomes, ..
+            },
+            info,
+        )| {
+            let fix = match backup.value(becomes) {
+                None => format!("add {becomes} to the file"),
+                Some(_) if !info.writable => format!("add {tag} to the device's writable"),
+                Some(_) => return None,
+            };
+            let cause = format!(
+                "{} cannot be {} until {tag} is between {min} and {max}; {fix}",
+                step.tag, step.to
+            );
+            Some(SettingError {
+                tag: step.tag.clone(),
+                cause,
+            })
+        },
+    )
 }
 
 fn nearest<'a>(value: &'a Value, min: Option<&'a Value>, max: Option<&'a Value>) -> &'a Value {
     let passed = |limit: Option<&'a Value>, side| limit.filter(|limit| value.compare(limit) == Some(side));
-    passed(min, Ordering::Less).or(passed(max, Ordering::Greater)).unwrap_or(value)
+    passed(min, Ordering::Less)
+        .or(passed(max, Ordering::Greater))
+        .unwrap_or(value)
 }
 
 fn is_in_range(tag: &TagInfo, value: &Value) -> bool {

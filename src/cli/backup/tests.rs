@@ -29,7 +29,9 @@ fn device() -> DeviceInfo {
 fn parse(text: &str, tags: &Tags) -> Result<Backup, String> {
     let source = Source::new("oven.toml", text);
     let mut backup = Backup::parse(source).map_err(|error| error.to_string())?;
-    backup.check_against(&device(), tags).map_err(crate::model::text::list)?;
+    backup
+        .check_against(&device(), tags)
+        .map_err(crate::model::text::list)?;
     Ok(backup)
 }
 
@@ -40,13 +42,24 @@ fn backup(settings: &str, tags: &Tags) -> Result<Backup, String> {
 fn writes(settings: &str, tags: Vec<TagInfo>) -> Vec<String> {
     let tags = Tags::new(tags);
     let plan = RestorePlan::new(&backup(settings, &tags).unwrap(), &tags);
-    plan.steps.iter().map(|step| format!("{}={}", step.tag, step.to)).collect()
+    plan.steps
+        .iter()
+        .map(|step| format!("{}={}", step.tag, step.to))
+        .collect()
 }
 
 fn one_of_each() -> Tags {
     Tags::new(vec![
-        tag("limit", 101, json!({ "unit": "%", "special": { "off": 101 }, "min": 40, "max": 100 })),
-        tag("limit.gain", 0.1, json!({ "step": null, "unit": "K", "description": "Gain\n[evil]" })),
+        tag(
+            "limit",
+            101,
+            json!({ "unit": "%", "special": { "off": 101 }, "min": 40, "max": 100 }),
+        ),
+        tag(
+            "limit.gain",
+            0.1,
+            json!({ "step": null, "unit": "K", "description": "Gain\n[evil]" }),
+        ),
         tag("tiny", 1e-30, json!({ "step": null })),
         tag("huge", 1e30, json!({ "step": null })),
         tag("total", u64::MAX, json!({})),
@@ -60,8 +73,15 @@ fn one_of_each() -> Tags {
 #[test]
 fn an_export_reads_back_equal() {
     let tags = one_of_each();
-    let text = render(&device(), &tags.iter().filter(|tag| tag.backup).collect::<Vec<_>>(), Time(0));
-    assert!(text.contains("\"limit.gain\" = 0.1        # K; Gain [evil]\n"), "{text}");
+    let text = render(
+        &device(),
+        &tags.iter().filter(|tag| tag.backup).collect::<Vec<_>>(),
+        Time(0),
+    );
+    assert!(
+        text.contains("\"limit.gain\" = 0.1        # K; Gain [evil]\n"),
+        "{text}"
+    );
     assert!(
         text.contains("\"limit\" = 101     # off\n") && text.contains("# \"star_time\" is not_applicable"),
         "{text}"
@@ -73,11 +93,20 @@ fn an_export_reads_back_equal() {
 #[test]
 fn values_may_be_spelled_as_people_do() {
     let tags = one_of_each();
-    for line in ["limit = \"OFF\"", "Limit = 1_01.0", "limit = 0x65", "limit.gain = 0.100000001", "mode = 2"] {
+    for line in [
+        "limit = \"OFF\"",
+        "Limit = 1_01.0",
+        "limit = 0x65",
+        "limit.gain = 0.100000001",
+        "mode = 2",
+    ] {
         let backup = backup(line, &tags).unwrap();
         assert_eq!((backup.len(), compare(&backup, &tags).len()), (1, 0), "{line}");
     }
-    assert_eq!(compare(&backup("limit.gain = 0.1000001\nclock = 6", &tags).unwrap(), &tags).len(), 1);
+    assert_eq!(
+        compare(&backup("limit.gain = 0.1000001\nclock = 6", &tags).unwrap(), &tags).len(),
+        1
+    );
 }
 
 #[test]
@@ -85,17 +114,26 @@ fn an_error_names_its_line_and_fix() {
     let tags = one_of_each();
     for (settings, message) in [
         ("limmit = 1", "oven.toml:3: oven has no tag limmit; did you mean limit?"),
-        ("\nmode = \"manual\"", "oven.toml:4: mode takes one of auto, 2, not \"manual\""),
+        (
+            "\nmode = \"manual\"",
+            "oven.toml:4: mode takes one of auto, 2, not \"manual\"",
+        ),
         ("lock = 1", "oven.toml:3: lock takes true or false, not 1"),
         ("tiny = nan", "oven.toml:3: tiny must be a finite number"),
-        ("\"limit.gain\" = 1\nlimit.gain = 2", "oven.toml:4: limit.gain is given twice"),
+        (
+            "\"limit.gain\" = 1\nlimit.gain = 2",
+            "oven.toml:4: limit.gain is given twice",
+        ),
         ("", "oven.toml: holds no setting"),
     ] {
         let error = backup(settings, &tags).unwrap_err();
         assert!(error.starts_with(message), "{error}");
     }
     let error = parse("profile = \"t200\"\nsettings.lock = true", &tags).unwrap_err();
-    assert!(error.starts_with("oven.toml:1: these settings are for the profile t200, but oven has t100"), "{error}");
+    assert!(
+        error.starts_with("oven.toml:1: these settings are for the profile t200, but oven has t100"),
+        "{error}"
+    );
 }
 
 #[test]
@@ -132,11 +170,18 @@ fn what_a_value_requires_is_set_first() {
                 "two_speed",
                 json!({ "type": "choice", "choices": ["star", "two_speed"], "requires": requires }),
             ),
-            tag("seconds", (), json!({ "quality": "not_applicable", "depends_on": ["method"] })),
+            tag(
+                "seconds",
+                (),
+                json!({ "quality": "not_applicable", "depends_on": ["method"] }),
+            ),
             tag("amps", 400, json!({ "depends_on": ["method"] })),
         ]
     };
-    assert_eq!(writes("method = \"star\"\nseconds = 10", tags()), ["amps=60", "method=star", "seconds=10"]);
+    assert_eq!(
+        writes("method = \"star\"\nseconds = 10", tags()),
+        ["amps=60", "method=star", "seconds=10"]
+    );
     let tags = Tags::new(tags());
     let obstacles = |settings| {
         let backup = backup(settings, &tags).unwrap();
@@ -144,14 +189,27 @@ fn what_a_value_requires_is_set_first() {
     };
     assert_eq!(obstacles("method = \"star\"\nseconds = 10"), []);
     let cause = "method cannot be star until amps is between 1 and 60; add seconds to the file";
-    assert_eq!(obstacles("method = \"star\""), [SettingError { tag: "method".to_owned(), cause: cause.to_owned() }]);
+    assert_eq!(
+        obstacles("method = \"star\""),
+        [SettingError {
+            tag: "method".to_owned(),
+            cause: cause.to_owned()
+        }]
+    );
 }
 
 #[test]
 fn the_ends_of_a_scale_never_meet() {
-    let ends =
-        || vec![tag("top", 1001, json!({ "depends_on": ["foot"] })), tag("foot", 0, json!({ "depends_on": ["top"] }))];
-    assert_eq!(writes("top = 0\nfoot = 1001", ends()), ["top=501", "foot=1001", "top=0"]);
+    let ends = || {
+        vec![
+            tag("top", 1001, json!({ "depends_on": ["foot"] })),
+            tag("foot", 0, json!({ "depends_on": ["top"] })),
+        ]
+    };
+    assert_eq!(
+        writes("top = 0\nfoot = 1001", ends()),
+        ["top=501", "foot=1001", "top=0"]
+    );
     assert_eq!(writes("top = 0\nfoot = 2000", ends()), ["foot=2000", "top=0"]);
 }
 
@@ -165,9 +223,16 @@ fn what_cannot_succeed_is_known_beforehand() {
         tag("narrow", 1, json!({ "min": 0, "max": 5 })),
         tag("card", (), json!({ "quality": "absent" })),
     ]);
-    let backup = backup("type = 1\nguarded = 1\nscaled = 9\nuntouched = 1\nnarrow = 9\ncard = 1", &tags).unwrap();
+    let backup = backup(
+        "type = 1\nguarded = 1\nscaled = 9\nuntouched = 1\nnarrow = 9\ncard = 1",
+        &tags,
+    )
+    .unwrap();
     let obstacles = RestorePlan::new(&backup, &tags).obstacles(&backup, &tags);
-    assert_eq!(obstacles.iter().map(|obstacle| &obstacle.tag).collect::<Vec<_>>(), ["guarded", "narrow", "card"]);
+    assert_eq!(
+        obstacles.iter().map(|obstacle| &obstacle.tag).collect::<Vec<_>>(),
+        ["guarded", "narrow", "card"]
+    );
 }
 
 proptest! {

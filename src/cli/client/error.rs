@@ -31,12 +31,22 @@ impl Error {
         let url = url.to_owned();
         match (why_unsent(&error), error) {
             (Some(cause), _) => Self::Unreachable { url, cause },
-            (None, ureq::Error::Timeout(_)) => Self::Lost { url, cause: "it did not answer in time".to_owned() },
-            (None, ureq::Error::Io(error)) => Self::Lost { url, cause: error.to_string() },
-            (None, ureq::Error::Protocol(_)) => {
-                Self::NotTagwire { url, cause: "not HTTP; a gateway with a certificate takes https://".to_owned() }
-            }
-            (None, error) => Self::Lost { url, cause: error.to_string() },
+            (None, ureq::Error::Timeout(_)) => Self::Lost {
+                url,
+                cause: "it did not answer in time".to_owned(),
+            },
+            (None, ureq::Error::Io(error)) => Self::Lost {
+                url,
+                cause: error.to_string(),
+            },
+            (None, ureq::Error::Protocol(_)) => Self::NotTagwire {
+                url,
+                cause: "not HTTP; a gateway with a certificate takes https://".to_owned(),
+            },
+            (None, error) => Self::Lost {
+                url,
+                cause: error.to_string(),
+            },
         }
     }
 
@@ -44,10 +54,16 @@ impl Error {
         match serde_json::from_str(body) {
             Ok(Problem { .. }) if status == 401 => {
                 let detail = "the gateway needs one of its tokens; give the secret in TAGWIRE_TOKEN or --token-file";
-                Self::Problem { status, detail: detail.to_owned() }
+                Self::Problem {
+                    status,
+                    detail: detail.to_owned(),
+                }
             }
             Ok(Problem { detail, .. }) => Self::Problem { status, detail },
-            Err(_) => Self::NotTagwire { url: url.to_owned(), cause: format!("HTTP status {status}") },
+            Err(_) => Self::NotTagwire {
+                url: url.to_owned(),
+                cause: format!("HTTP status {status}"),
+            },
         }
     }
 }

@@ -17,7 +17,9 @@ pub(super) fn next_message(stream: &mut impl BufRead) -> io::Result<Option<Messa
     loop {
         line.clear();
         stream.read_line(&mut line)?;
-        let Some(line) = line.strip_suffix('\n').map(|line| line.trim_end_matches('\r')) else { return Ok(None) };
+        let Some(line) = line.strip_suffix('\n').map(|line| line.trim_end_matches('\r')) else {
+            return Ok(None);
+        };
         let (field, value) = line.split_once(':').unwrap_or((line, ""));
         let value = value.strip_prefix(' ').unwrap_or(value);
         match field {
@@ -26,7 +28,10 @@ pub(super) fn next_message(stream: &mut impl BufRead) -> io::Result<Option<Messa
             _ if line.is_empty() => {
                 let name = name.take();
                 if data.pop().is_some() {
-                    return Ok(Some(Message { name: name.unwrap_or_else(|| "message".to_owned()), data }));
+                    return Ok(Some(Message {
+                        name: name.unwrap_or_else(|| "message".to_owned()),
+                        data,
+                    }));
                 }
                 stream.set_limit(MAX_REPLY_BYTES);
             }
@@ -42,7 +47,12 @@ mod tests {
     #[test]
     fn only_whole_events_are_returned() {
         let mut stream = &b": alive\n\nevent: tags\r\ndata: [1,\r\ndata:2]\r\n\r\ndata: x\n\nevent: cut\ndata: [\n"[..];
-        let message = |name: &str, data: &str| Some(Message { name: name.to_owned(), data: data.to_owned() });
+        let message = |name: &str, data: &str| {
+            Some(Message {
+                name: name.to_owned(),
+                data: data.to_owned(),
+            })
+        };
         assert_eq!(next_message(&mut stream).unwrap(), message("tags", "[1,\n2]"));
         assert_eq!(next_message(&mut stream).unwrap(), message("message", "x"));
         assert_eq!(next_message(&mut stream).unwrap(), None);

@@ -52,8 +52,17 @@ pub struct Reply {
 
 impl Call {
     pub fn new(method: Method, path: &[&str]) -> Self {
-        let target = path.iter().map(|part| format!("/{}", utf8_percent_encode(part, RESERVED))).collect();
-        Self { method, target, body: String::new(), idempotency_key: None, timeout: REPLY_TIMEOUT }
+        let target = path
+            .iter()
+            .map(|part| format!("/{}", utf8_percent_encode(part, RESERVED)))
+            .collect();
+        Self {
+            method,
+            target,
+            body: String::new(),
+            idempotency_key: None,
+            timeout: REPLY_TIMEOUT,
+        }
     }
 
     pub fn get(path: &[&str]) -> Self {
@@ -64,7 +73,10 @@ impl Call {
     pub fn query(mut self, name: &str, value: Option<impl ToString>) -> Self {
         if let Some(value) = value {
             let separator = if self.target.contains('?') { '&' } else { '?' };
-            self.target += &format!("{separator}{name}={}", utf8_percent_encode(&value.to_string(), RESERVED));
+            self.target += &format!(
+                "{separator}{name}={}",
+                utf8_percent_encode(&value.to_string(), RESERVED)
+            );
         }
         self
     }
@@ -74,20 +86,30 @@ impl Call {
     }
 
     pub fn with_long_timeout(self) -> Self {
-        Self { timeout: LONG_REPLY_TIMEOUT, ..self }
+        Self {
+            timeout: LONG_REPLY_TIMEOUT,
+            ..self
+        }
     }
 }
 
 impl Reply {
     /// The body of an answer that is not JSON.
     pub fn text(&self) -> Result<&str, Error> {
-        if self.status == 200 { Ok(&self.body) } else { Err(Error::of_reply(&self.url, self.status, &self.body)) }
+        if self.status == 200 {
+            Ok(&self.body)
+        } else {
+            Err(Error::of_reply(&self.url, self.status, &self.body))
+        }
     }
 
     /// The document, whatever the status: a write that failed answers 502 with its record.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_json::from_str(&self.body).map_err(|error| match self.status {
-            200..300 => Error::NotTagwire { url: self.url.clone(), cause: error.to_string() },
+            200..300 => Error::NotTagwire {
+                url: self.url.clone(),
+                cause: error.to_string(),
+            },
             status => Error::of_reply(&self.url, status, &self.body),
         })
     }
@@ -110,12 +132,18 @@ impl Client {
         if uri.scheme_str() == Some("https") {
             config = config.tls_config(trust::tls_config(ca_file)?);
         } else if ca_file.is_some() {
-            return Err(Error::Setup(format!("a CA file is given, but {url} is not encrypted; write https://")));
+            return Err(Error::Setup(format!(
+                "a CA file is given, but {url} is not encrypted; write https://"
+            )));
         } else {
             // A proxy may speak TLS, and ureq panics without a provider.
             config = config.tls_config(trust::tls_config_with(Vec::new()));
         }
-        Ok(Self { agent: config.build().into(), url, authorization: token.map(bearer).transpose()? })
+        Ok(Self {
+            agent: config.build().into(),
+            url,
+            authorization: token.map(bearer).transpose()?,
+        })
     }
 
     pub fn send(&self, call: Call) -> Result<Reply, Error> {
@@ -137,12 +165,17 @@ impl Client {
         let mut stream = BufReader::new(response.into_body().into_reader());
         Ok(std::iter::repeat_with(move || {
             let message = events::next_message(&mut stream).map_err(|error| self.failure(error.into()))?;
-            message.ok_or_else(|| Error::Lost { url: self.url.clone(), cause: "it ended the stream".to_owned() })
+            message.ok_or_else(|| Error::Lost {
+                url: self.url.clone(),
+                cause: "it ended the stream".to_owned(),
+            })
         }))
     }
 
     fn open(&self, call: Call) -> Result<Response<Body>, Error> {
-        let mut request = Request::builder().method(&call.method).uri(format!("{}/api/v1{}", self.url, call.target));
+        let mut request = Request::builder()
+            .method(&call.method)
+            .uri(format!("{}/api/v1{}", self.url, call.target));
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);
         }
@@ -150,7 +183,10 @@ impl Client {
             request = request.header("idempotency-key", key);
         }
         if matches!(call.method, Method::PUT | Method::POST) {
-            self.run(request.header(header::CONTENT_TYPE, "application/json").body(call.body), call.timeout)
+            self.run(
+                request.header(header::CONTENT_TYPE, "application/json").body(call.body),
+                call.timeout,
+            )
         } else {
             self.run(request.body(()), call.timeout)
         }
@@ -162,14 +198,27 @@ impl Client {
         timeout: Duration,
     ) -> Result<Response<Body>, Error> {
         let request = request.map_err(|error| Error::Setup(format!("the request cannot be made: {error}")))?;
-        let request = self.agent.configure_request(request).timeout_per_read(Some(timeout)).build();
+        let request = self
+            .agent
+            .configure_request(request)
+            .timeout_per_read(Some(timeout))
+            .build();
         self.agent.run(request).map_err(|error| self.failure(error))
     }
 
     fn read(&self, response: Response<Body>) -> Result<Reply, Error> {
         let status = response.status().as_u16();
-        let body = response.into_body().into_with_config().limit(MAX_REPLY_BYTES).lossy_utf8(true).read_to_string();
-        Ok(Reply { url: self.url.clone(), status, body: body.map_err(|error| self.failure(error))? })
+        let body = response
+            .into_body()
+            .into_with_config()
+            .limit(MAX_REPLY_BYTES)
+            .lossy_utf8(true)
+            .read_to_string();
+        Ok(Reply {
+            url: self.url.clone(),
+            status,
+            body: body.map_err(|error| self.failure(error))?,
+        })
     }
 
     fn failure(&self, error: ureq::Error) -> Error {
@@ -182,9 +231,15 @@ fn base_url(given: &str) -> Result<(String, Uri), Error> {
     let given = given.trim();
     if given.contains(['@', '?', '#']) {
         // The message does not quote the URL, because it may hold a secret.
-        return Err(Error::Setup("the gateway's URL takes no user, password or query; use a token".to_owned()));
+        return Err(Error::Setup(
+            "the gateway's URL takes no user, password or query; use a token".to_owned(),
+        ));
     }
-    let url = if given.contains("://") { given.to_owned() } else { format!("http://{given}") };
+    let url = if given.contains("://") {
+        given.to_owned()
+    } else {
+        format!("http://{given}")
+    };
     let url = url.trim_end_matches('/').to_owned();
     let usable = |uri: &Uri| {
         let Some(authority) = uri.authority() else { return false };
@@ -193,7 +248,9 @@ fn base_url(given: &str) -> Result<(String, Uri), Error> {
     };
     match url.parse().ok().filter(usable) {
         Some(uri) => Ok((url, uri)),
-        None => Err(Error::Setup(format!("{given:?} is not a gateway's URL; write it as http://127.0.0.1:8470"))),
+        None => Err(Error::Setup(format!(
+            "{given:?} is not a gateway's URL; write it as http://127.0.0.1:8470"
+        ))),
     }
 }
 
@@ -216,17 +273,32 @@ mod tests {
 
     #[test]
     fn a_url_is_completed_or_refused() {
-        for (given, url) in [("plant1:8470", "http://plant1:8470"), (" https://[::1]/gw/ ", "https://[::1]/gw")] {
+        for (given, url) in [
+            ("plant1:8470", "http://plant1:8470"),
+            (" https://[::1]/gw/ ", "https://[::1]/gw"),
+        ] {
             assert_eq!(base_url(given).unwrap().0, url);
         }
-        for given in ["", "ftp://plant1", "http://", "http://plant1:99999", "a b", "http://me:secret@plant1"] {
-            assert!(!base_url(given).unwrap_err().to_string().contains("secret"), "{given:?}");
+        for given in [
+            "",
+            "ftp://plant1",
+            "http://",
+            "http://plant1:99999",
+            "a b",
+            "http://me:secret@plant1",
+        ] {
+            assert!(
+                !base_url(given).unwrap_err().to_string().contains("secret"),
+                "{given:?}"
+            );
         }
     }
 
     #[test]
     fn names_cannot_change_the_route() {
-        let call = Call::get(&["tags", "a/b?c"]).query("match", Some("ch*&x=1")).query("none", None::<u8>);
+        let call = Call::get(&["tags", "a/b?c"])
+            .query("match", Some("ch*&x=1"))
+            .query("none", None::<u8>);
         assert_eq!(call.target, "/tags/a%2Fb%3Fc?match=ch%2A%26x%3D1");
     }
 }

@@ -26,7 +26,10 @@ impl Client {
             .query("wait", Some(format_duration(wait)))
             .query("ttl", write.ttl.map(format_duration))
             .body(write.body);
-        self.fetch(Call { idempotency_key: Some(write.idempotency_key.to_owned()), ..call })
+        self.fetch(Call {
+            idempotency_key: Some(write.idempotency_key.to_owned()),
+            ..call
+        })
     }
 
     /// The record once it is final, or as it stands at `deadline`.

@@ -22,11 +22,19 @@ pub struct Broker {
 impl Broker {
     /// Without a port, it uses MQTT's usual one, or any free port if that is taken.
     pub fn start(port: Option<u16>) -> Result<Option<Self>, Failure> {
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
         let address = runtime.block_on(serve(port)).map_err(|error| {
-            Failure::new(format!("cannot start the broker: {error}; choose another --broker-port, or pass --mqtt URL"))
+            Failure::new(format!(
+                "cannot start the broker: {error}; choose another --broker-port, or pass --mqtt URL"
+            ))
         })?;
-        Ok(Some(Self { address, _runtime: runtime }))
+        Ok(Some(Self {
+            address,
+            _runtime: runtime,
+        }))
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -47,11 +55,22 @@ async fn serve(port: Option<u16>) -> rmqtt::Result<SocketAddr> {
         .build()
         .await;
     rmqtt_retainer::register(&context, true, false).await?;
-    tokio::spawn(MqttServer::new(context).listener_by_id(listener, address.port()).build().run());
+    tokio::spawn(
+        MqttServer::new(context)
+            .listener_by_id(listener, address.port())
+            .build()
+            .run(),
+    );
     Ok(address)
 }
 
 fn listen(port: u16) -> rmqtt::Result<Listener> {
     let address = (Ipv4Addr::LOCALHOST, port).into();
-    Builder::new().laddr(address).reuseaddr(Some(true)).nodelay(true).max_mqueue_len(MAX_QUEUED).bind()?.tcp()
+    Builder::new()
+        .laddr(address)
+        .reuseaddr(Some(true))
+        .nodelay(true)
+        .max_mqueue_len(MAX_QUEUED)
+        .bind()?
+        .tcp()
 }

@@ -33,7 +33,11 @@ impl Factory {
     /// The switchroom, the ovens, the extruder and the yard.
     pub fn buses(&self) -> [Bus; 4] {
         [
-            Bus::new().serial(9600, "8E1").with(&self.pump).with(&self.trafo).with(&self.bath),
+            Bus::new()
+                .serial(9600, "8E1")
+                .with(&self.pump)
+                .with(&self.trafo)
+                .with(&self.bath),
             Bus::new().serial(9600, "8N1").with(&self.oven).with(&self.dryer),
             Bus::new().with(&self.extruder),
             Bus::new().serial(19200, "8E1").with(&self.cooling),
@@ -41,7 +45,15 @@ impl Factory {
     }
 
     pub fn instruments(&self) -> [Shared<dyn Instrument>; 7] {
-        let Self { pump, trafo, bath, oven, dryer, extruder, cooling } = self.clone();
+        let Self {
+            pump,
+            trafo,
+            bath,
+            oven,
+            dryer,
+            extruder,
+            cooling,
+        } = self.clone();
         [pump, trafo, bath, oven, dryer, extruder, cooling]
     }
 }
@@ -61,7 +73,10 @@ fn bath() -> Mrs01 {
     const TEMPERATURES: u8 = 17;
     const MINUTES: u8 = 18;
     let mut controller = Mrs01::new(2, Variant::Clock);
-    for (step, (degrees, minutes)) in [(45.0, 10.0), (60.0, 15.0), (60.0, 90.0), (30.0, 40.0)].into_iter().enumerate() {
+    for (step, (degrees, minutes)) in [(45.0, 10.0), (60.0, 15.0), (60.0, 90.0), (30.0, 40.0)]
+        .into_iter()
+        .enumerate()
+    {
         controller.set(TEMPERATURES, 4 * step, degrees);
         controller.set(MINUTES, 2 * step, minutes);
     }
@@ -94,8 +109,10 @@ fn extruder() -> Mlc9000 {
     let zones = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 1)];
     let mut rack = Mlc9000::new(96, &["Z4610", "Z1301"]);
     rack.watch(&zones);
-    rack.read_assembly.extend(zones.map(|(slot, n)| Entry::Word(mlc9000::primary_power(slot, n))));
-    rack.write_assembly.extend(zones.map(|(slot, n)| Entry::Word(mlc9000::setpoint(slot, n))));
+    rack.read_assembly
+        .extend(zones.map(|(slot, n)| Entry::Word(mlc9000::primary_power(slot, n))));
+    rack.write_assembly
+        .extend(zones.map(|(slot, n)| Entry::Word(mlc9000::setpoint(slot, n))));
     for ((slot, n), tenths) in zones.into_iter().zip([1700, 1850, 2000, 2100, 2150]) {
         rack.set_word(mlc9000::setpoint(slot, n), tenths);
         rack.set_word(mlc9000::pv(slot, n), tenths);

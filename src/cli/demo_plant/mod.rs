@@ -46,15 +46,25 @@ impl Demo {
             ("extruder", extruder.address().to_string()),
             ("yard", yard.address().to_string()),
         ];
-        let mut config = blanks.iter().fold(include_str!("tagwire.toml").to_owned(), |config, (name, text)| {
-            config.replacen(&format!("\"<{name}>\""), &quoted(text), 1)
-        });
+        let mut config = blanks
+            .iter()
+            .fold(include_str!("tagwire.toml").to_owned(), |config, (name, text)| {
+                config.replacen(&format!("\"<{name}>\""), &quoted(text), 1)
+            });
         if let Some(url) = mqtt_url {
-            config += &format!("\n[mqtt]\nurl = {}\nwrites = true\nhome_assistant = true\n", quoted(url));
+            config += &format!(
+                "\n[mqtt]\nurl = {}\nwrites = true\nhome_assistant = true\n",
+                quoted(url)
+            );
         }
 
         let lines = [switchroom, ovens, extruder, yard];
-        let demo = Self { _clock: start_clock(factory.clone())?, factory, _lines: lines, folder };
+        let demo = Self {
+            _clock: start_clock(factory.clone())?,
+            factory,
+            _lines: lines,
+            folder,
+        };
         fs::write(demo.config_path(), config)?;
         fs::write(demo.folder.path().join("cooling.csv"), include_str!("cooling.csv"))?;
         Ok(demo)
@@ -72,7 +82,12 @@ impl Demo {
             let common = instrument.common();
             requests += common.requests.count();
             broken += common.violations.count();
-            details.extend(common.violations.iter().map(|rule| format!("address {} {rule}\n", common.address)));
+            details.extend(
+                common
+                    .violations
+                    .iter()
+                    .map(|rule| format!("address {} {rule}\n", common.address)),
+            );
         }
         format!("{details}Requests: {requests}. Rules broken: {broken}.\n")
     }

@@ -10,7 +10,9 @@ impl Broker {
     pub fn start(port: Option<u16>) -> Result<Option<Self>, Failure> {
         match port {
             None => Ok(None),
-            Some(_) => Err(Failure::new("this build has no broker; pass --mqtt URL, or build with --features broker")),
+            Some(_) => Err(Failure::new(
+                "this build has no broker; pass --mqtt URL, or build with --features broker",
+            )),
         }
     }
 

@@ -63,12 +63,24 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, RemoteFailure> {
         Ok::<_, Failure>(())
     };
     let report = |outcome: &RestoreOutcome, differences: Option<&[Difference]>| {
-        args.json.then(|| print_as_json(&JsonReport { plan: &plan.steps, outcome, differences })).transpose()
+        args.json
+            .then(|| {
+                print_as_json(&JsonReport {
+                    plan: &plan.steps,
+                    outcome,
+                    differences,
+                })
+            })
+            .transpose()
     };
 
     if plan.steps.is_empty() {
         let unsaved = save.map(|save| format!("Nothing was saved either; {} does that.\n", save_command(&save)));
-        say(&format!("{}Nothing was written. {}", comparison(&backup, &[]), unsaved.unwrap_or("\n".to_owned())))?;
+        say(&format!(
+            "{}Nothing was written. {}",
+            comparison(&backup, &[]),
+            unsaved.unwrap_or("\n".to_owned())
+        ))?;
         report(&RestoreOutcome::default(), Some(&[]))?;
         return Ok(Exit::Done);
     }
@@ -79,7 +91,10 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, RemoteFailure> {
         return Ok(Exit::Differs);
     }
     if !args.yes && !is_confirmed(&reader) {
-        return Err(RemoteFailure::new(Exit::Differs, "nothing was written; answer yes, or give --yes"));
+        return Err(RemoteFailure::new(
+            Exit::Differs,
+            "nothing was written; answer yes, or give --yes",
+        ));
     }
 
     let command = save.as_ref().map(|save| save.tag.as_str());
@@ -87,10 +102,17 @@ pub fn run(client: &Client, args: Args) -> Result<Exit, RemoteFailure> {
     for SettingError { tag, cause } in &outcome.setbacks {
         print_error(&format!("{tag}: {cause}"));
     }
-    let taken = outcome.writes.iter().filter(|write| Exit::from(write.state) == Exit::Done).count();
+    let taken = outcome
+        .writes
+        .iter()
+        .filter(|write| Exit::from(write.state) == Exit::Done)
+        .count();
     say(&format!("The instrument took {}.\n", count(taken, "write")))?;
     if let Some(save) = save.filter(|_| !outcome.saved) {
-        say(&format!("They are not saved, and a power cut would undo them; {} saves them.\n", save_command(&save)))?;
+        say(&format!(
+            "They are not saved, and a power cut would undo them; {} saves them.\n",
+            save_command(&save)
+        ))?;
     }
     let last = outcome.error.take().map_or_else(|| read(&reader, &backup), Err);
     let differences = last.map(|tags| backup::compare(&backup, &tags));
@@ -118,15 +140,31 @@ fn describe(plan: &RestorePlan, backup: &Backup, tags: &Tags, save: Option<&TagI
         };
         [step.tag.clone(), from, step.to.to_string(), remark]
     };
-    let save = save.map(|save| [save.tag.clone(), "-".to_owned(), "true".to_owned(), save.description.clone()]);
-    let mut words = table(["Write", "From", "To", "Remark"], plan.steps.iter().map(row).chain(save));
+    let save = save.map(|save| {
+        [
+            save.tag.clone(),
+            "-".to_owned(),
+            "true".to_owned(),
+            save.description.clone(),
+        ]
+    });
+    let mut words = table(
+        ["Write", "From", "To", "Remark"],
+        plan.steps.iter().map(row).chain(save),
+    );
     let (restored, lost): (Vec<_>, Vec<_>) = plan.affected().into_iter().partition(|tag| backup.value(tag).is_some());
     if !restored.is_empty() {
         words += "\nWhat a write may change is read again, and written too if it then differs from the file.\n";
     }
-    let lost: Vec<_> = lost.into_iter().filter(|tag| tags.get(tag).is_some_and(|tag| tag.value.is_some())).collect();
+    let lost: Vec<_> = lost
+        .into_iter()
+        .filter(|tag| tags.get(tag).is_some_and(|tag| tag.value.is_some()))
+        .collect();
     if !lost.is_empty() {
-        words += &text::plain(&format!("These may change, and will not be put back: {}.", short_list(&lost)));
+        words += &text::plain(&format!(
+            "These may change, and will not be put back: {}.",
+            short_list(&lost)
+        ));
         words += "\n";
     }
     words + "\n"
@@ -141,19 +179,32 @@ fn refuse_obstacles(
     let mut obstacles = plan.obstacles(backup, tags);
     if let Some(TagInfo { tag, .. }) = save.filter(|save| !save.writable) {
         let cause = format!("{tag} may not be written; add it to the device's writable, or give --no-save");
-        obstacles.insert(0, SettingError { tag: tag.clone(), cause });
+        obstacles.insert(
+            0,
+            SettingError {
+                tag: tag.clone(),
+                cause,
+            },
+        );
     }
     if obstacles.is_empty() {
         return Ok(());
     }
     let Failure(causes) = Failure::from_errors(&backup.errors(obstacles));
-    Err(RemoteFailure::new(Exit::Rejected, format!("{causes}\nnothing was written")))
+    Err(RemoteFailure::new(
+        Exit::Rejected,
+        format!("{causes}\nnothing was written"),
+    ))
 }
 
 fn is_confirmed(reader: &SettingsReader) -> bool {
     print_stderr(&format!("Write these to {}? [y/N] ", text::plain(reader.device)));
     let mut answer = String::new();
-    let is_answered = io::stdin().lock().take(80).read_line(&mut answer).is_ok_and(|_| answer.ends_with('\n'));
+    let is_answered = io::stdin()
+        .lock()
+        .take(80)
+        .read_line(&mut answer)
+        .is_ok_and(|_| answer.ends_with('\n'));
     if !is_answered {
         print_stderr("\n");
     }

@@ -37,13 +37,19 @@ pub fn run(client: &Client, Args { scope, output }: Args) -> Result<Exit, Remote
     let is_complete = report_gaps(&chosen);
     let exported = chosen.iter().filter(|tag| tag.value.is_some()).count();
     if exported == 0 {
-        return Err(RemoteFailure::new(Exit::NotGood, format!("no setting of {} could be read", scope.device)));
+        return Err(RemoteFailure::new(
+            Exit::NotGood,
+            format!("no setting of {} could be read", scope.device),
+        ));
     }
     let text = backup::render(&reader.device()?, &chosen, Time::now());
     match output {
         None => _ = print(&text)?,
         Some(path) if !is_complete && path.is_file() => {
-            let kept = format!("the export is incomplete, so {} was kept; choose another file", path.display());
+            let kept = format!(
+                "the export is incomplete, so {} was kept; choose another file",
+                path.display()
+            );
             return Err(RemoteFailure::new(Exit::NotGood, kept));
         }
         Some(path) => {
@@ -60,7 +66,11 @@ pub fn run(client: &Client, Args { scope, output }: Args) -> Result<Exit, Remote
 fn report_gaps(chosen: &[&TagInfo]) -> bool {
     let (mut gaps, mut is_complete) = (BTreeMap::<_, Vec<_>>::new(), true);
     for tag in chosen.iter().filter(|tag| tag.value.is_none()) {
-        let reason = if tag.on_demand { "not polled with the device's options" } else { tag.quality.name() };
+        let reason = if tag.on_demand {
+            "not polled with the device's options"
+        } else {
+            tag.quality.name()
+        };
         gaps.entry(reason).or_default().push(&tag.tag);
         is_complete &= tag.on_demand || backup::is_not_present(tag.quality);
     }
@@ -78,7 +88,9 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
     }
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let mode = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
-    let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(path.parent().unwrap_or(&path))?;
+    let mut file = tempfile::Builder::new()
+        .permissions(mode)
+        .tempfile_in(path.parent().unwrap_or(&path))?;
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
     file.persist(&path)?;

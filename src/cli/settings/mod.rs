@@ -62,17 +62,25 @@ impl Scope {
     }
 
     fn reader<'a>(&'a self, client: &'a Client) -> SettingsReader<'a> {
-        SettingsReader { client, device: &self.device, timeout: self.timeout }
+        SettingsReader {
+            client,
+            device: &self.device,
+            timeout: self.timeout,
+        }
     }
 
     /// The file, checked against the device's profile and tags.
     fn backup(&self, reader: &SettingsReader, path: &Path) -> Result<Backup, RemoteFailure> {
         let mut backup = Backup::parse(read_argument(path)?)?;
         backup.retain(|tag| self.includes(tag));
-        let dropped =
-            backup.check_against(&reader.device()?, &reader.cached()?).map_err(|all| Failure::from_errors(&all))?;
+        let dropped = backup
+            .check_against(&reader.device()?, &reader.cached()?)
+            .map_err(|all| Failure::from_errors(&all))?;
         if !dropped.is_empty() {
-            note(&format!("left out, as hazardous, read-only or changing by itself: {}", short_list(&dropped)));
+            note(&format!(
+                "left out, as hazardous, read-only or changing by itself: {}",
+                short_list(&dropped)
+            ));
         }
         Ok(backup)
     }
@@ -100,8 +108,16 @@ fn diff(client: &Client, args: DiffArgs) -> Result<Exit, RemoteFailure> {
     let reader = args.scope.reader(client);
     let backup = args.scope.backup(&reader, &args.file)?;
     let differences = backup::compare(&backup, &read(&reader, &backup)?);
-    if args.json { print_as_json(&differences) } else { print(&comparison(&backup, &differences)) }?;
-    Ok(if differences.is_empty() { Exit::Done } else { Exit::Differs })
+    if args.json {
+        print_as_json(&differences)
+    } else {
+        print(&comparison(&backup, &differences))
+    }?;
+    Ok(if differences.is_empty() {
+        Exit::Done
+    } else {
+        Exit::Differs
+    })
 }
 
 /// The device's tags. Those that are in the file are first read again from the instrument.
@@ -114,18 +130,32 @@ fn comparison(backup: &Backup, differences: &[Difference]) -> String {
     if differences.is_empty() {
         return format!("The device matches the file in its {all}.\n");
     }
-    let row = |Difference { tag, device, quality, unit, file }: &Difference| {
-        let held =
-            device.as_ref().map_or(format!("({quality})"), |value| value_with_unit(Some(value), unit.as_deref()));
+    let row = |Difference {
+                   tag,
+                   device,
+                   quality,
+                   unit,
+                   file,
+               }: &Difference| {
+        let held = device.as_ref().map_or(format!("({quality})"), |value| {
+            value_with_unit(Some(value), unit.as_deref())
+        });
         [tag.clone(), held, file.to_string()]
     };
     let rows = table(["Setting", "Device", "File"], differences.iter().map(row));
-    format!("{rows}\nThe device differs from the file in {} of {all}.\n", differences.len())
+    format!(
+        "{rows}\nThe device differs from the file in {} of {all}.\n",
+        differences.len()
+    )
 }
 
 /// The first few names, and how many follow.
 fn short_list(names: &[impl ToString]) -> String {
     const FEW: usize = 6;
     let first = text::list(names.iter().take(FEW).map(ToString::to_string));
-    if names.len() > FEW { format!("{first} and {} more", names.len() - FEW) } else { first }
+    if names.len() > FEW {
+        format!("{first} and {} more", names.len() - FEW)
+    } else {
+        first
+    }
 }

@@ -17,18 +17,38 @@ pub struct DecodeProblem {
 }
 
 pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> (String, Option<DecodeProblem>) {
-    let fatal = |offset, cause| Some(DecodeProblem { offset, cause, is_fatal: true });
+    let fatal = |offset, cause| {
+        Some(DecodeProblem {
+            offset,
+            cause,
+            is_fatal: true,
+        })
+    };
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
-        return (String::new(), fatal(0, "this is a workbook or a document; save it as CSV or plain text".to_owned()));
+        return (
+            String::new(),
+            fatal(
+                0,
+                "this is a workbook or a document; save it as CSV or plain text".to_owned(),
+            ),
+        );
     }
-    let known = unicode(bytes).or(code_page).or_else(|| is_mostly_utf8(bytes).then_some(UTF_8));
+    let known = unicode(bytes)
+        .or(code_page)
+        .or_else(|| is_mostly_utf8(bytes).then_some(UTF_8));
     let (text, encoding, is_damaged) = known.unwrap_or_else(|| likely_code_page(bytes)).decode(bytes);
     let text = tidy(&text);
     let problem = if let Some(offset) = text.find('\0') {
-        fatal(offset, "this line holds a zero byte, which is not text; remove it, or save the file as UTF-8".to_owned())
+        fatal(
+            offset,
+            "this line holds a zero byte, which is not text; remove it, or save the file as UTF-8".to_owned(),
+        )
     } else if is_damaged {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
-        fatal(offset, format!("this line is not valid {}; type it again, or {FIX}", encoding.name()))
+        fatal(
+            offset,
+            format!("this line is not valid {}; type it again, or {FIX}", encoding.name()),
+        )
     } else if known.is_none() {
         warn_of_guess(&text, encoding)
     } else {
@@ -51,7 +71,10 @@ fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
 
 /// UTF-8 with a stray byte would turn into nonsense throughout if it were read in a code page.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
-    let valid: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
+    let valid: usize = bytes
+        .utf8_chunks()
+        .map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count())
+        .sum();
     valid >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
 }
 
@@ -65,11 +88,18 @@ fn tidy(text: &str) -> String {
 fn likely_code_page(bytes: &[u8]) -> &'static Encoding {
     // Western words have an accent here and there; other scripts come out as nothing but accents.
     let is_foreign = |run: &str| run.chars().filter(|c| c.is_alphabetic()).count() >= 3;
-    if !WINDOWS_1252.decode(bytes).0.split(|c: char| c.is_ascii()).any(is_foreign) {
+    if !WINDOWS_1252
+        .decode(bytes)
+        .0
+        .split(|c: char| c.is_ascii())
+        .any(is_foreign)
+    {
         return WINDOWS_1252;
     }
     // The detector is slow, and learns nothing from ASCII.
-    let lines = bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii());
+    let lines = bytes
+        .split_inclusive(|byte| matches!(byte, b'\n' | b'\r'))
+        .filter(|line| !line.is_ascii());
     let sample: Vec<u8> = lines.flatten().copied().take(MAX_SAMPLE_BYTES).collect();
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(&sample, sample.len() < MAX_SAMPLE_BYTES);
@@ -80,11 +110,19 @@ fn likely_code_page(bytes: &[u8]) -> &'static Encoding {
 fn warn_of_guess(text: &str, encoding: &'static Encoding) -> Option<DecodeProblem> {
     let mut offset = 0;
     for line in text.split_inclusive('\n') {
-        if let Some(sample) = line.chars().find(|c| !c.is_ascii()).filter(|_| !line.trim_start().starts_with('#')) {
+        if let Some(sample) = line
+            .chars()
+            .find(|c| !c.is_ascii())
+            .filter(|_| !line.trim_start().starts_with('#'))
+        {
             let name = encoding.name();
             let cause =
                 format!("the file is not Unicode and is read as {name}, which gives {sample} here; to be sure, {FIX}");
-            return Some(DecodeProblem { offset, cause, is_fatal: false });
+            return Some(DecodeProblem {
+                offset,
+                cause,
+                is_fatal: false,
+            });
         }
         offset += line.len();
     }

@@ -40,7 +40,10 @@ pub struct ConfigError {
 impl Source {
     #[cfg(any(test, feature = "fuzzing"))]
     pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { name: name.into(), text: text.into() }
+        Self {
+            name: name.into(),
+            text: text.into(),
+        }
     }
 
     /// Decodes a file in any Unicode encoding, with any line ends. Other text is decoded with `code_page`, or else
@@ -68,7 +71,11 @@ impl Source {
 
     /// An error at a byte offset.
     pub fn error_at(&self, offset: usize, cause: impl Into<String>) -> ConfigError {
-        ConfigError { file: self.name.clone(), line: Some(self.line(offset)), cause: abridge(cause.into()) }
+        ConfigError {
+            file: self.name.clone(),
+            line: Some(self.line(offset)),
+            cause: abridge(cause.into()),
+        }
     }
 
     /// Reads the file as TOML. An unknown key is answered with the nearest known one.
@@ -91,7 +98,11 @@ impl Source {
 
     fn toml_document_or_all_errors(&self) -> Result<Spanned<DeTable<'_>>, Vec<ConfigError>> {
         let (document, errors) = DeTable::parse_recoverable(&self.text);
-        let mut errors: Vec<_> = errors.iter().take(MAX_ERRORS).map(|error| self.toml_error(error)).collect();
+        let mut errors: Vec<_> = errors
+            .iter()
+            .take(MAX_ERRORS)
+            .map(|error| self.toml_error(error))
+            .collect();
         errors.sort_by_key(|error| error.line);
         errors.dedup_by_key(|error| error.line);
         if errors.is_empty() { Ok(document) } else { Err(errors) }
@@ -143,7 +154,11 @@ pub fn abridge(cause: String) -> String {
     if cause.len() <= 2 * KEPT {
         return cause;
     }
-    format!("{}…{}", &cause[..cause.floor_char_boundary(KEPT)], &cause[cause.ceil_char_boundary(cause.len() - KEPT)..])
+    format!(
+        "{}…{}",
+        &cause[..cause.floor_char_boundary(KEPT)],
+        &cause[cause.ceil_char_boundary(cause.len() - KEPT)..]
+    )
 }
 
 /// One line, from which no control character can reach a terminal or a log.

@@ -42,7 +42,10 @@ pub fn precheck(text: &str) -> Result<usize, PrecheckError> {
         }
         if batch.len() > BATCH + MAX_TOKENS_IN_STATEMENT {
             let cause = "near here begins a line, list or table that is too long; is a bracket left open?".to_owned();
-            return Err(PrecheckError::Limit { offset: batch[BATCH].span().start(), cause });
+            return Err(PrecheckError::Limit {
+                offset: batch[BATCH].span().start(),
+                cause,
+            });
         }
         let ends_statement = token.kind() == TokenKind::Newline && open_brackets == 0;
         if ends_statement && batch.len() >= BATCH || token.kind() == TokenKind::Eof {
@@ -55,7 +58,10 @@ pub fn precheck(text: &str) -> Result<usize, PrecheckError> {
 }
 
 fn too_many(offset: usize, limit: usize, what: &str) -> PrecheckError {
-    PrecheckError::Limit { offset, cause: format!("the file has more than {limit} {what}; is it the right file?") }
+    PrecheckError::Limit {
+        offset,
+        cause: format!("the file has more than {limit} {what}; is it the right file?"),
+    }
 }
 
 #[derive(Default)]
@@ -86,11 +92,18 @@ impl<'a> Counts<'a> {
 
     fn add(&mut self, text: &'a str, event: Event) {
         let offset = event.span().start();
-        let key = self.key_start.and_then(|start| text.get(start..offset)).unwrap_or_default();
+        let key = self
+            .key_start
+            .and_then(|start| text.get(start..offset))
+            .unwrap_or_default();
         match event.kind() {
             EventKind::SimpleKey => self.key_start = self.key_start.or(Some(offset)),
             EventKind::KeySep => {
-                let last = if self.is_in_header { self.last_header } else { self.last_key };
+                let last = if self.is_in_header {
+                    self.last_header
+                } else {
+                    self.last_key
+                };
                 self.tables += usize::from(!last.strip_prefix(key).is_some_and(|rest| rest.starts_with('.')));
             }
             EventKind::KeyValSep => {

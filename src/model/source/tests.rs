@@ -2,12 +2,20 @@ use super::*;
 
 fn causes(text: &str) -> Vec<String> {
     let source = Source::new("f", text);
-    source.toml_document().err().unwrap_or_default().iter().map(ToString::to_string).collect()
+    source
+        .toml_document()
+        .err()
+        .unwrap_or_default()
+        .iter()
+        .map(ToString::to_string)
+        .collect()
 }
 
 /// Valid, and too large for all errors to be collected. It has 30,000 lines.
 fn large() -> String {
-    (0..6000).map(|n| format!("[[tag]] # [\nname = '[{n}'\n\nbits = [1.5,\n {{ a.b = 2 }}]\n")).collect()
+    (0..6000)
+        .map(|n| format!("[[tag]] # [\nname = '[{n}'\n\nbits = [1.5,\n {{ a.b = 2 }}]\n"))
+        .collect()
 }
 
 #[test]
@@ -22,7 +30,10 @@ fn a_small_file_gets_all_its_errors_and_a_large_one_its_first() {
     assert_eq!(causes("= =\na = 1\n= =\n").len(), 2);
     for junk in ["= =\n", "x = y\n", "[a\n", "x = \"\\q\"\n"] {
         let causes = causes(&(large() + &junk.repeat(1000)));
-        assert!(matches!(&causes[..], [only] if only.starts_with("f:30001: ")), "{junk}{causes:?}");
+        assert!(
+            matches!(&causes[..], [only] if only.starts_with("f:30001: ")),
+            "{junk}{causes:?}"
+        );
     }
 }
 

@@ -84,10 +84,12 @@ impl From<io::Error> for ConnectionError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
         match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-            Some(cause @ rustls::Error::InvalidCertificate(_)) => {
-                Self::Other(format!("{cause}; check mqtt.ca_file, and that the certificate names the host in mqtt.url"))
-            }
-            Some(cause) => Self::Other(format!("TLS: {cause}; check the port, mqtt.cert_file and mqtt.key_file")),
+            Some(cause @ rustls::Error::InvalidCertificate(_)) => Self::Other(format!(
+                "{cause}; check mqtt.ca_file, and that the certificate names the host in mqtt.url"
+            )),
+            Some(cause) => Self::Other(format!(
+                "TLS: {cause}; check the port, mqtt.cert_file and mqtt.key_file"
+            )),
             None if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => Self::Closed,
             None => Self::Other(error.to_string()),
         }
@@ -133,7 +135,12 @@ impl Connection {
         connect.clean_session = true;
         connect.keep_alive = KEEP_ALIVE.as_secs() as u16;
         let Will { topic, payload, retain } = &options.will;
-        connect.last_will = Some(LastWill::new(topic, payload.clone(), QoS::AtLeastOnce, *retain == Retain::Yes));
+        connect.last_will = Some(LastWill::new(
+            topic,
+            payload.clone(),
+            QoS::AtLeastOnce,
+            *retain == Retain::Yes,
+        ));
         if let Some(username) = &config.username {
             connect.set_login(username, config.password.as_ref().map_or("", |password| &password.0));
         }
@@ -143,12 +150,22 @@ impl Connection {
             while connection.next().await? != Activity::Accepted {}
             Ok(connection)
         };
-        timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or(Err(ConnectionError::Timeout))
+        timeout(CONNECT_TIMEOUT, handshake)
+            .await
+            .unwrap_or(Err(ConnectionError::Timeout))
     }
 
     fn over(stream: Box<dyn Stream>, published: Arc<AtomicU64>) -> Self {
         let (incoming, outgoing) = (BytesMut::new(), BytesMut::new());
-        Self { stream, incoming, skip: 0, outgoing, unflushed: false, last_id: 0, published }
+        Self {
+            stream,
+            incoming,
+            skip: 0,
+            outgoing,
+            unflushed: false,
+            last_id: 0,
+            published,
+        }
     }
 
     /// Whether so much is unwritten that messages which can wait should not be queued yet.
@@ -171,7 +188,10 @@ impl Connection {
     /// At QoS 0, at which the broker delivers in order and never twice.
     pub fn subscribe(&mut self, filter: &str) -> PacketId {
         let pkid = self.next_id();
-        self.queue(&Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(filter, QoS::AtMostOnce) }));
+        self.queue(&Packet::Subscribe(Subscribe {
+            pkid,
+            ..Subscribe::new(filter, QoS::AtMostOnce)
+        }));
         pkid
     }
 
@@ -233,7 +253,14 @@ impl Connection {
             };
             return Ok(Some(match packet {
                 Packet::ConnAck(answer) => connect_error(answer.code).map_or(Ok(Activity::Accepted), Err)?,
-                Packet::Publish(Publish { dup, qos, retain, topic, pkid, payload }) => {
+                Packet::Publish(Publish {
+                    dup,
+                    qos,
+                    retain,
+                    topic,
+                    pkid,
+                    payload,
+                }) => {
                     if qos == QoS::AtLeastOnce {
                         self.queue(&Packet::PubAck(PubAck::new(pkid)));
                     }
@@ -241,7 +268,11 @@ impl Connection {
                     if dup && qos != QoS::AtMostOnce {
                         continue;
                     }
-                    Activity::Message(Message { topic, payload: Some(payload), retained: retain })
+                    Activity::Message(Message {
+                        topic,
+                        payload: Some(payload),
+                        retained: retain,
+                    })
                 }
                 Packet::PubAck(ack) => Activity::Acked(ack.pkid),
                 Packet::SubAck(ack) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
@@ -257,20 +288,35 @@ impl Connection {
     fn skip_message(&mut self, length: usize) -> Result<Option<Activity>, ConnectionError> {
         const PUBLISH: u8 = 3;
         const RETAIN: u8 = 1;
-        let Some((&first, rest)) = self.incoming.split_first() else { return Ok(None) };
+        let Some((&first, rest)) = self.incoming.split_first() else {
+            return Ok(None);
+        };
         if first >> 4 != PUBLISH {
             return Err(not_mqtt("a packet is too large"));
         }
         // In the field that holds the length, every byte but the last has its top bit set.
         let length_bytes = 1 + rest.iter().take_while(|byte| **byte >= 0x80).count();
-        let Some(topic) = rest.get(length_bytes..).and_then(leading_string) else { return Ok(None) };
+        let Some(topic) = rest.get(length_bytes..).and_then(leading_string) else {
+            return Ok(None);
+        };
         self.skip = 1 + length_bytes + length;
-        Ok(Some(Activity::Message(Message { topic, payload: None, retained: first & RETAIN != 0 })))
+        Ok(Some(Activity::Message(Message {
+            topic,
+            payload: None,
+            retained: first & RETAIN != 0,
+        })))
     }
 
     fn queue_message(&mut self, topic: String, payload: &[u8], retain: Retain, qos: QoS, pkid: PacketId) {
         let (payload, retain) = (Bytes::copy_from_slice(payload), retain == Retain::Yes);
-        self.queue(&Packet::Publish(Publish { dup: false, qos, retain, topic, pkid, payload }));
+        self.queue(&Packet::Publish(Publish {
+            dup: false,
+            qos,
+            retain,
+            topic,
+            pkid,
+            payload,
+        }));
         self.published.fetch_add(1, Relaxed);
     }
 
@@ -294,7 +340,9 @@ fn leading_string(bytes: &[u8]) -> Option<String> {
 }
 
 fn not_mqtt(cause: impl std::fmt::Display) -> ConnectionError {
-    ConnectionError::Other(format!("the answer is not MQTT 3.1.1 ({cause}); check the scheme and port in mqtt.url"))
+    ConnectionError::Other(format!(
+        "the answer is not MQTT 3.1.1 ({cause}); check the scheme and port in mqtt.url"
+    ))
 }
 
 fn connect_error(code: ConnectReturnCode) -> Option<ConnectionError> {
@@ -339,20 +387,36 @@ mod tests {
     }
 
     fn message(topic: &str, payload: Option<&'static str>, retained: bool) -> Message {
-        Message { topic: topic.to_owned(), payload: payload.map(Bytes::from), retained }
+        Message {
+            topic: topic.to_owned(),
+            payload: payload.map(Bytes::from),
+            retained,
+        }
     }
 
     #[tokio::test]
     async fn a_redelivery_is_not_passed_on() {
-        let first = Publish { pkid: 7, ..Publish::new("a/set", QoS::AtLeastOnce, "true") };
-        let again = Publish { dup: true, ..first.clone() };
+        let first = Publish {
+            pkid: 7,
+            ..Publish::new("a/set", QoS::AtLeastOnce, "true")
+        };
+        let again = Publish {
+            dup: true,
+            ..first.clone()
+        };
         assert_eq!(received(&[first, again]).await, [message("a/set", Some("true"), false)]);
     }
 
     #[tokio::test]
     async fn a_huge_message_is_skipped_and_the_next_one_read() {
-        let huge = Publish { retain: true, ..Publish::new("a/set", QoS::AtMostOnce, vec![0xFF; 300_000]) };
+        let huge = Publish {
+            retain: true,
+            ..Publish::new("a/set", QoS::AtMostOnce, vec![0xFF; 300_000])
+        };
         let next = Publish::new("b/set", QoS::AtMostOnce, "1");
-        assert_eq!(received(&[huge, next]).await, [message("a/set", None, true), message("b/set", Some("1"), false)]);
+        assert_eq!(
+            received(&[huge, next]).await,
+            [message("a/set", None, true), message("b/set", Some("1"), false)]
+        );
     }
 }

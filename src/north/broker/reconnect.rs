@@ -55,9 +55,15 @@ impl Reconnect {
     pub fn failed(&mut self, error: &ConnectionError) -> Duration {
         let cause = error.to_string();
         if self.logged_cause.as_ref() != Some(&cause) {
-            let hint =
-                if matches!(error, ConnectionError::Closed) { "; check the scheme and port in mqtt.url" } else { "" };
-            warn!("cannot connect to the MQTT broker at {}, and will keep trying: {cause}{hint}", self.broker);
+            let hint = if matches!(error, ConnectionError::Closed) {
+                "; check the scheme and port in mqtt.url"
+            } else {
+                ""
+            };
+            warn!(
+                "cannot connect to the MQTT broker at {}, and will keep trying: {cause}{hint}",
+                self.broker
+            );
             self.logged_cause = Some(cause);
         }
         self.forget_evictions();
@@ -106,8 +112,15 @@ mod tests {
     fn pauses_grow_to_ten_seconds_and_start_over_after_a_steady_connection() {
         let mut reconnect = Reconnect::new(String::new(), String::new());
         let pauses: Vec<_> = (0..100).map(|_| reconnect.failed(&ConnectionError::Timeout)).collect();
-        assert!(pauses[0] < Duration::from_secs(1) && pauses[..5].is_sorted(), "{pauses:?}");
-        assert!(pauses[6..].iter().all(|pause| (Duration::from_secs(8)..=MAX_PAUSE).contains(pause)));
+        assert!(
+            pauses[0] < Duration::from_secs(1) && pauses[..5].is_sorted(),
+            "{pauses:?}"
+        );
+        assert!(
+            pauses[6..]
+                .iter()
+                .all(|pause| (Duration::from_secs(8)..=MAX_PAUSE).contains(pause))
+        );
         reconnect.connected();
         assert!(reconnect.lost(&ConnectionError::Closed, STABLE_TIME) <= QUICK_PAUSE);
     }

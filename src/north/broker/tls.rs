@@ -10,13 +10,18 @@ use crate::config::MqttConfig;
 use crate::config::pem;
 
 /// Reads the certificates from disk. The error says what to fix.
-#[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]
+#[expect(
+    deprecated,
+    reason = "ring is our one provider; it lacks only post-quantum key exchange"
+)]
 pub fn client_config(config: &MqttConfig) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?
         .with_root_certificates(roots(config.ca_file.as_deref())?);
-    let Some(identity) = &config.identity else { return Ok(builder.with_no_client_auth()) };
+    let Some(identity) = &config.identity else {
+        return Ok(builder.with_no_client_auth());
+    };
     let chain = certificates("cert_file", &identity.cert_file)?;
     let key = pem::private_key(&identity.key_file).map_err(|cause| format!("mqtt.key_file {cause}"))?;
     builder
@@ -32,7 +37,10 @@ fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, String> {
     });
     match ca_file {
         _ if !roots.is_empty() => Ok(roots),
-        Some(path) => Err(format!("mqtt.ca_file {}: none of its certificates can be read", path.display())),
+        Some(path) => Err(format!(
+            "mqtt.ca_file {}: none of its certificates can be read",
+            path.display()
+        )),
         None => Err("this system has no root certificates; install ca-certificates, or set mqtt.ca_file".to_owned()),
     }
 }

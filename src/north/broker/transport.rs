@@ -28,7 +28,9 @@ pub async fn open(config: &MqttConfig) -> Result<Box<dyn Stream>, ConnectionErro
     let host = config.host.trim_matches(['[', ']']);
     let mut stream = Err(ConnectionError::Other(format!("{host} has no address")));
     for address in lookup_host((host, config.port)).await? {
-        stream = timeout(ADDRESS_TIMEOUT, dial(address)).await.unwrap_or(Err(ConnectionError::Timeout));
+        stream = timeout(ADDRESS_TIMEOUT, dial(address))
+            .await
+            .unwrap_or(Err(ConnectionError::Timeout));
         if stream.is_ok() {
             break;
         }
@@ -40,13 +42,19 @@ pub async fn open(config: &MqttConfig) -> Result<Box<dyn Stream>, ConnectionErro
     let name =
         ServerName::try_from(host.to_owned()).map_err(|error| ConnectionError::Other(format!("{host}: {error}")))?;
     let config = config.clone();
-    let trust = tokio::task::spawn_blocking(move || tls::client_config(&config)).await.map_err(io::Error::from)?;
+    let trust = tokio::task::spawn_blocking(move || tls::client_config(&config))
+        .await
+        .map_err(io::Error::from)?;
     let connector = TlsConnector::from(Arc::new(trust.map_err(ConnectionError::Other)?));
     Ok(Box::new(connector.connect(name, stream).await?))
 }
 
 async fn dial(address: SocketAddr) -> Result<TcpStream, ConnectionError> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_nodelay(true)?;
     socket.set_send_buffer_size(SEND_BUFFER)?;
     Ok(socket.connect(address).await?)

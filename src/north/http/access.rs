@@ -29,7 +29,10 @@ pub struct Access {
 impl Access {
     /// What the audit trail calls the caller.
     pub fn source(&self) -> String {
-        self.caller.name.as_ref().map_or_else(|| "http".to_owned(), |name| format!("http:{name}"))
+        self.caller
+            .name
+            .as_ref()
+            .map_or_else(|| "http".to_owned(), |name| format!("http:{name}"))
     }
 
     pub fn may_write(&self) -> Result<(), WriteRejection> {
@@ -44,7 +47,9 @@ impl Access {
     /// Returns once a reload has taken the caller's access away.
     pub async fn revoked(&self, app: &App) {
         let mut config = app.gateway.config.clone();
-        let _ = config.wait_for(|config| admit(&config.http.tokens, self.digest, app.loopback).is_err()).await;
+        let _ = config
+            .wait_for(|config| admit(&config.http.tokens, self.digest, app.loopback).is_err())
+            .await;
     }
 }
 
@@ -62,7 +67,10 @@ pub async fn require_token(State(app): Shared, mut request: Request, next: Next)
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
-    let (scheme, secret) = headers.get(header::AUTHORIZATION)?.as_bytes().split_at_checked("Bearer ".len())?;
+    let (scheme, secret) = headers
+        .get(header::AUTHORIZATION)?
+        .as_bytes()
+        .split_at_checked("Bearer ".len())?;
     scheme.eq_ignore_ascii_case(b"Bearer ").then(|| secret.trim_ascii())
 }
 
@@ -70,17 +78,32 @@ fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
 fn admit(tokens: &[Token], shown: Option<Digest>, loopback: bool) -> Result<Caller, Problem> {
     let unauthorized = |detail| Problem::new(StatusCode::UNAUTHORIZED, detail);
     match (tokens, shown) {
-        ([], _) if loopback => Ok(Caller { name: None, role: Role::Write }),
-        ([], _) => {
-            Err(unauthorized("a reload removed the last token while listening beyond loopback; restart tagwire"))
-        }
-        (_, None) => Err(unauthorized("this route needs a token; send the header Authorization: Bearer SECRET")),
+        ([], _) if loopback => Ok(Caller {
+            name: None,
+            role: Role::Write,
+        }),
+        ([], _) => Err(unauthorized(
+            "a reload removed the last token while listening beyond loopback; restart tagwire",
+        )),
+        (_, None) => Err(unauthorized(
+            "this route needs a token; send the header Authorization: Bearer SECRET",
+        )),
         (_, Some(shown)) => {
-            let fits = |token: &Token| digest(&SHA256, token.secret.0.as_bytes()).as_ref().ct_eq(shown.as_ref());
-            let found = tokens.iter().fold(None, |found, token| if fits(token).into() { Some(token) } else { found });
+            let fits = |token: &Token| {
+                digest(&SHA256, token.secret.0.as_bytes())
+                    .as_ref()
+                    .ct_eq(shown.as_ref())
+            };
+            let found = tokens.iter().fold(
+                None,
+                |found, token| if fits(token).into() { Some(token) } else { found },
+            );
             let token =
                 found.ok_or_else(|| unauthorized("the token is not known; use the secret of an [[http.token]]"))?;
-            Ok(Caller { name: Some(token.name.clone()), role: token.role })
+            Ok(Caller {
+                name: Some(token.name.clone()),
+                role: token.role,
+            })
         }
     }
 }
@@ -94,7 +117,11 @@ pub async fn require_loopback(State(app): Shared, request: Request, next: Next) 
     let rejection = RejectionKind::Forbidden.because(format!(
         "the request's {header} is not loopback; use localhost, or add an [[http.token]] to be reached from elsewhere"
     ));
-    let target = request.uri().path().strip_prefix("/api/v1/tags/").and_then(|target| target.split_once('/'));
+    let target = request
+        .uri()
+        .path()
+        .strip_prefix("/api/v1/tags/")
+        .and_then(|target| target.split_once('/'));
     if let (&Method::PUT, Some((device, tag))) = (request.method(), target) {
         write::record_rejection(&app, device, tag, "http", &[], rejection.clone()).await;
     }
@@ -102,8 +129,14 @@ pub async fn require_loopback(State(app): Shared, request: Request, next: Next) 
 }
 
 fn foreign_header(uri: &Uri, headers: &HeaderMap) -> Option<&'static str> {
-    let mut hosts = headers.get_all(header::HOST).iter().map(|host| Authority::try_from(host.as_bytes()).ok());
-    let mut origins = headers.get_all(header::ORIGIN).iter().map(|origin| Uri::try_from(origin.as_bytes()).ok());
+    let mut hosts = headers
+        .get_all(header::HOST)
+        .iter()
+        .map(|host| Authority::try_from(host.as_bytes()).ok());
+    let mut origins = headers
+        .get_all(header::ORIGIN)
+        .iter()
+        .map(|origin| Uri::try_from(origin.as_bytes()).ok());
     if !hosts.all(|host| host.as_ref().is_some_and(is_loopback)) || !uri.authority().is_none_or(is_loopback) {
         Some("Host")
     } else if !origins.all(|origin| origin.as_ref().and_then(Uri::authority).is_some_and(is_loopback)) {
@@ -149,14 +182,34 @@ mod tests {
 
     #[test]
     fn only_loopback_hosts_and_origins_pass() {
-        for host in ["localhost", "LOCALHOST:8470", "127.0.0.1:8470", "127.1.2.3", "[::1]:8470"] {
+        for host in [
+            "localhost",
+            "LOCALHOST:8470",
+            "127.0.0.1:8470",
+            "127.1.2.3",
+            "[::1]:8470",
+        ] {
             assert!(!foreign(header::HOST, host), "{host}");
         }
-        for host in ["", "plant.example", "localhost.example", "127.0.0.1.example", "a@localhost", "0.0.0.0", "[::]"] {
+        for host in [
+            "",
+            "plant.example",
+            "localhost.example",
+            "127.0.0.1.example",
+            "a@localhost",
+            "0.0.0.0",
+            "[::]",
+        ] {
             assert!(foreign(header::HOST, host), "{host}");
         }
         assert!(!foreign(header::ORIGIN, "http://localhost:3000"));
-        for origin in ["null", "", "https://plant.example", "http://localhost.example", "http://localhost@a.example"] {
+        for origin in [
+            "null",
+            "",
+            "https://plant.example",
+            "http://localhost.example",
+            "http://localhost@a.example",
+        ] {
             assert!(foreign(header::ORIGIN, origin), "{origin}");
         }
     }

@@ -22,14 +22,23 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     Router::new()
         .route("/", get(async |request: HeaderMap| serve("index.html", &request)))
-        .route("/console/{*path}", get(async |Path(path): Path<String>, request: HeaderMap| serve(&path, &request)))
+        .route(
+            "/console/{*path}",
+            get(async |Path(path): Path<String>, request: HeaderMap| serve(&path, &request)),
+        )
 }
 
 fn serve(path: &str, request: &HeaderMap) -> Response {
     let Some(file) = Files::get(path) else {
         return (StatusCode::NOT_FOUND, "The console has no such file. It starts at /.\n").into_response();
     };
-    let hash: String = file.metadata.sha256_hash().iter().take(16).map(|byte| format!("{byte:02x}")).collect();
+    let hash: String = file
+        .metadata
+        .sha256_hash()
+        .iter()
+        .take(16)
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
     let etag = format!("\"{hash}\"");
     let headers = [
         (header::ETAG, etag.as_str()),
@@ -51,8 +60,14 @@ fn serve(path: &str, request: &HeaderMap) -> Response {
 
 /// A proxy that compresses marks the tag as weak, which still matches.
 fn is_cached(request: &HeaderMap, etag: &str) -> bool {
-    let lists = request.get_all(header::IF_NONE_MATCH).iter().filter_map(|list| list.to_str().ok());
-    lists.flat_map(|list| list.split(',')).map(str::trim).any(|tag| tag == "*" || tag.trim_start_matches("W/") == etag)
+    let lists = request
+        .get_all(header::IF_NONE_MATCH)
+        .iter()
+        .filter_map(|list| list.to_str().ok());
+    lists
+        .flat_map(|list| list.split(','))
+        .map(str::trim)
+        .any(|tag| tag == "*" || tag.trim_start_matches("W/") == etag)
 }
 
 fn media_type(path: &str) -> &'static str {

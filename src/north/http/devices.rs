@@ -83,17 +83,29 @@ pub async fn download_log(
         return Err(Problem::new(StatusCode::NOT_FOUND, detail));
     }
     let log = app.gateway.buses.download_log(&device).await;
-    let rows = log.map_err(|cause| Problem::new(StatusCode::BAD_GATEWAY, cause))?.into_iter().map(|sample| LogRow {
-        time: sample.time,
-        quality: Quality::of(&sample.reading),
-        value: sample.reading.ok(),
-    });
-    Ok(table::respond(params.format.unwrap_or_default(), &format!("{id}-log"), &["time", "value", "quality"], rows))
+    let rows = log
+        .map_err(|cause| Problem::new(StatusCode::BAD_GATEWAY, cause))?
+        .into_iter()
+        .map(|sample| LogRow {
+            time: sample.time,
+            quality: Quality::of(&sample.reading),
+            value: sample.reading.ok(),
+        });
+    Ok(table::respond(
+        params.format.unwrap_or_default(),
+        &format!("{id}-log"),
+        &["time", "value", "quality"],
+        rows,
+    ))
 }
 
 impl Row for LogRow {
     fn cells(self) -> Vec<Option<Value>> {
-        vec![self.time.map(|time| Value::text(&time.to_string())), self.value, Some(Value::text(self.quality.name()))]
+        vec![
+            self.time.map(|time| Value::text(&time.to_string())),
+            self.value,
+            Some(Value::text(self.quality.name())),
+        ]
     }
 }
 
@@ -130,7 +142,11 @@ pub fn describe(device: &Device) -> DeviceInfo {
         profile: config.profile_name.clone(),
         maker: profile.maker.clone(),
         model: profile.model.clone(),
-        identity: state.identity.iter().map(|(key, text)| ((*key).to_owned(), text.clone())).collect(),
+        identity: state
+            .identity
+            .iter()
+            .map(|(key, text)| ((*key).to_owned(), text.clone()))
+            .collect(),
         bus: config.bus.to_string(),
         address: config.address,
         status: state.status,
@@ -172,7 +188,12 @@ fn has_log(device: &Device) -> bool {
 }
 
 fn counters(requests: u64, replies: u64, faults: FaultCounts) -> Counters {
-    Counters { requests, replies, errors: faults.iter().map(|(_, count)| count).sum(), faults: faults.iter().collect() }
+    Counters {
+        requests,
+        replies,
+        errors: faults.iter().map(|(_, count)| count).sum(),
+        faults: faults.iter().collect(),
+    }
 }
 
 fn last_error((time, message): (Time, String)) -> LastError {

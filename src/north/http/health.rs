@@ -14,7 +14,9 @@ use crate::model::Time;
     (status = 200, description = "It does", body = Status),
 ))]
 pub async fn healthz() -> Json<Status> {
-    Json(Status { status: "ok".to_owned() })
+    Json(Status {
+        status: "ok".to_owned(),
+    })
 }
 
 /// Whether the gateway can do all its work
@@ -26,7 +28,9 @@ pub async fn healthz() -> Json<Status> {
 ))]
 pub async fn readyz(State(app): Shared) -> Result<Json<Status>, Problem> {
     match app.gateway.problems() {
-        problems if problems.is_empty() => Ok(Json(Status { status: "ready".to_owned() })),
+        problems if problems.is_empty() => Ok(Json(Status {
+            status: "ready".to_owned(),
+        })),
         problems => Err(Problem::unavailable(problems.join(". "))),
     }
 }
@@ -50,7 +54,10 @@ pub async fn get_gateway(
         ready: problems.is_empty(),
         problems,
         pending_writes: app.gateway.writes.pending(),
-        storage: StorageInfo { size_bytes: storage.size_bytes, fault: storage.fault },
+        storage: StorageInfo {
+            size_bytes: storage.size_bytes,
+            fault: storage.fault,
+        },
         mqtt: None,
         caller: access.caller,
     };

@@ -79,9 +79,26 @@ pub async fn get_tag_history(
     tags::find(&*app.device(&device)?, &tag)?;
     let window = Window::new(&params, Time::now())?;
     let name = format!("{device}-{tag}");
-    let rows = read(&app, vec![TagName { device: device.into(), tag: tag.into() }], window).await?;
-    let rows = rows.map(|row| HistoryRow { device: None, tag: None, ..row });
-    Ok(table::respond(params.format.unwrap_or_default(), &name, &window.columns(&[]), rows))
+    let rows = read(
+        &app,
+        vec![TagName {
+            device: device.into(),
+            tag: tag.into(),
+        }],
+        window,
+    )
+    .await?;
+    let rows = rows.map(|row| HistoryRow {
+        device: None,
+        tag: None,
+        ..row
+    });
+    Ok(table::respond(
+        params.format.unwrap_or_default(),
+        &name,
+        &window.columns(&[]),
+        rows,
+    ))
 }
 
 /// Read the history of many tags
@@ -94,11 +111,42 @@ pub async fn get_tag_history(
     (status = 422, description = "Too many tags or rows"),
 ))]
 pub async fn get_history(State(app): Shared, Params(params): Params<ManyTagsParams>) -> Result<Response, Problem> {
-    let ManyTagsParams { device, r#match, primary, from, to, step, points, format } = params;
-    let selection = Selection::new(&app, SelectionParams { device, r#match, primary, kind: None })?;
-    let window = Window::new(&OneTagParams { from, to, step, points, format }, Time::now())?;
+    let ManyTagsParams {
+        device,
+        r#match,
+        primary,
+        from,
+        to,
+        step,
+        points,
+        format,
+    } = params;
+    let selection = Selection::new(
+        &app,
+        SelectionParams {
+            device,
+            r#match,
+            primary,
+            kind: None,
+        },
+    )?;
+    let window = Window::new(
+        &OneTagParams {
+            from,
+            to,
+            step,
+            points,
+            format,
+        },
+        Time::now(),
+    )?;
     let rows = read(&app, choose(&app, &selection).await?, window).await?;
-    Ok(table::respond(format.unwrap_or_default(), "history", &window.columns(&["device", "tag"]), rows))
+    Ok(table::respond(
+        format.unwrap_or_default(),
+        "history",
+        &window.columns(&["device", "tag"]),
+        rows,
+    ))
 }
 
 struct TagName {
@@ -111,10 +159,15 @@ async fn choose(app: &App, selection: &Selection) -> Result<Vec<TagName>, Proble
     for device in selection.devices(&app.gateway.plant) {
         for tag in device.tags() {
             if tag.kind != Kind::Command && selection.has(&device, tag) {
-                names.push(TagName { device: device.config.id.clone(), tag: tag.name.clone() });
+                names.push(TagName {
+                    device: device.config.id.clone(),
+                    tag: tag.name.clone(),
+                });
             }
             if names.len() > MAX_TAGS {
-                return Err(too_much(format!("more than {MAX_TAGS} tags; choose fewer with match and device")));
+                return Err(too_much(format!(
+                    "more than {MAX_TAGS} tags; choose fewer with match and device"
+                )));
             }
             tokio::task::consume_budget().await;
         }
@@ -137,15 +190,23 @@ impl Window {
         let to = request::time("to", params.to.as_deref(), now)?.unwrap_or(now);
         let from = request::time("from", params.from.as_deref(), now)?.unwrap_or(to.minus(DEFAULT_PERIOD));
         if from > to {
-            return Err(Problem::bad_request(format!("from ({from}) is later than to ({to}); give the earlier first")));
+            return Err(Problem::bad_request(format!(
+                "from ({from}) is later than to ({to}); give the earlier first"
+            )));
         }
         let step = request::parsed("step", params.step.as_deref(), |text| match parse_duration(text)? {
             step if step.as_millis() > 0 => Ok(Duration::from_millis(step.as_millis() as u64)),
             _ => Err("give 1ms or more, or leave it out to get every change".to_owned()),
         })?;
-        let points = params.points.map(|points| request::count("points", points, MAX_ROWS)).transpose()?;
+        let points = params
+            .points
+            .map(|points| request::count("points", points, MAX_ROWS))
+            .transpose()?;
         let window = Self { from, to, step };
-        Ok(Self { step: step.max(points.map(|points| window.step_for(points))), ..window })
+        Ok(Self {
+            step: step.max(points.map(|points| window.step_for(points))),
+            ..window
+        })
     }
 
     /// The shortest step that gives at most this many rows.
@@ -180,7 +241,13 @@ impl Series {
                 (time, Quality::of(&reading), reading.ok(), None, None)
             }
             Self::Steps(buckets) => {
-                let Bucket { time, quality, value, min, max } = buckets.pop_front()?;
+                let Bucket {
+                    time,
+                    quality,
+                    value,
+                    min,
+                    max,
+                } = buckets.pop_front()?;
                 (time, quality, value, Some(min), Some(max))
             }
         };
@@ -206,15 +273,26 @@ async fn read(
     let shortest = window.step_for(MAX_ROWS / names.len());
     if step.is_some_and(|step| step < shortest) {
         let shortest = format_duration(shortest);
-        return Err(too_much(format!("more than {MAX_ROWS} rows; use a step of {shortest} or more, or fewer points")));
+        return Err(too_much(format!(
+            "more than {MAX_ROWS} rows; use a step of {shortest} or more, or fewer points"
+        )));
     }
     let permit = app.history_queries.clone().acquire_owned().await;
     let (store, mut rows_left, mut all) = (&app.gateway.store, MAX_ROWS, Vec::new());
     for name in names {
         let series = match step {
-            Some(step) => Series::Steps(store.history.buckets(&name.device, &name.tag, from, to, step).await?.into()),
+            Some(step) => Series::Steps(
+                store
+                    .history
+                    .buckets(&name.device, &name.tag, from, to, step)
+                    .await?
+                    .into(),
+            ),
             None => {
-                let samples = store.history.samples(&name.device, &name.tag, from, to, rows_left).await?;
+                let samples = store
+                    .history
+                    .samples(&name.device, &name.tag, from, to, rows_left)
+                    .await?;
                 rows_left = rows_left.saturating_sub(samples.len());
                 Series::Changes(samples.into())
             }
@@ -223,22 +301,27 @@ async fn read(
     }
     Ok(std::iter::from_fn(move || {
         let _held_until_the_last_row = &permit;
-        let waiting = all.iter_mut().filter_map(|(name, series)| Some((series.next_time()?, name, series)));
+        let waiting = all
+            .iter_mut()
+            .filter_map(|(name, series)| Some((series.next_time()?, name, series)));
         let (_, name, series) = waiting.min_by_key(|(time, ..)| *time)?;
         series.pop(name)
     }))
 }
 
 fn too_much(cause: String) -> Problem {
-    Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("the answer would hold {cause}"))
+    Problem::new(
+        StatusCode::UNPROCESSABLE_ENTITY,
+        format!("the answer would hold {cause}"),
+    )
 }
 
 impl From<HistoryError> for Problem {
     fn from(error: HistoryError) -> Self {
         match error {
-            HistoryError::TooMany(_) => {
-                too_much(format!("more than {MAX_ROWS} rows; shorten the time, or add step=1m or points=1000"))
-            }
+            HistoryError::TooMany(_) => too_much(format!(
+                "more than {MAX_ROWS} rows; shorten the time, or add step=1m or points=1000"
+            )),
             HistoryError::Store(error) => error.into(),
         }
     }
@@ -246,9 +329,15 @@ impl From<HistoryError> for Problem {
 
 impl Row for HistoryRow {
     fn cells(self) -> Vec<Option<Value>> {
-        let texts = [Some(self.time.to_string()), self.device, self.tag].into_iter().flatten();
+        let texts = [Some(self.time.to_string()), self.device, self.tag]
+            .into_iter()
+            .flatten();
         let cells = texts.map(|text| Some(Value::text(&text)));
-        cells.chain([self.value, Some(Value::text(self.quality.name()))]).chain(self.min).chain(self.max).collect()
+        cells
+            .chain([self.value, Some(Value::text(self.quality.name()))])
+            .chain(self.min)
+            .chain(self.max)
+            .collect()
     }
 }
 
@@ -259,8 +348,17 @@ mod tests {
     #[test]
     fn points_only_ever_lengthen_the_step() {
         let step = |step: Option<&str>, points| {
-            let params = OneTagParams { from: None, to: None, step: step.map(str::to_owned), points, format: None };
-            Window::new(&params, Time(10_000_000)).unwrap().step.map(|step| step.as_millis())
+            let params = OneTagParams {
+                from: None,
+                to: None,
+                step: step.map(str::to_owned),
+                points,
+                format: None,
+            };
+            Window::new(&params, Time(10_000_000))
+                .unwrap()
+                .step
+                .map(|step| step.as_millis())
         };
         assert_eq!(step(None, None), None);
         assert_eq!(step(None, Some(7)), Some(514_286));

@@ -23,7 +23,11 @@ use crate::profile::Tag;
 pub async fn get_metrics(State(app): Shared, _: Params<NoParams>) -> Response {
     let gateway = app.gateway.config.borrow().gateway.id.clone();
     sink::respond("text/plain; version=0.0.4; charset=utf-8", |sink| async move {
-        let mut page = Page { sink, gateway, family: String::new() };
+        let mut page = Page {
+            sink,
+            gateway,
+            family: String::new(),
+        };
         let devices = app.gateway.plant.devices();
         gateway_health(&mut page, &app);
         bus_health(&mut page, &app).await?;
@@ -44,7 +48,10 @@ impl Page {
     /// Begins a family, whose samples must follow together. A name that ends in `_total` is a counter's.
     fn family(&mut self, name: &str, help: &str) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        write!(self.sink, "# HELP tagwire_{name} {help}\n# TYPE tagwire_{name} {kind}\n");
+        write!(
+            self.sink,
+            "# HELP tagwire_{name} {help}\n# TYPE tagwire_{name} {kind}\n"
+        );
         self.family = format!("tagwire_{name}{{");
     }
 
@@ -111,16 +118,26 @@ impl Page {
             page.sample(&[(subject, id)], counters.requests);
         })
         .await?;
-        self.each(&name("replies"), "Requests that were answered.", all, |page, (id, counters)| {
-            page.sample(&[(subject, id)], counters.replies);
-        })
+        self.each(
+            &name("replies"),
+            "Requests that were answered.",
+            all,
+            |page, (id, counters)| {
+                page.sample(&[(subject, id)], counters.replies);
+            },
+        )
         .await?;
-        self.each(&name("faults"), "Faults on the line, by kind.", all, |page, (id, counters)| {
-            counters
-                .faults
-                .iter()
-                .for_each(|(kind, count)| page.sample(&[(subject, id), ("kind", kind.name())], count));
-        })
+        self.each(
+            &name("faults"),
+            "Faults on the line, by kind.",
+            all,
+            |page, (id, counters)| {
+                counters
+                    .faults
+                    .iter()
+                    .for_each(|(kind, count)| page.sample(&[(subject, id), ("kind", kind.name())], count));
+            },
+        )
         .await
     }
 }
@@ -139,22 +156,50 @@ fn label(sink: &mut Sink, name: &str, text: &str) {
 fn gateway_health(page: &mut Page, app: &App) {
     page.family("info", "The gateway's version; always 1.");
     page.sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
-    page.single("ready", "1 if /readyz answers 200.", u8::from(app.gateway.problems().is_empty()));
-    page.single("uptime_seconds", "Time since the gateway started.", app.started.elapsed().as_secs());
+    page.single(
+        "ready",
+        "1 if /readyz answers 200.",
+        u8::from(app.gateway.problems().is_empty()),
+    );
+    page.single(
+        "uptime_seconds",
+        "Time since the gateway started.",
+        app.started.elapsed().as_secs(),
+    );
     if let Ok(time) = clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID) {
-        page.single("cpu_seconds_total", "Processor time used.", Duration::from(time).as_secs_f64());
+        page.single(
+            "cpu_seconds_total",
+            "Processor time used.",
+            Duration::from(time).as_secs_f64(),
+        );
     }
     if let Some(bytes) = resident_bytes() {
         page.single("resident_memory_bytes", "Memory in use.", bytes);
     }
 
     let storage = app.gateway.store.health();
-    page.single("storage_up", "1 while the database can be written.", u8::from(storage.fault.is_none()));
+    page.single(
+        "storage_up",
+        "1 while the database can be written.",
+        u8::from(storage.fault.is_none()),
+    );
     page.single("storage_size_bytes", "Size of the database.", storage.size_bytes);
-    page.single("history_samples_total", "Samples stored in history.", storage.samples_stored);
-    page.single("history_dropped_samples_total", "Samples that could not be stored.", storage.samples_dropped);
+    page.single(
+        "history_samples_total",
+        "Samples stored in history.",
+        storage.samples_stored,
+    );
+    page.single(
+        "history_dropped_samples_total",
+        "Samples that could not be stored.",
+        storage.samples_dropped,
+    );
 
-    page.single("writes_pending", "Writes that are queued or sent.", app.gateway.writes.pending());
+    page.single(
+        "writes_pending",
+        "Writes that are queued or sent.",
+        app.gateway.writes.pending(),
+    );
     page.family("writes_total", "Finished writes, by state.");
     for state in WriteState::ALL.iter().filter(|state| state.is_final()) {
         page.sample(&[("state", state.name())], app.counters.writes(*state));
@@ -171,42 +216,83 @@ fn gateway_health(page: &mut Page, app: &App) {
 
 fn resident_bytes() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
     Some(kibibytes.trim().parse::<u64>().ok()? * 1024)
 }
 
 async fn bus_health(page: &mut Page, app: &App) -> Result<(), ClientGone> {
     type Gauge = (&'static str, &'static str, fn(&BusInfo) -> f64);
     const GAUGES: [Gauge; 3] = [
-        ("bus_up", "1 while the port or connection is open.", |bus| (bus.status == BusStatus::Online).into()),
-        ("bus_load_ratio", "Share of recent time in which the line was in use.", |bus| bus.load),
-        ("bus_overloaded", "1 while its devices are polled less often than configured.", |bus| bus.overloaded.into()),
+        ("bus_up", "1 while the port or connection is open.", |bus| {
+            (bus.status == BusStatus::Online).into()
+        }),
+        (
+            "bus_load_ratio",
+            "Share of recent time in which the line was in use.",
+            |bus| bus.load,
+        ),
+        (
+            "bus_overloaded",
+            "1 while its devices are polled less often than configured.",
+            |bus| bus.overloaded.into(),
+        ),
     ];
-    let buses: Vec<_> = app.gateway.plant.buses().iter().map(|bus| devices::describe_bus(bus)).collect();
+    let buses: Vec<_> = app
+        .gateway
+        .plant
+        .buses()
+        .iter()
+        .map(|bus| devices::describe_bus(bus))
+        .collect();
     for (name, help, value) in GAUGES {
-        page.each(name, help, &buses, |page, bus| page.sample(&[("bus", &bus.id)], value(bus))).await?;
+        page.each(name, help, &buses, |page, bus| {
+            page.sample(&[("bus", &bus.id)], value(bus))
+        })
+        .await?;
     }
-    page.counters("bus", &buses.iter().map(|bus| (&*bus.id, &bus.counters)).collect::<Vec<_>>()).await
+    page.counters(
+        "bus",
+        &buses.iter().map(|bus| (&*bus.id, &bus.counters)).collect::<Vec<_>>(),
+    )
+    .await
 }
 
 async fn device_health(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), ClientGone> {
     type Gauge = (&'static str, &'static str, fn(&DeviceInfo) -> Option<f64>);
     const GAUGES: [Gauge; 4] = [
-        ("device_up", "1 while the device is online.", |device| Some((device.status == DeviceStatus::Online).into())),
-        ("device_active_alarms", "Alarms that are active.", |device| Some(device.active_alarms as f64)),
-        ("device_interval_seconds", "The configured interval.", |device| Some(device.interval_ms as f64 / 1000.0)),
-        ("device_achieved_interval_seconds", "How far apart its polls have lately been.", |device| {
-            Some(device.achieved_interval_ms? as f64 / 1000.0)
+        ("device_up", "1 while the device is online.", |device| {
+            Some((device.status == DeviceStatus::Online).into())
         }),
+        ("device_active_alarms", "Alarms that are active.", |device| {
+            Some(device.active_alarms as f64)
+        }),
+        ("device_interval_seconds", "The configured interval.", |device| {
+            Some(device.interval_ms as f64 / 1000.0)
+        }),
+        (
+            "device_achieved_interval_seconds",
+            "How far apart its polls have lately been.",
+            |device| Some(device.achieved_interval_ms? as f64 / 1000.0),
+        ),
     ];
     let mut all = Vec::new();
     for device in devices {
         all.push(devices::describe(device));
         page.sink.pace().await?;
     }
-    page.each("device_info", "What a device is; always 1.", &all, |page, DeviceInfo { id, name, profile, bus, .. }| {
-        page.sample(&[("device", id), ("name", name), ("profile", profile), ("bus", bus)], 1);
-    })
+    page.each(
+        "device_info",
+        "What a device is; always 1.",
+        &all,
+        |page,
+         DeviceInfo {
+             id, name, profile, bus, ..
+         }| {
+            page.sample(&[("device", id), ("name", name), ("profile", profile), ("bus", bus)], 1);
+        },
+    )
     .await?;
     for (name, help, value) in GAUGES {
         page.each(name, help, &all, |page, device| {
@@ -216,13 +302,27 @@ async fn device_health(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), C
         })
         .await?;
     }
-    page.counters("device", &all.iter().map(|device| (&*device.id, &device.counters)).collect::<Vec<_>>()).await?;
-    page.each("alarm_active", "1 for each active alarm, even while its tag cannot be read.", devices, |page, device| {
-        let active: Vec<_> = device.state().alarms.active.keys().copied().collect();
-        for alarm in active {
-            page.sample(&[("device", device.id()), ("tag", &device.profile().tag(alarm).name)], 1);
-        }
-    })
+    page.counters(
+        "device",
+        &all.iter()
+            .map(|device| (&*device.id, &device.counters))
+            .collect::<Vec<_>>(),
+    )
+    .await?;
+    page.each(
+        "alarm_active",
+        "1 for each active alarm, even while its tag cannot be read.",
+        devices,
+        |page, device| {
+            let active: Vec<_> = device.state().alarms.active.keys().copied().collect();
+            for alarm in active {
+                page.sample(
+                    &[("device", device.id()), ("tag", &device.profile().tag(alarm).name)],
+                    1,
+                );
+            }
+        },
+    )
     .await
 }
 
@@ -235,7 +335,10 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), ClientGone
         |tag| tag.value_type() == ValueType::Number,
         |page, [device, tag], _, state| {
             if let Some(number) = state.value().filter(|value| value.as_f64().is_some()) {
-                page.sample(&[device, tag, ("unit", state.meta.unit.as_deref().unwrap_or_default())], number);
+                page.sample(
+                    &[device, tag, ("unit", state.meta.unit.as_deref().unwrap_or_default())],
+                    number,
+                );
             }
         },
     )
@@ -264,20 +367,29 @@ async fn tags(page: &mut Page, devices: &[Arc<Device>]) -> Result<(), ClientGone
         },
     )
     .await?;
-    let family = ("tag_fault", "1 for each tag whose own fault keeps it from having a value.");
+    let family = (
+        "tag_fault",
+        "1 for each tag whose own fault keeps it from having a value.",
+    );
     page.each_tag(
         family,
         devices,
         |_| true,
         |page, [device, tag], _, state| {
             use Quality::{Absent, CommLost, Disabled, Good, NotApplicable, Unread};
-            if !matches!(state.quality, Good | Unread | CommLost | Disabled | Absent | NotApplicable) {
+            if !matches!(
+                state.quality,
+                Good | Unread | CommLost | Disabled | Absent | NotApplicable
+            ) {
                 page.sample(&[device, tag, ("quality", state.quality.name())], 1);
             }
         },
     )
     .await?;
-    let family = ("tag_primary", "1 for each tag that is shown first, with its label or else its name.");
+    let family = (
+        "tag_primary",
+        "1 for each tag that is shown first, with its label or else its name.",
+    );
     page.each_tag(
         family,
         devices,

@@ -51,7 +51,10 @@ mod tests {
                     .required(Required::True)
                     .description(Some(description))
                     .schema(Some(ObjectBuilder::new().schema_type(kind)));
-                operation.parameters.get_or_insert_default().insert(0, segment.build().into());
+                operation
+                    .parameters
+                    .get_or_insert_default()
+                    .insert(0, segment.build().into());
             }
         }
         let mut errors = vec![("403", "The caller may not do this")];
@@ -66,7 +69,9 @@ mod tests {
         }
         let responses = &mut operation.responses.responses;
         for (status, description) in errors {
-            responses.entry(status.to_owned()).or_insert_with(|| Response::new(description).into());
+            responses
+                .entry(status.to_owned())
+                .or_insert_with(|| Response::new(description).into());
         }
         if let Some(RefOr::T(response)) = responses.get_mut("200")
             && let Some(stream) = response.content.get_mut("text/event-stream")
@@ -85,8 +90,14 @@ mod tests {
 
     /// OpenAPI 3.1 cannot describe a sequence, so tools take a stream's schema for that of each event.
     fn server_sent_event() -> ObjectBuilder {
-        let text = |description| ObjectBuilder::new().schema_type(Type::String).description(Some(description));
-        let event = ObjectBuilder::new().property("event", text("Its name.")).required("event");
+        let text = |description| {
+            ObjectBuilder::new()
+                .schema_type(Type::String)
+                .description(Some(description))
+        };
+        let event = ObjectBuilder::new()
+            .property("event", text("Its name."))
+            .required("event");
         event.property("data", text("One line of JSON.")).required("data")
     }
 
@@ -95,9 +106,14 @@ mod tests {
         api.info.contact = None;
         let mut token = Http::new(HttpAuthScheme::Bearer);
         token.description = Some("The secret of an `[[http.token]]`. Not needed if none is configured.".to_owned());
-        api.components.get_or_insert_default().add_security_scheme("token", SecurityScheme::Http(token));
+        api.components
+            .get_or_insert_default()
+            .add_security_scheme("token", SecurityScheme::Http(token));
         for (path, item) in &mut api.paths.paths {
-            for operation in [&mut item.get, &mut item.put, &mut item.post, &mut item.delete].into_iter().flatten() {
+            for operation in [&mut item.get, &mut item.put, &mut item.post, &mut item.delete]
+                .into_iter()
+                .flatten()
+            {
                 complete(path, operation);
             }
         }

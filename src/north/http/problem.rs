@@ -32,7 +32,11 @@ impl Problem {
 
     /// Ends with `suggestion`, or if that is empty with the route that lists what there is.
     pub(super) fn not_found(what: impl Display, suggestion: &str, listing: &str) -> Self {
-        let hint = if suggestion.is_empty() { &format!("; GET {listing} lists them") } else { suggestion };
+        let hint = if suggestion.is_empty() {
+            &format!("; GET {listing} lists them")
+        } else {
+            suggestion
+        };
         Self::new(StatusCode::NOT_FOUND, format!("there is no {what}{hint}"))
     }
 }
@@ -65,7 +69,9 @@ impl IntoResponse for Problem {
         let status = status(self.status);
         let mut response = (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(self)).into_response();
         if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }
@@ -76,6 +82,9 @@ pub async fn no_such_route(uri: Uri) -> Problem {
 }
 
 pub async fn no_such_method(method: Method, uri: Uri) -> Problem {
-    let detail = format!("{} does not take {method}; use a method that the Allow header names", uri.path());
+    let detail = format!(
+        "{} does not take {method}; use a method that the Allow header names",
+        uri.path()
+    );
     Problem::new(StatusCode::METHOD_NOT_ALLOWED, detail)
 }

@@ -31,7 +31,10 @@ pub async fn get_program(
     let device = app.device(&device)?;
     let (id, tags) = (device.id(), find(&device, &n)?);
     let is_on_demand = |tag| device.profile().tag(tag).poll == Poll::Demand;
-    if tags.iter().any(|step| is_on_demand(step.duration) || is_on_demand(step.temperature)) {
+    if tags
+        .iter()
+        .any(|step| is_on_demand(step.duration) || is_on_demand(step.temperature))
+    {
         let detail = format!("the programs of {id} are not read; set options.programs = true in [device.{id}]");
         return Err(Problem::new(StatusCode::CONFLICT, detail));
     }
@@ -39,12 +42,22 @@ pub async fn get_program(
     let state = device.state();
     let value = |tag: TagIndex| {
         state.tags[tag].reading().cloned().map_err(|quality| {
-            Problem::unavailable(format!("{} is {quality}; try again once it is read", device.profile().tag(tag).name))
+            Problem::unavailable(format!(
+                "{} is {quality}; try again once it is read",
+                device.profile().tag(tag).name
+            ))
         })
     };
-    let step =
-        |tags: &StepTags| Ok(ProgramStep { duration: value(tags.duration)?, temperature: value(tags.temperature)? });
-    Ok(Json(Program { unit, steps: tags.iter().map(step).collect::<Result<_, Problem>>()? }))
+    let step = |tags: &StepTags| {
+        Ok(ProgramStep {
+            duration: value(tags.duration)?,
+            temperature: value(tags.temperature)?,
+        })
+    };
+    Ok(Json(Program {
+        unit,
+        steps: tags.iter().map(step).collect::<Result<_, Problem>>()?,
+    }))
 }
 
 /// Write a ramp program
@@ -73,8 +86,9 @@ pub async fn put_program(
     let device = app.device(&device)?;
     let tags = find(&device, &n)?;
     let body = request::read_body(body).await?;
-    let prepared =
-        access.may_write().and_then(|()| ProgramWrite::prepare(&app.gateway, &device, &tags, &parse(&body)?));
+    let prepared = access
+        .may_write()
+        .and_then(|()| ProgramWrite::prepare(&app.gateway, &device, &tags, &parse(&body)?));
     match prepared {
         Ok(program) => {
             let outcome = tokio::spawn(program.run(access.source())).await;

@@ -72,10 +72,32 @@ pub async fn list_writes(
     uri: Uri,
     Params(params): Params<WritesParams>,
 ) -> Result<Response, Problem> {
-    let WritesParams { device, tag, state, source, from, to, before, limit } = params;
+    let WritesParams {
+        device,
+        tag,
+        state,
+        source,
+        from,
+        to,
+        before,
+        limit,
+    } = params;
     let (from, to, limit) = bounds(from, to, limit)?;
-    let writes =
-        app.gateway.store.audit.list(&WriteFilter { device, tag, state, source, from, to, before, limit }).await?;
+    let writes = app
+        .gateway
+        .store
+        .audit
+        .list(&WriteFilter {
+            device,
+            tag,
+            state,
+            source,
+            from,
+            to,
+            before,
+            limit,
+        })
+        .await?;
     Ok(page(&uri, writes, limit, |write| write.id))
 }
 
@@ -89,7 +111,12 @@ pub async fn get_write(
     Segments(id): Segments<String>,
     _: Params<NoParams>,
 ) -> Result<Json<WriteRecord>, Problem> {
-    let write = app.gateway.store.audit.get(id.parse().map_err(|_| no_such_write(&id))?).await?;
+    let write = app
+        .gateway
+        .store
+        .audit
+        .get(id.parse().map_err(|_| no_such_write(&id))?)
+        .await?;
     Ok(Json(write.ok_or_else(|| no_such_write(&id))?.record))
 }
 
@@ -103,10 +130,34 @@ pub async fn list_events(
     uri: Uri,
     Params(params): Params<EventsParams>,
 ) -> Result<Response, Problem> {
-    let EventsParams { device, tag, kind, from, to, before, limit } = params;
+    let EventsParams {
+        device,
+        tag,
+        kind,
+        from,
+        to,
+        before,
+        limit,
+    } = params;
     let (from, to, limit) = bounds(from, to, limit)?;
-    let events = app.gateway.store.events.list(&EventFilter { device, tag, kind, from, to, before, limit }).await?;
-    let events = events.into_iter().map(|(id, event)| EventRecord { id, event }).collect();
+    let events = app
+        .gateway
+        .store
+        .events
+        .list(&EventFilter {
+            device,
+            tag,
+            kind,
+            from,
+            to,
+            before,
+            limit,
+        })
+        .await?;
+    let events = events
+        .into_iter()
+        .map(|(id, event)| EventRecord { id, event })
+        .collect();
     Ok(page(&uri, events, limit, |event| event.id))
 }
 
@@ -120,15 +171,29 @@ fn bounds(
     limit: Option<usize>,
 ) -> Result<(Option<Time>, Option<Time>, usize), Problem> {
     let now = Time::now();
-    let (from, to) = (request::time("from", from.as_deref(), now)?, request::time("to", to.as_deref(), now)?);
-    Ok((from, to, request::count("limit", limit.unwrap_or(DEFAULT_PAGE), MAX_PAGE)?))
+    let (from, to) = (
+        request::time("from", from.as_deref(), now)?,
+        request::time("to", to.as_deref(), now)?,
+    );
+    Ok((
+        from,
+        to,
+        request::count("limit", limit.unwrap_or(DEFAULT_PAGE), MAX_PAGE)?,
+    ))
 }
 
 /// A full page links to the next.
 fn page<T: Serialize + Send + 'static>(uri: &Uri, rows: Vec<T>, limit: usize, id: fn(&T) -> i64) -> Response {
     let link = rows.last().filter(|_| rows.len() == limit).and_then(|last| {
-        let kept = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-        let query: String = kept.filter(|pair| !pair.starts_with("before=")).flat_map(|pair| [pair, "&"]).collect();
+        let kept = uri
+            .query()
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.is_empty());
+        let query: String = kept
+            .filter(|pair| !pair.starts_with("before="))
+            .flat_map(|pair| [pair, "&"])
+            .collect();
         HeaderValue::try_from(format!("<{}?{query}before={}>; rel=\"next\"", uri.path(), id(last))).ok()
     });
     let mut response = sink::json_array(rows.into_iter());

@@ -47,14 +47,19 @@ impl<S: Send + Sync, T: DeserializeOwned + IntoParams> FromRequestParts<S> for P
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        Query::try_from_uri(&parts.uri).map(|Query(params)| Self(params)).map_err(|rejection| {
-            let known: Vec<String> = T::into_params(|| None).into_iter().map(|parameter| parameter.name).collect();
-            let message = rejection.body_text();
-            let cause = message.split_once(": ").map_or(&*message, |(_, cause)| cause);
-            Problem::bad_request(
-                unexpected_parameter(&parts.uri, &known).unwrap_or_else(|| format!("parameter {cause}")),
-            )
-        })
+        Query::try_from_uri(&parts.uri)
+            .map(|Query(params)| Self(params))
+            .map_err(|rejection| {
+                let known: Vec<String> = T::into_params(|| None)
+                    .into_iter()
+                    .map(|parameter| parameter.name)
+                    .collect();
+                let message = rejection.body_text();
+                let cause = message.split_once(": ").map_or(&*message, |(_, cause)| cause);
+                Problem::bad_request(
+                    unexpected_parameter(&parts.uri, &known).unwrap_or_else(|| format!("parameter {cause}")),
+                )
+            })
     }
 }
 
@@ -90,7 +95,9 @@ pub fn parsed<T>(
     text: Option<&str>,
     parse: impl FnOnce(&str) -> Result<T, String>,
 ) -> Result<Option<T>, Problem> {
-    text.map(parse).transpose().map_err(|cause| Problem::bad_request(format!("parameter {name}: {cause}")))
+    text.map(parse)
+        .transpose()
+        .map_err(|cause| Problem::bad_request(format!("parameter {name}: {cause}")))
 }
 
 pub fn time(name: &str, text: Option<&str>, now: Time) -> Result<Option<Time>, Problem> {
@@ -102,7 +109,9 @@ pub fn count(name: &str, count: usize, max: usize) -> Result<usize, Problem> {
     if (1..=max).contains(&count) {
         Ok(count)
     } else {
-        Err(Problem::bad_request(format!("parameter {name}: {count} is out of range; give 1 to {max}")))
+        Err(Problem::bad_request(format!(
+            "parameter {name}: {count} is out of range; give 1 to {max}"
+        )))
     }
 }
 
@@ -112,14 +121,20 @@ pub async fn read_body(body: Body) -> Result<Vec<u8>, Problem> {
         while let Some(chunk) = chunks.next().await {
             bytes.extend(chunk.map_err(|_| Problem::bad_request("the body is incomplete; send the request again"))?);
             if bytes.len() > MAX_BODY_SIZE {
-                let detail = format!("the body is larger than {} KiB; send only the value", MAX_BODY_SIZE / 1024);
+                let detail = format!(
+                    "the body is larger than {} KiB; send only the value",
+                    MAX_BODY_SIZE / 1024
+                );
                 return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
             }
         }
         Ok(bytes)
     };
     timeout(BODY_TIMEOUT, read).await.unwrap_or_else(|_| {
-        let detail = format!("the body did not arrive within {}; check Content-Length", format_duration(BODY_TIMEOUT));
+        let detail = format!(
+            "the body did not arrive within {}; check Content-Length",
+            format_duration(BODY_TIMEOUT)
+        );
         Err(Problem::new(StatusCode::REQUEST_TIMEOUT, detail))
     })
 }
@@ -129,8 +144,10 @@ pub async fn limit_time(request: Request, next: Next) -> Response {
         return next.run(request).await;
     }
     timeout(ANSWER_TIMEOUT, next.run(request)).await.unwrap_or_else(|_| {
-        let detail =
-            format!("no answer was ready within {}; ask for less, or try later", format_duration(ANSWER_TIMEOUT));
+        let detail = format!(
+            "no answer was ready within {}; ask for less, or try later",
+            format_duration(ANSWER_TIMEOUT)
+        );
         Problem::unavailable(detail).into_response()
     })
 }

@@ -49,7 +49,10 @@ impl Selection {
     pub fn new(app: &App, params: SelectionParams) -> Result<Self, Problem> {
         let split = |pattern: String| {
             let (device, tag) = pattern.split_once('/').unwrap_or(("*", &pattern));
-            TagPattern { device: device.to_owned(), tag: tag.to_owned() }
+            TagPattern {
+                device: device.to_owned(),
+                tag: tag.to_owned(),
+            }
         };
         let selection = Self {
             devices: patterns("device", params.device)?,
@@ -57,7 +60,10 @@ impl Selection {
             kind: params.kind,
             primary: params.primary,
         };
-        let named = selection.devices.iter().chain(selection.tags.iter().map(|pattern| &pattern.device));
+        let named = selection
+            .devices
+            .iter()
+            .chain(selection.tags.iter().map(|pattern| &pattern.device));
         for id in named.filter(|pattern| !pattern.contains('*')) {
             app.device(id)?;
         }
@@ -65,7 +71,11 @@ impl Selection {
     }
 
     pub fn devices(&self, plant: &Plant) -> Vec<Arc<Device>> {
-        plant.devices().into_iter().filter(|device| self.has_name(device.id(), None)).collect()
+        plant
+            .devices()
+            .into_iter()
+            .filter(|device| self.has_name(device.id(), None))
+            .collect()
     }
 
     /// Whether the patterns allow this device, and this tag of it if one is given.
@@ -88,7 +98,10 @@ fn patterns(name: &str, list: Option<String>) -> Result<Vec<String>, Problem> {
     let patterns: Vec<_> = list.iter().flat_map(|list| list.split(',')).map(str::trim).collect();
     let cause = if patterns.len() > MAX_PATTERNS {
         format!("more than {MAX_PATTERNS} patterns; use * to join some")
-    } else if patterns.iter().any(|pattern| !(1..=MAX_PATTERN_LENGTH).contains(&pattern.len())) {
+    } else if patterns
+        .iter()
+        .any(|pattern| !(1..=MAX_PATTERN_LENGTH).contains(&pattern.len()))
+    {
         format!("a pattern takes 1 to {MAX_PATTERN_LENGTH} characters; * stands for everything")
     } else {
         return Ok(patterns.into_iter().map(str::to_owned).collect());

@@ -47,7 +47,11 @@ pub fn start(
     router: Router,
 ) -> Result<impl Future<Output = ()> + Send + 'static, String> {
     let identity = gateway.config.borrow().http.tls.clone();
-    let tls = identity.as_ref().map(tls_config).transpose()?.map(RustlsConfig::from_config);
+    let tls = identity
+        .as_ref()
+        .map(tls_config)
+        .transpose()?
+        .map(RustlsConfig::from_config);
     Ok(async move {
         let handle = Handle::new();
         let mut stopping = gateway.stopping.clone();
@@ -74,18 +78,33 @@ async fn serve(
     tls: Option<RustlsConfig>,
     handle: Handle<SocketAddr>,
 ) -> io::Result<()> {
-    let mut server: Server<SocketAddr> =
-        axum_server::from_tcp(listener)?.http1_only().first_request_timeout(FIRST_REQUEST_TIMEOUT).handle(handle);
-    server.http_builder().http1().header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_SIZE);
+    let mut server: Server<SocketAddr> = axum_server::from_tcp(listener)?
+        .http1_only()
+        .first_request_timeout(FIRST_REQUEST_TIMEOUT)
+        .handle(handle);
+    server
+        .http_builder()
+        .http1()
+        .header_read_timeout(IDLE_TIMEOUT)
+        .max_buf_size(MAX_HEAD_SIZE);
     let router: Router = router.layer(middleware::from_fn(limit_head)).with_state(());
     let mut limit = ConnectionLimit::new(max_connections);
     // This runs before the next connection is accepted, so a burst cannot take descriptors beyond the limit. The
     // service lives as long as its connection, and holds its permit.
     let service = service_fn(move |_: SocketAddr| {
-        std::future::ready(limit.admit().map(|permit| Extension(Arc::new(permit)).layer(router.clone())))
+        std::future::ready(
+            limit
+                .admit()
+                .map(|permit| Extension(Arc::new(permit)).layer(router.clone())),
+        )
     });
     match tls {
-        Some(tls) => server.acceptor(RustlsAcceptor::new(tls).acceptor(Acceptor)).serve(service).await,
+        Some(tls) => {
+            server
+                .acceptor(RustlsAcceptor::new(tls).acceptor(Acceptor))
+                .serve(service)
+                .await
+        }
         None => server.acceptor(Acceptor).serve(service).await,
     }
 }
@@ -103,7 +122,10 @@ async fn renew_certificate(mut gateway: Gateway, tls: Option<RustlsConfig>) {
     std::future::pending().await
 }
 
-#[expect(deprecated, reason = "ring is our one provider; it lacks only post-quantum key exchange")]
+#[expect(
+    deprecated,
+    reason = "ring is our one provider; it lacks only post-quantum key exchange"
+)]
 fn tls_config(Identity { cert_file, key_file }: &Identity) -> Result<Arc<ServerConfig>, String> {
     let chain = pem::certificates(cert_file).map_err(|cause| format!("http.cert_file {cause}"))?;
     let key = pem::private_key(key_file).map_err(|cause| format!("http.key_file {cause}"))?;
@@ -117,9 +139,16 @@ fn tls_config(Identity { cert_file, key_file }: &Identity) -> Result<Arc<ServerC
 /// hyper's buffer bounds only a head that is still arriving. One that arrives in large pieces can be longer.
 async fn limit_head(request: Request, next: Next) -> Response {
     let line = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).len();
-    let headers = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    let headers = request
+        .headers()
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
     if line + headers.sum::<usize>() + "\r\n".len() > MAX_HEAD_SIZE {
-        return (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, [(header::CONNECTION, "close")]).into_response();
+        return (
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            [(header::CONNECTION, "close")],
+        )
+            .into_response();
     }
     next.run(request).await
 }
@@ -132,13 +161,20 @@ struct ConnectionLimit {
 
 impl ConnectionLimit {
     fn new(max: usize) -> Self {
-        Self { max, permits: Arc::new(Semaphore::new(max)), has_warned: false }
+        Self {
+            max,
+            permits: Arc::new(Semaphore::new(max)),
+            has_warned: false,
+        }
     }
 
     fn admit(&mut self) -> io::Result<OwnedSemaphorePermit> {
         let Ok(permit) = self.permits.clone().try_acquire_owned() else {
             if !std::mem::replace(&mut self.has_warned, true) {
-                warn!("{} HTTP connections are open, so more are closed; find the client that keeps them", self.max);
+                warn!(
+                    "{} HTTP connections are open, so more are closed; find the client that keeps them",
+                    self.max
+                );
             }
             return Err(io::ErrorKind::QuotaExceeded.into());
         };
@@ -158,7 +194,11 @@ impl<S> Accept<TcpStream, S> for Acceptor {
     type Future = std::future::Ready<io::Result<(Self::Stream, S)>>;
 
     fn accept(&self, stream: TcpStream, service: S) -> Self::Future {
-        std::future::ready(stream.set_nodelay(true).map(|()| (StallTimeout { stream, stall: None }, service)))
+        std::future::ready(
+            stream
+                .set_nodelay(true)
+                .map(|()| (StallTimeout { stream, stall: None }, service)),
+        )
     }
 }
 
@@ -180,7 +220,12 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for StallTimeout<T> {
             self.stall = None;
             return Poll::Ready(written);
         }
-        ready!(self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIMEOUT))).as_mut().poll(context));
+        ready!(
+            self.stall
+                .get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIMEOUT)))
+                .as_mut()
+                .poll(context)
+        );
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -211,6 +256,9 @@ mod tests {
         };
         let (written, ()) = tokio::join!(connection.write_all(b"abcd"), read_slowly);
         written.unwrap();
-        assert_eq!(connection.write_all(b"e").await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert_eq!(
+            connection.write_all(b"e").await.unwrap_err().kind(),
+            io::ErrorKind::TimedOut
+        );
     }
 }

@@ -24,7 +24,11 @@ impl HttpService {
         let bind = || -> io::Result<Self> {
             let listener = TcpListener::bind(wanted)?;
             listener.set_nonblocking(true)?;
-            Ok(Self { address: listener.local_addr()?, listener: Mutex::new(Some(listener)), max_connections })
+            Ok(Self {
+                address: listener.local_addr()?,
+                listener: Mutex::new(Some(listener)),
+                max_connections,
+            })
         };
         bind().map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => {
@@ -46,9 +50,18 @@ impl Service for HttpService {
     }
 
     fn start(&self, gateway: &Gateway) -> Result<Option<ServiceTask>, String> {
-        let listener = self.listener.lock().take().ok_or("the HTTP server has been started already")?;
+        let listener = self
+            .listener
+            .lock()
+            .take()
+            .ok_or("the HTTP server has been started already")?;
         let app = Arc::new(App::new(gateway.clone(), self.address));
-        Ok(Some(Box::pin(server::start(gateway.clone(), listener, self.max_connections, router(&app))?)))
+        Ok(Some(Box::pin(server::start(
+            gateway.clone(),
+            listener,
+            self.max_connections,
+            router(&app),
+        )?)))
     }
 
     fn keep_restart_keys(&self, new: &mut Config, running: &Config) -> Result<(), String> {

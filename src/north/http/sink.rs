@@ -58,7 +58,15 @@ pub fn json_array<T: Serialize + Send>(items: impl Iterator<Item = T> + Send + '
 impl Sink {
     pub fn new() -> (Self, mpsc::Receiver<Bytes>) {
         let (chunks, receiver) = mpsc::channel(1);
-        (Self { buffer: Vec::new(), chunks, slice_began: Instant::now(), array_has_items: false }, receiver)
+        (
+            Self {
+                buffer: Vec::new(),
+                chunks,
+                slice_began: Instant::now(),
+                array_has_items: false,
+            },
+            receiver,
+        )
     }
 
     pub fn text(&mut self, text: &str) {
@@ -110,7 +118,10 @@ impl Sink {
         if self.buffer.is_empty() {
             return Ok(());
         }
-        self.chunks.send(std::mem::take(&mut self.buffer).into()).await.map_err(|_| ClientGone)
+        self.chunks
+            .send(std::mem::take(&mut self.buffer).into())
+            .await
+            .map_err(|_| ClientGone)
     }
 
     /// Returns when the client has gone.

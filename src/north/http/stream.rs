@@ -53,7 +53,11 @@ pub async fn stream_tags(
     Extension(access): Extension<Access>,
     Params(params): Params<SelectionParams>,
 ) -> Result<Response, Problem> {
-    let stream = TagStream::new(app.gateway.plant.clone(), &app.gateway.hub, Selection::new(&app, params)?);
+    let stream = TagStream::new(
+        app.gateway.plant.clone(),
+        &app.gateway.hub,
+        Selection::new(&app, params)?,
+    );
     open(app, access, |events| stream.run(events))
 }
 
@@ -95,7 +99,9 @@ where
     F: Future<Output = Result<Sink, ClientGone>> + Send + 'static,
 {
     let permit = app.streams.clone().try_acquire_owned().map_err(|_| {
-        Problem::unavailable(format!("{MAX_STREAMS} streams are open already; close one, or follow the tags over MQTT"))
+        Problem::unavailable(format!(
+            "{MAX_STREAMS} streams are open already; close one, or follow the tags over MQTT"
+        ))
     })?;
     let mut response = sink::respond("text/event-stream", |sink| {
         let running = run(EventWriter::new(sink));
@@ -109,7 +115,9 @@ where
         }
     });
     // Asks nginx, as a reverse proxy, to pass each event on at once.
-    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    response
+        .headers_mut()
+        .insert("x-accel-buffering", HeaderValue::from_static("no"));
     Ok(response)
 }
 
@@ -121,7 +129,10 @@ struct EventWriter {
 
 impl EventWriter {
     fn new(sink: Sink) -> Self {
-        Self { sink, heartbeat_due: Instant::now() + HEARTBEAT_INTERVAL }
+        Self {
+            sink,
+            heartbeat_due: Instant::now() + HEARTBEAT_INTERVAL,
+        }
     }
 
     fn send(&mut self, name: &str, data: &impl Serialize) {
@@ -165,7 +176,11 @@ struct TagStream {
 
 impl TagStream {
     fn new(plant: Arc<Plant>, hub: &Hub, selection: Selection) -> Self {
-        Self { plant, selection, subscription: hub.subscribe(Backlog::Notices(MAX_BACKLOG)) }
+        Self {
+            plant,
+            selection,
+            subscription: hub.subscribe(Backlog::Notices(MAX_BACKLOG)),
+        }
     }
 
     async fn run(mut self, mut events: EventWriter) -> Result<Sink, ClientGone> {
@@ -175,7 +190,12 @@ impl TagStream {
             if let Some(notice) = self.subscription.pop() {
                 self.send_notice(&mut events, notice).await?;
             } else if self.subscription.has_lagged() {
-                events.send("lagged", &Lagged { missed: self.subscription.restart() });
+                events.send(
+                    "lagged",
+                    &Lagged {
+                        missed: self.subscription.restart(),
+                    },
+                );
                 self.send_snapshots(&mut events).await?;
             } else {
                 events.sink.flush().await?;
@@ -204,7 +224,9 @@ impl TagStream {
     async fn send_snapshots(&mut self, events: &mut EventWriter) -> Result<(), ClientGone> {
         self.subscription.retain_devices(|_| false);
         let devices = self.selection.devices(&self.plant);
-        let ready = Ready { devices: devices.iter().map(|device| device.id().to_owned()).collect() };
+        let ready = Ready {
+            devices: devices.iter().map(|device| device.id().to_owned()).collect(),
+        };
         for device in devices {
             self.send_snapshot(events, device).await?;
         }
@@ -229,7 +251,9 @@ impl TagStream {
     }
 
     fn send_changes(&self, events: &mut EventWriter, Update { device, time, changes }: &Update) {
-        let changes = changes.iter().map(|(index, reading)| (device.profile().tag(*index), reading));
+        let changes = changes
+            .iter()
+            .map(|(index, reading)| (device.profile().tag(*index), reading));
         let changes: Vec<_> = changes
             .filter(|(tag, _)| self.selection.has(device, tag))
             .map(|(tag, reading)| TagChange {

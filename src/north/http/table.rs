@@ -35,7 +35,11 @@ pub fn respond(
     let mut response = sink::respond("text/csv; charset=utf-8", |mut sink| async move {
         write!(sink, "{heading}\r\n");
         for row in rows {
-            write!(sink, "{}\r\n", row.cells().iter().map(cell).collect::<Vec<_>>().join(","));
+            write!(
+                sink,
+                "{}\r\n",
+                row.cells().iter().map(cell).collect::<Vec<_>>().join(",")
+            );
             sink.pace().await?;
         }
         Ok(sink)
@@ -48,7 +52,9 @@ pub fn respond(
 
 /// An apostrophe keeps a spreadsheet from running text as a formula. Numbers keep their minus sign.
 fn cell(value: &Option<Value>) -> String {
-    let Some(Value::Text(text)) = value else { return value.as_ref().map(Value::to_string).unwrap_or_default() };
+    let Some(Value::Text(text)) = value else {
+        return value.as_ref().map(Value::to_string).unwrap_or_default();
+    };
     let formula = text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
     let guard = if formula { "'" } else { "" };
     if text.contains([',', ';', '\t', '"', '\r', '\n']) {

@@ -92,7 +92,11 @@ pub fn find(device: &Device, name: &str) -> Result<TagIndex, Problem> {
     device.profile().find(name).ok_or_else(|| {
         let hint = text::did_you_mean(name, device.tags().iter().map(|tag| &*tag.name));
         let id = device.id();
-        Problem::not_found(format_args!("tag {name:?} on {id}"), &hint, &format!("/api/v1/tags/{id}"))
+        Problem::not_found(
+            format_args!("tag {name:?} on {id}"),
+            &hint,
+            &format!("/api/v1/tags/{id}"),
+        )
     })
 }
 
@@ -120,7 +124,10 @@ pub async fn write_items(sink: &mut Sink, device: &Device, selection: &Selection
 
 /// The names of those `tags` that users see, apart from `subject`.
 fn others(profile: &Profile, tags: &[TagIndex], subject: TagIndex) -> Vec<String> {
-    let shown = tags.iter().filter(|tag| **tag != subject).filter_map(|tag| profile.tags().get(*tag));
+    let shown = tags
+        .iter()
+        .filter(|tag| **tag != subject)
+        .filter_map(|tag| profile.tags().get(*tag));
     shown.map(|tag| tag.name.to_string()).collect()
 }
 
@@ -141,7 +148,10 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
     let tag = profile.tag(index);
     let writing = tag.writing.as_deref();
     let is_action = tag.kind == Kind::Command || tag.hazardous() || tag.write_mode() == WriteMode::Once;
-    let is_second_name = tag.cases.iter().any(|case| case.target.is_some_and(|target| target < device.tags().len()));
+    let is_second_name = tag
+        .cases
+        .iter()
+        .any(|case| case.target.is_some_and(|target| target < device.tags().len()));
     let state = device.state().tags[index].clone();
     let meta = &state.meta;
     let last_good = state.last_good.clone().filter(|_| state.quality != Quality::Good);
@@ -162,7 +172,11 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
         max: meta.max.clone(),
         step: meta.step.clone(),
         choices: tag.choices.iter().map(|(name, _)| name.to_string()).collect(),
-        special: meta.special.iter().map(|(name, value)| (name.to_string(), value.clone())).collect(),
+        special: meta
+            .special
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.clone()))
+            .collect(),
         primary: tag.primary,
         alarm: tag.alarm,
         hazardous: tag.hazardous(),
@@ -172,8 +186,12 @@ fn describe(device: &Device, index: TagIndex) -> TagInfo {
         saves: writing.is_some_and(|writing| writing.saves),
         backup: writing.is_some() && !is_action && !tag.volatile && !is_second_name,
         on_demand: tag.wire().is_some() && tag.poll == Poll::Demand,
-        depends_on: writing.map(|_| others(profile, &profile.limit_inputs(index), index)).unwrap_or_default(),
-        resets: writing.map(|writing| others(profile, &writing.resets, index)).unwrap_or_default(),
+        depends_on: writing
+            .map(|_| others(profile, &profile.limit_inputs(index), index))
+            .unwrap_or_default(),
+        resets: writing
+            .map(|writing| others(profile, &writing.resets, index))
+            .unwrap_or_default(),
         requires: requirements(profile, index),
     }
 }

@@ -84,7 +84,10 @@ pub async fn write_tag(
             return Err(problem);
         }
     };
-    let options = match access.may_write().and_then(|()| read_options(params, &headers).map_err(invalid)) {
+    let options = match access
+        .may_write()
+        .and_then(|()| read_options(params, &headers).map_err(invalid))
+    {
         Ok(options) => options,
         Err(rejection) => {
             record_rejection(&app, &device, &tag, &source, &body, rejection.clone()).await;
@@ -127,11 +130,16 @@ pub async fn cancel_write(
 ) -> Result<Json<WriteRecord>, Problem> {
     access.may_write()?;
     let number = id.parse().map_err(|_| records::no_such_write(&id))?;
-    app.gateway.writes.cancel(number, &access.source()).await.map(Json).map_err(|error| match error {
-        CancelError::NoSuchWrite => records::no_such_write(&id),
-        CancelError::TooLate(_) => Problem::new(StatusCode::CONFLICT, error.to_string()),
-        CancelError::Store(error) => error.into(),
-    })
+    app.gateway
+        .writes
+        .cancel(number, &access.source())
+        .await
+        .map(Json)
+        .map_err(|error| match error {
+            CancelError::NoSuchWrite => records::no_such_write(&id),
+            CancelError::TooLate(_) => Problem::new(StatusCode::CONFLICT, error.to_string()),
+            CancelError::Store(error) => error.into(),
+        })
 }
 
 /// What a request says outside its body.
@@ -146,15 +154,25 @@ fn read_options(params: Result<Params<WriteParams>, Problem>, headers: &HeaderMa
     let Params(WriteParams { wait, ttl }) = params?;
     let wait = request::parsed("wait", wait.as_deref(), |text| match parse_duration(text)? {
         wait if wait <= MAX_WAIT => Ok(wait),
-        _ => Err(format!("at most {}; follow a slower write at /api/v1/writes", format_duration(MAX_WAIT))),
+        _ => Err(format!(
+            "at most {}; follow a slower write at /api/v1/writes",
+            format_duration(MAX_WAIT)
+        )),
     })?;
     let key = headers.get(IDEMPOTENCY_KEY).map(|key| {
-        let key = key.to_str().ok().filter(|key| (1..=MAX_KEY_LENGTH).contains(&key.len()));
+        let key = key
+            .to_str()
+            .ok()
+            .filter(|key| (1..=MAX_KEY_LENGTH).contains(&key.len()));
         key.map(str::to_owned).ok_or_else(|| {
             Problem::bad_request(format!("Idempotency-Key takes 1 to {MAX_KEY_LENGTH} ASCII characters"))
         })
     });
-    Ok(WriteOptions { wait: wait.unwrap_or(DEFAULT_WAIT), ttl, key: key.transpose()? })
+    Ok(WriteOptions {
+        wait: wait.unwrap_or(DEFAULT_WAIT),
+        ttl,
+        key: key.transpose()?,
+    })
 }
 
 fn invalid(problem: Problem) -> WriteRejection {
@@ -171,7 +189,10 @@ pub async fn record_rejection(
     rejection: WriteRejection,
 ) {
     let value = write_body::WriteBody::parse(body).value;
-    let request = WriteRequest { rejection: Some(rejection), ..WriteRequest::new(device, tag, source, value) };
+    let request = WriteRequest {
+        rejection: Some(rejection),
+        ..WriteRequest::new(device, tag, source, value)
+    };
     let _ = app.gateway.writes.submit(request).await;
 }
 

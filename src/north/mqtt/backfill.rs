@@ -38,7 +38,13 @@ impl Backfill {
             tokio::spawn(HistoryCursor::forget(store, CURSOR_KEY));
             None
         };
-        let backfill = Self { health, cursor, page: None, in_flight: Vec::new(), replayed: 0 };
+        let backfill = Self {
+            health,
+            cursor,
+            page: None,
+            in_flight: Vec::new(),
+            replayed: 0,
+        };
         backfill.update_health();
         backfill
     }
@@ -64,16 +70,23 @@ impl Backfill {
 
     /// Sends a few more messages, once the broker has acknowledged the previous ones.
     pub fn round(&mut self, connection: &mut Connection, topics: &Topics) {
-        let Some(page) = self.page.as_mut().filter(|_| self.in_flight.is_empty()) else { return };
+        let Some(page) = self.page.as_mut().filter(|_| self.in_flight.is_empty()) else {
+            return;
+        };
         let mut buffer = Vec::new();
         let mut bytes = 0;
         while self.in_flight.len() < MAX_MESSAGES_PER_ROUND
             && bytes < MAX_BYTES_PER_ROUND
             && let Some(ChangeSet { device, time, changes }) = page.changes.pop_front()
         {
-            payload::values(&mut buffer, time, changes.iter().map(|(tag, reading)| (&**tag, reading)));
+            payload::values(
+                &mut buffer,
+                time,
+                changes.iter().map(|(tag, reading)| (&**tag, reading)),
+            );
             bytes += buffer.len();
-            self.in_flight.push(connection.publish_acked(topics.device(&device, "backfill"), &buffer, Retain::No));
+            self.in_flight
+                .push(connection.publish_acked(topics.device(&device, "backfill"), &buffer, Retain::No));
         }
     }
 
@@ -87,19 +100,28 @@ impl Backfill {
 
     /// Reads the next page when one is needed, and otherwise never returns. Safe to cancel.
     pub async fn read_ahead(&mut self) {
-        let (Some(cursor), None) = (&mut self.cursor, &self.page) else { return std::future::pending().await };
+        let (Some(cursor), None) = (&mut self.cursor, &self.page) else {
+            return std::future::pending().await;
+        };
         self.page = Some(cursor.next_page().await);
         self.confirm_page_if_delivered();
     }
 
     /// The cursor moves only past a page that the broker has acknowledged in full.
     fn confirm_page_if_delivered(&mut self) {
-        let delivered = self.page.take_if(|page| page.changes.is_empty() && self.in_flight.is_empty());
-        let (Some(page), Some(cursor)) = (delivered, &mut self.cursor) else { return };
+        let delivered = self
+            .page
+            .take_if(|page| page.changes.is_empty() && self.in_flight.is_empty());
+        let (Some(page), Some(cursor)) = (delivered, &mut self.cursor) else {
+            return;
+        };
         cursor.confirm_page(page.end);
         self.update_health();
         if !self.is_busy() && self.replayed > 0 {
-            info!("backfill is complete: {} messages replayed", std::mem::take(&mut self.replayed));
+            info!(
+                "backfill is complete: {} messages replayed",
+                std::mem::take(&mut self.replayed)
+            );
         }
     }
 

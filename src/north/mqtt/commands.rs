@@ -62,7 +62,10 @@ impl Commands {
             }
             return;
         }
-        let body = message.payload.as_deref().map_or_else(WriteBody::too_long, WriteBody::parse);
+        let body = message
+            .payload
+            .as_deref()
+            .map_or_else(WriteBody::too_long, WriteBody::parse);
         let [device, tag] = [device, tag].map(|name| &name[..name.floor_char_boundary(MAX_NAME_LENGTH)]);
         let request = WriteRequest {
             ttl: body.ttl,

@@ -73,7 +73,10 @@ impl KeepAlive {
     /// Answers carry no id, so only one ping may be under way.
     fn send(&mut self, connection: &mut Connection, confirms: Option<Cursor>) {
         if self.unanswered.is_none() {
-            self.unanswered = Some(Ping { sent: Instant::now(), confirms });
+            self.unanswered = Some(Ping {
+                sent: Instant::now(),
+                confirms,
+            });
             connection.ping();
         }
     }

@@ -48,7 +48,16 @@ fn start(gateway: Gateway, config: MqttConfig, health: Arc<Health>) -> Result<Se
         let backfill = Backfill::open(gateway.store.clone(), config.backfill, run_start, health.clone()).await;
         let retained = RetainedTopics::open(gateway.store.clone()).await;
         let commands = Commands::new(&gateway, &config);
-        let mut client = Client { gateway, config, topics, health, outbox, backfill, retained, commands };
+        let mut client = Client {
+            gateway,
+            config,
+            topics,
+            health,
+            outbox,
+            backfill,
+            retained,
+            commands,
+        };
         client.run().await;
         tokio::join!(client.backfill.close(), client.retained.close());
     }))
@@ -70,7 +79,11 @@ impl Client {
     async fn run(&mut self) {
         let options = ConnectOptions {
             client_id: self.topics.client_id(),
-            will: Will { topic: self.topics.status(), payload: OFFLINE.to_vec(), retain: Retain::Yes },
+            will: Will {
+                topic: self.topics.status(),
+                payload: OFFLINE.to_vec(),
+                retain: Retain::Yes,
+            },
             published: self.health.published.clone(),
         };
         let broker = format!("{}:{}", self.config.host, self.config.port);

@@ -71,7 +71,11 @@ impl Listener for Mutex<Waiting> {
         let Some(class) = Class::of(notice) else { return };
         let mut waiting = self.lock();
         waiting.sequence += 1;
-        let entry = Entry { sequence: waiting.sequence, class, notice: notice.clone() };
+        let entry = Entry {
+            sequence: waiting.sequence,
+            class,
+            notice: notice.clone(),
+        };
         let limit = class.limit(waiting.connected);
         let queue = &mut waiting.queues[class as usize];
         queue.push_back(entry);
@@ -90,7 +94,11 @@ impl Waiting {
     fn pop_excess_result(&mut self) -> Option<Entry> {
         let classes = [Class::Result, Class::Rejection];
         let backlog: usize = classes.iter().map(|class| self.queues[*class as usize].len()).sum();
-        if backlog > MAX_BACKLOG { self.pop(&classes) } else { None }
+        if backlog > MAX_BACKLOG {
+            self.pop(&classes)
+        } else {
+            None
+        }
     }
 }
 
@@ -107,11 +115,16 @@ impl Outbox {
     /// Sends the oldest `count`, or as many of them as may be in flight.
     pub fn send(&mut self, count: usize, connection: &mut Connection, topics: &Topics) {
         for _ in 0..count.min(MAX_IN_FLIGHT - self.in_flight.len()) {
-            let Some(entry) = self.waiting.lock().pop(&[Class::Event, Class::Result, Class::Rejection]) else {
+            let Some(entry) = self
+                .waiting
+                .lock()
+                .pop(&[Class::Event, Class::Result, Class::Rejection])
+            else {
                 return;
             };
             if let Some((topic, payload)) = message(&entry.notice, topics) {
-                self.in_flight.push_back((connection.publish_acked(topic, &payload, Retain::No), entry));
+                self.in_flight
+                    .push_back((connection.publish_acked(topic, &payload, Retain::No), entry));
             }
         }
     }
@@ -119,7 +132,9 @@ impl Outbox {
     /// Sends the results beyond the backlog at QoS 0. Acknowledgements would arrive only after the burst of `set` messages.
     pub fn send_excess(&mut self, connection: &mut Connection, topics: &Topics) {
         loop {
-            let Some(entry) = self.waiting.lock().pop_excess_result() else { return };
+            let Some(entry) = self.waiting.lock().pop_excess_result() else {
+                return;
+            };
             if let Some((topic, payload)) = message(&entry.notice, topics) {
                 connection.publish(topic, &payload, Retain::No);
             }
@@ -150,9 +165,10 @@ fn message(notice: &Notice, topics: &Topics) -> Option<(String, Vec<u8>)> {
     let fits = |name: &str| name.is_empty() || is_level(name);
     match notice {
         Notice::Event(event) => Some((topics.device(&event.device, "event"), serde_json::to_vec(event).ok()?)),
-        Notice::Write(record) | Notice::WriteRepeated(record) if fits(&record.device) && fits(&record.tag) => {
-            Some((topics.tag(&record.device, &record.tag, "result"), serde_json::to_vec(record).ok()?))
-        }
+        Notice::Write(record) | Notice::WriteRepeated(record) if fits(&record.device) && fits(&record.tag) => Some((
+            topics.tag(&record.device, &record.tag, "result"),
+            serde_json::to_vec(record).ok()?,
+        )),
         _ => None,
     }
 }
@@ -183,10 +199,12 @@ mod tests {
         let outbox = Outbox::default();
         outbox.listener().notify(&result(0, WriteState::Confirmed));
         (1..=20_000).for_each(|id| outbox.listener().notify(&result(id, WriteState::Rejected)));
-        let ids = std::iter::from_fn(|| match outbox.waiting.lock().pop(&[Class::Result, Class::Rejection])?.notice {
-            Notice::Write(record) => Some(record.id),
-            _ => None,
-        });
+        let ids = std::iter::from_fn(
+            || match outbox.waiting.lock().pop(&[Class::Result, Class::Rejection])?.notice {
+                Notice::Write(record) => Some(record.id),
+                _ => None,
+            },
+        );
         assert!(ids.eq([0].into_iter().chain(19_001..=20_000)));
     }
 }

@@ -71,6 +71,9 @@ mod tests {
             text(&tags),
             format!(r#"{{"time":"1970-01-01T00:00:00.120Z","values":{values},"quality":{quality}}}"#)
         );
-        assert_eq!(text(&[]), r#"{"time":"1970-01-01T00:00:00.120Z","values":{},"quality":{}}"#);
+        assert_eq!(
+            text(&[]),
+            r#"{"time":"1970-01-01T00:00:00.120Z","values":{},"quality":{}}"#
+        );
     }
 }

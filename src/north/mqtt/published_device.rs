@@ -53,14 +53,29 @@ impl PublishedDevice {
         let state = device.state();
         // Under the device's lock, so that every later notice is at least as new as this copy.
         subscription.begin_snapshot(&device);
-        let readings = state.tags[..tags.len()].iter().map(|tag| tag.reading().cloned()).collect();
+        let readings = state.tags[..tags.len()]
+            .iter()
+            .map(|tag| tag.reading().cloned())
+            .collect();
         let groups = [Kind::Live, Kind::Setting].map(|kind| {
             let tags: Vec<_> = (0..tags.len()).filter(|index| tags[*index].kind == kind).collect();
-            Group { kind, time: last_answer(&state, &tags), tags, changed: true, repeat: None }
+            Group {
+                kind,
+                time: last_answer(&state, &tags),
+                tags,
+                changed: true,
+                repeat: None,
+            }
         });
         drop(state);
         let unsent = vec![true; tags.len()];
-        Self { device, readings, unsent, groups, status_sent: DeviceStatus::Connecting }
+        Self {
+            device,
+            readings,
+            unsent,
+            groups,
+            status_sent: DeviceStatus::Connecting,
+        }
     }
 
     /// The retained topics that it publishes.
@@ -70,7 +85,12 @@ impl PublishedDevice {
         for group in self.groups.iter().filter(|group| group.has_topic()) {
             all.push(topics.values(id, group.kind));
             if tag_topics {
-                all.extend(group.tags.iter().map(|tag| topics.tag(id, &self.device.tags()[*tag].name, "value")));
+                all.extend(
+                    group
+                        .tags
+                        .iter()
+                        .map(|tag| topics.tag(id, &self.device.tags()[*tag].name, "value")),
+                );
             }
         }
         all
@@ -83,7 +103,9 @@ impl PublishedDevice {
         }
         let tags = update.device.tags();
         for (tag, reading) in &update.changes {
-            let Some(group) = self.groups.iter_mut().find(|group| group.kind == tags[*tag].kind) else { continue };
+            let Some(group) = self.groups.iter_mut().find(|group| group.kind == tags[*tag].kind) else {
+                continue;
+            };
             group.time = update.time;
             group.changed = true;
             self.readings[*tag].clone_from(reading);
@@ -114,10 +136,16 @@ impl PublishedDevice {
     /// Publishes what has changed: values first, so that `online` never comes while the broker still has old ones.
     pub fn publish(&mut self, context: &mut PublishContext) {
         let (id, tags) = (self.device.id(), self.device.tags());
-        for group in self.groups.iter_mut().filter(|group| group.changed && group.has_topic()) {
+        for group in self
+            .groups
+            .iter_mut()
+            .filter(|group| group.changed && group.has_topic())
+        {
             let values = group.tags.iter().map(|tag| (&*tags[*tag].name, &self.readings[*tag]));
             payload::values(context.buffer, group.time, values);
-            context.connection.publish(context.topics.values(id, group.kind), context.buffer, Retain::Yes);
+            context
+                .connection
+                .publish(context.topics.values(id, group.kind), context.buffer, Retain::Yes);
             group.changed = false;
             group.repeat = (group.kind == Kind::Live).then(|| Instant::now() + REPEAT_INTERVAL);
             if context.tag_topics {
@@ -136,8 +164,14 @@ impl PublishedDevice {
         // While a device is connecting it is neither online nor offline, and its values all say `unread`.
         let status = self.device.state().status;
         if status != DeviceStatus::Connecting && std::mem::replace(&mut self.status_sent, status) != status {
-            let payload = if status == DeviceStatus::Online { ONLINE } else { OFFLINE };
-            context.connection.publish_acked(context.topics.device(id, "status"), payload, Retain::Yes);
+            let payload = if status == DeviceStatus::Online {
+                ONLINE
+            } else {
+                OFFLINE
+            };
+            context
+                .connection
+                .publish_acked(context.topics.device(id, "status"), payload, Retain::Yes);
         }
     }
 }
@@ -151,5 +185,7 @@ impl Group {
 /// The time for a message that no update has caused.
 fn last_answer(state: &DeviceState, tags: &[TagIndex]) -> Time {
     let answered = tags.iter().filter_map(|tag| state.tags[*tag].time).max();
-    answered.filter(|_| state.status == DeviceStatus::Online).unwrap_or_else(Time::now)
+    answered
+        .filter(|_| state.status == DeviceStatus::Online)
+        .unwrap_or_else(Time::now)
 }

@@ -73,11 +73,18 @@ impl PublishedPlant {
         let mut retained = BTreeSet::from([topics.status()]);
         for device in client.gateway.plant.devices() {
             let id = device.config.id.clone();
-            let kept = former.remove(&id).filter(|entry| Arc::ptr_eq(&entry.state.device, &device));
+            let kept = former
+                .remove(&id)
+                .filter(|entry| Arc::ptr_eq(&entry.state.device, &device));
             let entry = kept.unwrap_or_else(|| {
                 self.unpublished.push_back(id.clone());
-                let entities = config.home_assistant.then(|| Entities::new(device.clone(), WriteRules::of(config)));
-                DeviceEntry { state: PublishedDevice::snapshot(device, &mut self.subscription), entities }
+                let entities = config
+                    .home_assistant
+                    .then(|| Entities::new(device.clone(), WriteRules::of(config)));
+                DeviceEntry {
+                    state: PublishedDevice::snapshot(device, &mut self.subscription),
+                    entities,
+                }
             });
             retained.extend(entry.state.topics(topics, config.tag_topics));
             if let Some(entities) = &entry.entities {
@@ -126,7 +133,9 @@ impl PublishedPlant {
         let id = &device.config.id;
         let Some(entry) = self.devices.get_mut(id) else { return };
         if let Notice::Update(update) = notice {
-            entry.state.apply(update, &mut context(client, connection, &mut self.buffer));
+            entry
+                .state
+                .apply(update, &mut context(client, connection, &mut self.buffer));
         }
         self.changed.insert(id.clone());
         if entry.entities.as_mut().is_some_and(|entities| entities.apply(notice)) {
@@ -173,7 +182,13 @@ impl PublishedPlant {
         while remaining > 0
             && let Some(id) = self.undiscovered.pop_first()
         {
-            let Some(DeviceEntry { state, entities: Some(entities) }) = self.devices.get_mut(&id) else { continue };
+            let Some(DeviceEntry {
+                state,
+                entities: Some(entities),
+            }) = self.devices.get_mut(&id)
+            else {
+                continue;
+            };
             let announced = entities.announce(remaining, connection, &client.topics);
             remaining -= announced;
             if announced > 0 {
@@ -189,5 +204,10 @@ impl PublishedPlant {
 }
 
 fn context<'a>(client: &'a Client, connection: &'a mut Connection, buffer: &'a mut Vec<u8>) -> PublishContext<'a> {
-    PublishContext { connection, topics: &client.topics, tag_topics: client.config.tag_topics, buffer }
+    PublishContext {
+        connection,
+        topics: &client.topics,
+        tag_topics: client.config.tag_topics,
+        buffer,
+    }
 }

@@ -49,7 +49,11 @@ impl<'a> Publisher<'a> {
             client.config.home_assistant.then(|| HOME_ASSISTANT_STATUS.to_owned()),
         ];
         let mut publisher = Self {
-            filters: filters.into_iter().flatten().map(|filter| (connection.subscribe(&filter), filter)).collect(),
+            filters: filters
+                .into_iter()
+                .flatten()
+                .map(|filter| (connection.subscribe(&filter), filter))
+                .collect(),
             plant: PublishedPlant::new(&client.gateway.hub),
             keep_alive: KeepAlive::new(client.gateway.store.replay.cursor()),
             status: StatusTopic::default(),
@@ -128,8 +132,12 @@ impl<'a> Publisher<'a> {
         if let Some((device, tag)) = self.client.topics.parse_set(&message.topic) {
             if self.client.config.writes {
                 let sent_after = self.keep_alive.earliest_send_time();
-                self.client.commands.submit(device, tag, message, sent_after, &mut self.connection);
-                self.client.outbox.send_excess(&mut self.connection, &self.client.topics);
+                self.client
+                    .commands
+                    .submit(device, tag, message, sent_after, &mut self.connection);
+                self.client
+                    .outbox
+                    .send_excess(&mut self.connection, &self.client.topics);
                 self.next_round.get_or_insert_with(Instant::now);
             }
         } else if message.topic == self.client.topics.status() {
@@ -195,7 +203,9 @@ impl<'a> Publisher<'a> {
         // Counted first, so that an event or a result follows the state that it is about.
         let waiting = self.client.outbox.waiting();
         let is_up_to_date = self.plant.publish(self.client, &mut self.connection);
-        self.client.outbox.send(waiting, &mut self.connection, &self.client.topics);
+        self.client
+            .outbox
+            .send(waiting, &mut self.connection, &self.client.topics);
         if self.plant.is_complete() {
             self.status.publish_online(&mut self.connection, &self.client.topics);
         }
@@ -222,7 +232,9 @@ impl<'a> Publisher<'a> {
                 self.acked(id);
             }
         }
-        let offline = self.connection.publish_acked(self.client.topics.status(), OFFLINE, Retain::Yes);
+        let offline = self
+            .connection
+            .publish_acked(self.client.topics.status(), OFFLINE, Retain::Yes);
         loop {
             match self.connection.next().await? {
                 Activity::Acked(id) if id == offline => break,

@@ -32,7 +32,8 @@ struct TopicLists {
 impl TopicLists {
     fn withdraw(&mut self, topic: String) {
         self.withdrawn.push_back(topic);
-        self.withdrawn.drain(..self.withdrawn.len().saturating_sub(MAX_WITHDRAWN_TOPICS));
+        self.withdrawn
+            .drain(..self.withdrawn.len().saturating_sub(MAX_WITHDRAWN_TOPICS));
     }
 }
 
@@ -72,7 +73,8 @@ impl RetainedTopics {
         self.in_flight.clear();
         self.queue = lists.stale.iter().cloned().collect();
         // An old `status` goes last: if another gateway lives under that prefix, it then publishes everything again.
-        self.queue.sort_by_key(|topic| (discovery::is_config(topic), !topic.ends_with("/status"), topic.len()));
+        self.queue
+            .sort_by_key(|topic| (discovery::is_config(topic), !topic.ends_with("/status"), topic.len()));
     }
 
     pub fn home_assistant_started(&mut self) {
@@ -90,12 +92,15 @@ impl RetainedTopics {
         }
         let now = Instant::now();
         while self.in_flight.len() < MAX_CLEARED_PER_ROUND
-            && let Some(topic) = self.queue.pop_if(|topic| discovery::is_config(topic) || now >= self.entities_gone)
+            && let Some(topic) = self
+                .queue
+                .pop_if(|topic| discovery::is_config(topic) || now >= self.entities_gone)
         {
             if discovery::is_config(&topic) {
                 self.entities_gone = now + ENTITY_REMOVAL_TIME;
             }
-            self.in_flight.push((connection.publish_acked(topic.clone(), b"", Retain::Yes), topic));
+            self.in_flight
+                .push((connection.publish_acked(topic.clone(), b"", Retain::Yes), topic));
         }
         if self.is_repeating_withdrawals {
             self.repeat_withdrawals(connection);
@@ -115,7 +120,9 @@ impl RetainedTopics {
     }
 
     pub fn acked(&mut self, id: PacketId) {
-        let Some(index) = self.in_flight.iter().position(|(sent, _)| *sent == id) else { return };
+        let Some(index) = self.in_flight.iter().position(|(sent, _)| *sent == id) else {
+            return;
+        };
         let (_, topic) = self.in_flight.swap_remove(index);
         self.lists.stale.remove(&topic);
         if discovery::is_config(&topic) {
@@ -143,6 +150,9 @@ mod tests {
         assert_eq!(lists.withdrawn[0], "old");
         lists.withdraw("new".to_owned());
         assert_eq!(lists.withdrawn.len(), MAX_WITHDRAWN_TOPICS);
-        assert_eq!([&lists.withdrawn[0], &lists.withdrawn[MAX_WITHDRAWN_TOPICS - 1]], ["1", "new"]);
+        assert_eq!(
+            [&lists.withdrawn[0], &lists.withdrawn[MAX_WITHDRAWN_TOPICS - 1]],
+            ["1", "new"]
+        );
     }
 }

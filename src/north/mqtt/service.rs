@@ -24,7 +24,9 @@ pub struct Health {
 
 impl MqttService {
     pub fn new(config: &Config) -> Self {
-        Self { health: config.mqtt.as_ref().map(|_| Arc::default()) }
+        Self {
+            health: config.mqtt.as_ref().map(|_| Arc::default()),
+        }
     }
 }
 
@@ -35,7 +37,9 @@ impl Service for MqttService {
 
     fn start(&self, gateway: &Gateway) -> Result<Option<ServiceTask>, String> {
         let config = gateway.config.borrow().mqtt.clone();
-        let Some((config, health)) = config.zip(self.health.clone()) else { return Ok(None) };
+        let Some((config, health)) = config.zip(self.health.clone()) else {
+            return Ok(None);
+        };
         super::start(gateway.clone(), config, health).map(Some)
     }
 
@@ -45,7 +49,11 @@ impl Service for MqttService {
             keep("the mqtt table", &mut new.mqtt, &running.mqtt);
             return Ok(());
         };
-        keep("mqtt.url", &mut (&new.host, new.port, new.tls), &(&running.host, running.port, running.tls));
+        keep(
+            "mqtt.url",
+            &mut (&new.host, new.port, new.tls),
+            &(&running.host, running.port, running.tls),
+        );
         keep("mqtt.username", &mut new.username, &running.username);
         keep("mqtt.password", &mut new.password, &running.password);
         keep("mqtt.ca_file", &mut new.ca_file, &running.ca_file);
@@ -69,10 +77,26 @@ impl Service for MqttService {
         let Some(health) = &self.health else { return Vec::new() };
         let metric = |name, help, value| Metric { name, help, value };
         vec![
-            metric("mqtt_up", "1 while the broker is connected.", health.connected.load(Relaxed).into()),
-            metric("mqtt_backfilling", "1 while an outage is replayed.", health.backfilling.load(Relaxed).into()),
-            metric("mqtt_connections_total", "Connections made to the broker.", health.connections.load(Relaxed)),
-            metric("mqtt_published_total", "Messages published.", health.published.load(Relaxed)),
+            metric(
+                "mqtt_up",
+                "1 while the broker is connected.",
+                health.connected.load(Relaxed).into(),
+            ),
+            metric(
+                "mqtt_backfilling",
+                "1 while an outage is replayed.",
+                health.backfilling.load(Relaxed).into(),
+            ),
+            metric(
+                "mqtt_connections_total",
+                "Connections made to the broker.",
+                health.connections.load(Relaxed),
+            ),
+            metric(
+                "mqtt_published_total",
+                "Messages published.",
+                health.published.load(Relaxed),
+            ),
         ]
     }
 

@@ -19,7 +19,10 @@ pub struct Topics {
 
 impl Topics {
     pub fn new(prefix: &str, gateway: &str) -> Self {
-        Self { prefix: prefix.to_owned(), gateway: gateway.to_owned() }
+        Self {
+            prefix: prefix.to_owned(),
+            gateway: gateway.to_owned(),
+        }
     }
 
     pub fn gateway(&self) -> &str {
@@ -49,7 +52,10 @@ impl Topics {
 
     /// The device and tag that a `set` topic names.
     pub fn parse_set<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
-        let names = topic.strip_prefix(&self.prefix)?.strip_prefix('/')?.strip_suffix("/set")?;
+        let names = topic
+            .strip_prefix(&self.prefix)?
+            .strip_prefix('/')?
+            .strip_suffix("/set")?;
         names.split_once('/').filter(|(_, tag)| !tag.contains('/'))
     }
 }
@@ -67,9 +73,16 @@ mod tests {
     #[test]
     fn only_a_set_topic_under_the_prefix_names_a_tag() {
         let topics = Topics::new("werk/süd", "a");
-        assert_eq!(topics.parse_set("werk/süd/oven/alarm1.value/set"), Some(("oven", "alarm1.value")));
-        for other in ["werk/süd2/oven/pv/set", "werk/süd/oven/set", "werk/süd/a/b/c/set", "werk/süd/oven/pv/result"]
-        {
+        assert_eq!(
+            topics.parse_set("werk/süd/oven/alarm1.value/set"),
+            Some(("oven", "alarm1.value"))
+        );
+        for other in [
+            "werk/süd2/oven/pv/set",
+            "werk/süd/oven/set",
+            "werk/süd/a/b/c/set",
+            "werk/süd/oven/pv/result",
+        ] {
             assert_eq!(topics.parse_set(other), None, "{other}");
         }
     }
@@ -77,9 +90,19 @@ mod tests {
     #[test]
     fn text_that_a_broker_would_refuse_is_no_level() {
         assert!(is_level("ch1.temperature") && is_level("größe"));
-        for text in
-            ["", "a/b", "+", "a#", "a\0", "a\n", "\u{85}", "\u{FFFF}", "\u{1FFFE}", "\u{FDD0}", &"x".repeat(257)]
-        {
+        for text in [
+            "",
+            "a/b",
+            "+",
+            "a#",
+            "a\0",
+            "a\n",
+            "\u{85}",
+            "\u{FFFF}",
+            "\u{1FFFE}",
+            "\u{FDD0}",
+            &"x".repeat(257),
+        ] {
             assert!(!is_level(text), "{text:?}");
         }
     }

@@ -30,7 +30,10 @@ pub fn follow_targets(tags: &mut [Tag]) {
     for index in 0..tags.len() {
         let tag = &tags[index];
         if matches!(tag.origin, Origin::Target) && tag.value_type() == ValueType::Number {
-            let of_targets = tag.targets().map(|target| tags[target].data_type).reduce(DataType::union);
+            let of_targets = tag
+                .targets()
+                .map(|target| tags[target].data_type)
+                .reduce(DataType::union);
             tags[index].data_type = of_targets.unwrap_or(DataType::Float64);
         }
     }

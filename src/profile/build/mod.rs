@@ -44,7 +44,11 @@ impl Profile {
         if drafts.is_empty() && site.options.is_empty() {
             return Err(at(0, "there is no tag in it".to_owned()));
         }
-        let mut errors = Errors { source, list: fit::fit(&mut drafts, site), faulty_tags: HashSet::new() };
+        let mut errors = Errors {
+            source,
+            list: fit::fit(&mut drafts, site),
+            faulty_tags: HashSet::new(),
+        };
         if let Some(prepare) = driver_kind.and_then(|kind| kind.prepare) {
             errors.list.extend(prepare(&mut drafts, &options));
         }
@@ -104,7 +108,8 @@ struct Errors<'a> {
 
 impl Errors<'_> {
     fn add(&mut self, offset: usize, cause: String) {
-        self.list.push(ProfileError::InProfile(self.source.error_at(offset, cause)));
+        self.list
+            .push(ProfileError::InProfile(self.source.error_at(offset, cause)));
     }
 
     fn would_report(&self, draft: &Draft) -> bool {
@@ -140,7 +145,10 @@ fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) ->
             break;
         }
         match builder.condition(&no_tag, &hint.get_ref().when) {
-            Ok(when) => hints.extend(when.map(|when| Hint { when, text: hint.get_ref().text.clone() })),
+            Ok(when) => hints.extend(when.map(|when| Hint {
+                when,
+                text: hint.get_ref().text.clone(),
+            })),
             Err(cause) => errors.add(hint.span().start, cause),
         }
     }
@@ -151,7 +159,9 @@ fn build_hints(file: &ProfileFile, builder: &TagBuilder, errors: &mut Errors) ->
 fn sentinel_warnings(source: &Source, drafts: &[Draft], tags: &[Tag]) -> Vec<ConfigError> {
     let mut warned = HashSet::new();
     let warnings = drafts.iter().zip(tags).filter_map(|(draft, tag)| {
-        let pattern = validate::unmatchable_sentinels(tag).next().filter(|_| warned.insert(draft.offset))?;
+        let pattern = validate::unmatchable_sentinels(tag)
+            .next()
+            .filter(|_| warned.insert(draft.offset))?;
         let name = &tag.name;
         let cause =
             format!("{name}: raw is never {pattern}, since its type cannot hold that; check the type and the value");
@@ -176,14 +186,20 @@ fn fingerprint(source: &Source, site: &Site) -> u64 {
 fn protocol(file: &ProfileFile, options: &Options) -> Result<Protocol, String> {
     let registers = &file.registers;
     Ok(match file.profile.protocol {
-        ProtocolName::Modbus if matches!(registers.write_function, 6 | 16) => {
-            Protocol::Modbus { function_6: registers.write_function == 6 }
-        }
+        ProtocolName::Modbus if matches!(registers.write_function, 6 | 16) => Protocol::Modbus {
+            function_6: registers.write_function == 6,
+        },
         ProtocolName::Modbus => return Err(format!("write_function is 6 or 16, not {}", registers.write_function)),
-        ProtocolName::Mect => Protocol::Mect { page_code: registers.page_code.as_deref().map(mect_code).transpose()? },
+        ProtocolName::Mect => Protocol::Mect {
+            page_code: registers.page_code.as_deref().map(mect_code).transpose()?,
+        },
         ProtocolName::Fdl => {
-            let master = options.get("master_address").and_then(|address| u8::try_from(address.as_integer()?).ok());
-            Protocol::Apoelmos { master: master.unwrap_or(126) }
+            let master = options
+                .get("master_address")
+                .and_then(|address| u8::try_from(address.as_integer()?).ok());
+            Protocol::Apoelmos {
+                master: master.unwrap_or(126),
+            }
         }
     })
 }
@@ -197,11 +213,19 @@ fn index_names(drafts: &[Draft], errors: &mut Errors) -> HashMap<Arc<str>, TagIn
             let rule = format!("use up to {MAX_TAG_NAME_LENGTH} of a-z, 0-9 and _, with . between groups");
             errors.add_for_tag(draft, format!("{name:?} is not a valid tag name: {rule}"));
         } else if let Some(other) = taken.insert(collision_key(name), name) {
-            let how = if other == name { "is defined twice".to_owned() } else { format!("is too similar to {other}") };
+            let how = if other == name {
+                "is defined twice".to_owned()
+            } else {
+                format!("is too similar to {other}")
+            };
             errors.add_for_tag(draft, format!("the tag {name} {how}; rename one"));
         }
     }
-    drafts.iter().enumerate().map(|(index, draft)| (draft.name[..].into(), index)).collect()
+    drafts
+        .iter()
+        .enumerate()
+        .map(|(index, draft)| (draft.name[..].into(), index))
+        .collect()
 }
 
 /// Each tag's meta before anything is read. To save memory, neighbours share one if theirs are equal.
@@ -210,7 +234,13 @@ fn first_metas(profile: &Profile) -> Vec<Arc<TagMeta>> {
     let mut metas: Vec<Arc<TagMeta>> = Vec::with_capacity(unread.len());
     for index in 0..unread.len() {
         let meta = profile.meta(index, &unread);
-        metas.push(metas.last().filter(|last| ***last == meta).cloned().unwrap_or_else(|| Arc::new(meta)));
+        metas.push(
+            metas
+                .last()
+                .filter(|last| ***last == meta)
+                .cloned()
+                .unwrap_or_else(|| Arc::new(meta)),
+        );
     }
     metas
 }

@@ -72,14 +72,20 @@ impl<'a> TagBuilder<'a> {
         let kind = spec.kind.unwrap_or(Kind::Live);
         check_keys(spec, self.file)?;
         let base = spec.base_case();
-        let cases = [&base].into_iter().chain(&spec.case).filter_map(|case| self.case(draft, case).transpose());
+        let cases = [&base]
+            .into_iter()
+            .chain(&spec.case)
+            .filter_map(|case| self.case(draft, case).transpose());
         let cases: Box<[Case]> = cases.collect::<Result<_, _>>()?;
         let mut quality = Vec::new();
         for rule in &spec.quality {
             if matches!(rule.is, Quality::Good | Quality::CommLost) {
                 return Err(format!("a quality rule cannot make a tag {}", rule.is));
             }
-            quality.extend(self.condition(draft, &rule.when)?.map(|when| QualityRule { when, quality: rule.is }));
+            quality.extend(
+                self.condition(draft, &rule.when)?
+                    .map(|when| QualityRule { when, quality: rule.is }),
+            );
         }
         let origin = self.origin(draft, kind, &cases)?;
         let tag = Tag {
@@ -98,7 +104,9 @@ impl<'a> TagBuilder<'a> {
             measure: spec.measure.unwrap_or(Measure::Level),
             volatile: spec.volatile == Some(true),
             deadband: draft.overrides.deadband.filter(|deadband| *deadband > 0.0),
-            poll: spec.poll.unwrap_or(if kind == Kind::Live { Poll::Fast } else { Poll::Settings }),
+            poll: spec
+                .poll
+                .unwrap_or(if kind == Kind::Live { Poll::Fast } else { Poll::Settings }),
             watched: spec.watch == Some(true),
             plausible: self.plausible(draft)?.map(Box::new),
             writing: self.writing(draft, &origin, &cases)?.map(Box::new),
@@ -112,7 +120,11 @@ impl<'a> TagBuilder<'a> {
 
     fn plausible(&self, draft: &Draft) -> Result<Option<Plausible>, String> {
         let limit = |limit: &Option<Value>| {
-            let number = |limit: &Value| limit.as_f64().ok_or_else(|| format!("valid takes numbers, not {limit}"));
+            let number = |limit: &Value| {
+                limit
+                    .as_f64()
+                    .ok_or_else(|| format!("valid takes numbers, not {limit}"))
+            };
             limit.as_ref().map(number).transpose()
         };
         let mut valid = Vec::new();
@@ -121,12 +133,16 @@ impl<'a> TagBuilder<'a> {
             if range.when.contains_key("raw") || min.zip(max).is_some_and(|(min, max)| min > max) {
                 return Err("an entry of valid cannot depend on raw, or have its min above its max".to_owned());
             }
-            valid.extend(self.condition(draft, &range.when)?.map(|when| ValidRange { when, min, max }));
+            valid.extend(
+                self.condition(draft, &range.when)?
+                    .map(|when| ValidRange { when, min, max }),
+            );
         }
         let saturation = match &draft.spec.saturates {
-            Some(spec) => {
-                Some(Saturation { ends: self.find_pair(draft, &spec.between)?, margin: exact("margin", &spec.margin)? })
-            }
+            Some(spec) => Some(Saturation {
+                ends: self.find_pair(draft, &spec.between)?,
+                margin: exact("margin", &spec.margin)?,
+            }),
             None => None,
         };
         Ok((!valid.is_empty() || saturation.is_some()).then_some(Plausible { valid, saturation }))
@@ -144,7 +160,11 @@ impl<'a> TagBuilder<'a> {
     fn find_number(&self, draft: &Draft, name: &str) -> Result<TagIndex, String> {
         let found = self.find(draft, name)?;
         let is_number = self.drafts[found].spec.value_type() == ValueType::Number;
-        if is_number { Ok(found) } else { Err(format!("{} is not a number", self.drafts[found].name)) }
+        if is_number {
+            Ok(found)
+        } else {
+            Err(format!("{} is not a number", self.drafts[found].name))
+        }
     }
 
     fn find_pair(&self, draft: &Draft, [a, b]: &[String; 2]) -> Result<[TagIndex; 2], String> {
@@ -165,7 +185,9 @@ impl<'a> TagBuilder<'a> {
             }
             self.searched.set(searched);
             let all = 0..self.drafts.len();
-            let mut matches = all.filter(|index| text::matches(&pattern, &self.drafts[*index].name)).peekable();
+            let mut matches = all
+                .filter(|index| text::matches(&pattern, &self.drafts[*index].name))
+                .peekable();
             matches.peek().ok_or_else(|| format!("{pattern} matches no tag"))?;
             found.extend(matches);
         }
@@ -181,8 +203,9 @@ impl<'a> TagBuilder<'a> {
         for (subject, any_of) in when.iter().filter(|(subject, _)| !subject.starts_with("options.")) {
             let subject = (subject != "raw").then(|| self.find(draft, subject)).transpose()?;
             for value in any_of.as_slice() {
-                let (name, spec) =
-                    subject.map_or(("raw", None), |tag| (&self.drafts[tag].name, Some(&self.drafts[tag].spec)));
+                let (name, spec) = subject.map_or(("raw", None), |tag| {
+                    (&self.drafts[tag].name, Some(&self.drafts[tag].spec))
+                });
                 let possible = match (spec.map_or(ValueType::Number, |spec| spec.value_type()), value) {
                     (ValueType::Choice, Value::Text(choice)) => {
                         let choices = subject.map(|tag| self.choices(&self.drafts[tag])).transpose()?;
@@ -195,13 +218,18 @@ impl<'a> TagBuilder<'a> {
                     return Err(format!("{name} is never {value}"));
                 }
             }
-            clauses.push(Clause { subject, any_of: any_of.as_slice().into() });
+            clauses.push(Clause {
+                subject,
+                any_of: any_of.as_slice().into(),
+            });
         }
         Ok(Some(Condition(clauses.into())))
     }
 
     fn choices(&self, draft: &Draft) -> Result<Choices, String> {
-        let Some(spec) = &draft.spec.choices else { return Ok(self.no_choices.clone()) };
+        let Some(spec) = &draft.spec.choices else {
+            return Ok(self.no_choices.clone());
+        };
         let owner = match spec {
             ChoicesSpec::Shared(name) => ChoicesOwner::Shared(name.clone()),
             ChoicesSpec::Listed(_) | ChoicesSpec::Coded(_) => ChoicesOwner::Tag { offset: draft.offset },
@@ -216,9 +244,11 @@ impl<'a> TagBuilder<'a> {
 
     fn read_choices(&self, spec: &ChoicesSpec) -> Result<Vec<(Arc<str>, i64)>, String> {
         let spec = match spec {
-            ChoicesSpec::Shared(name) => {
-                self.file.choices.get(name).ok_or_else(|| format!("[choices] has no {name}"))?
-            }
+            ChoicesSpec::Shared(name) => self
+                .file
+                .choices
+                .get(name)
+                .ok_or_else(|| format!("[choices] has no {name}"))?,
             own => own,
         };
         let mut choices: Vec<(Arc<str>, i64)> = match spec {
@@ -239,14 +269,25 @@ impl<'a> TagBuilder<'a> {
     }
 
     fn case(&self, draft: &Draft, spec: &CaseSpec) -> Result<Option<Case>, String> {
-        let Some(when) = self.condition(draft, &spec.when)? else { return Ok(None) };
+        let Some(when) = self.condition(draft, &spec.when)? else {
+            return Ok(None);
+        };
         if spec.when.contains_key("raw") {
             return Err("a case cannot depend on raw".to_owned());
         }
-        let between = spec.between.as_ref().map(|pair| self.find_pair(draft, pair)).transpose()?;
+        let between = spec
+            .between
+            .as_ref()
+            .map(|pair| self.find_pair(draft, pair))
+            .transpose()?;
         let side = |bounds: &Option<OneOrMany<BoundSpec>>, of_pair: fn([TagIndex; 2]) -> Bound| {
-            let written = bounds.iter().flat_map(OneOrMany::as_slice).map(|bound| self.bound(draft, bound));
-            let all = written.chain(between.map(|pair| Ok(of_pair(pair)))).collect::<Result<Vec<_>, String>>()?;
+            let written = bounds
+                .iter()
+                .flat_map(OneOrMany::as_slice)
+                .map(|bound| self.bound(draft, bound));
+            let all = written
+                .chain(between.map(|pair| Ok(of_pair(pair))))
+                .collect::<Result<Vec<_>, String>>()?;
             Ok::<_, String>((bounds.is_some() || between.is_some()).then_some(all))
         };
         if spec.decimals.is_some_and(|decimals| decimals > 4) {
@@ -258,16 +299,21 @@ impl<'a> TagBuilder<'a> {
             min: side(&spec.min, Bound::Lower)?,
             max: side(&spec.max, Bound::Higher)?,
             step: spec.step.as_ref().map(|step| factor("step", step)).transpose()?,
-            special: spec
-                .special
-                .as_ref()
-                .map(|special| special.iter().map(|(name, value)| (name[..].into(), value.clone())).collect()),
+            special: spec.special.as_ref().map(|special| {
+                special
+                    .iter()
+                    .map(|(name, value)| (name[..].into(), value.clone()))
+                    .collect()
+            }),
             rules: spec
                 .rules
                 .as_ref()
                 .map(|rules| rules.iter().map(|rule| self.rule(draft, rule)).collect())
                 .transpose()?,
-            except: spec.except.as_ref().map(|names| names.iter().map(|name| Value::text(name)).collect()),
+            except: spec
+                .except
+                .as_ref()
+                .map(|names| names.iter().map(|name| Value::text(name)).collect()),
         };
         let says_nothing = limits.is_empty();
         Ok(Some(Case {
@@ -276,7 +322,11 @@ impl<'a> TagBuilder<'a> {
             offset: spec.offset.as_ref().map(|offset| exact("offset", offset)).transpose()?,
             unit: spec.unit.as_deref().map(Arc::from),
             invert: spec.invert,
-            target: spec.target.as_ref().map(|target| self.find(draft, target)).transpose()?,
+            target: spec
+                .target
+                .as_ref()
+                .map(|target| self.find(draft, target))
+                .transpose()?,
             limits: (!says_nothing).then(|| Box::new(limits)),
         }))
     }
@@ -302,7 +352,11 @@ impl<'a> TagBuilder<'a> {
             _ => return Err("a rule has exactly one of below, above and apart_from".to_owned()),
         };
         let by = spec.by.as_ref().map(|by| self.bound(draft, by)).transpose()?;
-        Ok(Rule { relation, other: self.find_number(draft, other)?, by })
+        Ok(Rule {
+            relation,
+            other: self.find_number(draft, other)?,
+            by,
+        })
     }
 
     fn span(&self, draft: &Draft, written: &AddressSpec, bits: Option<[u8; 2]>) -> Result<(Span, Coding), String> {
@@ -315,10 +369,20 @@ impl<'a> TagBuilder<'a> {
         if page.is_some() && self.file.registers.page_code.is_none() {
             return Err("page needs page_code under [registers]".to_owned());
         }
-        let filled = AddressSpec { code: written.code.as_deref().map(|code| draft.fill(code)), ..written.clone() };
+        let filled = AddressSpec {
+            code: written.code.as_deref().map(|code| draft.fill(code)),
+            ..written.clone()
+        };
         let shift = &|width| draft.shift(width);
-        SpanBuilder { spec: &filled, shift, module, page, order: spec.order.unwrap_or_default(), bits }
-            .resolve(self.file, self.reads)
+        SpanBuilder {
+            spec: &filled,
+            shift,
+            module,
+            page,
+            order: spec.order.unwrap_or_default(),
+            bits,
+        }
+        .resolve(self.file, self.reads)
     }
 
     fn origin(&self, draft: &Draft, kind: Kind, cases: &[Case]) -> Result<Origin, String> {
@@ -333,19 +397,35 @@ impl<'a> TagBuilder<'a> {
         } else if let Some(date) = &spec.date {
             let [year, month] = self.find_pair(draft, &[date.year.clone(), date.month.clone()])?;
             let [hour, minute] = self.find_pair(draft, &[date.hour.clone(), date.minute.clone()])?;
-            return Ok(Origin::Date([year, month, self.find_number(draft, &date.day)?, hour, minute]));
+            return Ok(Origin::Date([
+                year,
+                month,
+                self.find_number(draft, &date.day)?,
+                hour,
+                minute,
+            ]));
         } else if unplaced && cases.iter().any(|case| case.target.is_some()) {
             return Ok(Origin::Target);
         }
-        let (span, coding) = self.span(draft, &spec.address_spec(), spec.bit.map(|bit| [bit, bit]).or(spec.bits))?;
+        let (span, coding) = self.span(
+            draft,
+            &spec.address_spec(),
+            spec.bit.map(|bit| [bit, bit]).or(spec.bits),
+        )?;
         if span.space == Space::Service(Service::Save) {
             return Err("the save service cannot be read".to_owned());
         }
-        let divisor = spec.divide_by.as_deref().map(|name| match draft.option(name, self.options) {
-            Some(value) => factor(name, &value?).map(Operand::Fixed),
-            None => self.find_number(draft, name).map(Operand::Tag),
-        });
-        let coding = Coding { invert: spec.invert == Some(true), ..coding };
+        let divisor = spec
+            .divide_by
+            .as_deref()
+            .map(|name| match draft.option(name, self.options) {
+                Some(value) => factor(name, &value?).map(Operand::Fixed),
+                None => self.find_number(draft, name).map(Operand::Tag),
+            });
+        let coding = Coding {
+            invert: spec.invert == Some(true),
+            ..coding
+        };
         Ok(Origin::Wire(Wire {
             span,
             coding,
@@ -357,7 +437,9 @@ impl<'a> TagBuilder<'a> {
 
     fn writing(&self, draft: &Draft, origin: &Origin, cases: &[Case]) -> Result<Option<Writing>, String> {
         let spec = &*draft.spec;
-        let unlocked = cases.iter().any(|case| case.limits.as_ref().is_some_and(|limits| limits.locked == Some(false)));
+        let unlocked = cases
+            .iter()
+            .any(|case| case.limits.as_ref().is_some_and(|limits| limits.locked == Some(false)));
         let redirected = cases.iter().any(|case| case.target.is_some());
         let route = match (origin, &spec.write) {
             (Origin::Command, _) => self.frames(draft)?,
@@ -378,10 +460,19 @@ impl<'a> TagBuilder<'a> {
             _ => return Err("this address cannot be written; make its access r".to_owned()),
         };
         Ok(Some(Writing {
-            mode: draft.overrides.write_mode.or(spec.write_mode).unwrap_or(WriteMode::Verified),
+            mode: draft
+                .overrides
+                .write_mode
+                .or(spec.write_mode)
+                .unwrap_or(WriteMode::Verified),
             hazardous: spec.hazardous == Some(true),
             hazardous_values: spec.hazardous_values.clone().unwrap_or_default(),
-            requires: spec.requires.iter().flatten().map(|it| self.requirement(draft, it)).collect::<Result<_, _>>()?,
+            requires: spec
+                .requires
+                .iter()
+                .flatten()
+                .map(|it| self.requirement(draft, it))
+                .collect::<Result<_, _>>()?,
             stop_value: spec.stop_value.clone(),
             route,
             site_min: draft.overrides.min.clone(),
@@ -401,7 +492,11 @@ impl<'a> TagBuilder<'a> {
             tag: self.find_number(draft, &spec.tag)?,
             min: spec.min.clone(),
             max: spec.max.clone(),
-            becomes: spec.becomes.as_ref().map(|name| self.find_number(draft, name)).transpose()?,
+            becomes: spec
+                .becomes
+                .as_ref()
+                .map(|name| self.find_number(draft, name))
+                .transpose()?,
         })
     }
 
@@ -423,7 +518,10 @@ impl<'a> TagBuilder<'a> {
             return Err("a command needs send".to_owned());
         }
         let rest = draft.spec.rest.as_deref().map(parse_duration).transpose()?;
-        Ok(Route::Frames(draft.spec.send.iter().map(frame).collect::<Result<_, _>>()?, rest.unwrap_or_default()))
+        Ok(Route::Frames(
+            draft.spec.send.iter().map(frame).collect::<Result<_, _>>()?,
+            rest.unwrap_or_default(),
+        ))
     }
 }
 
@@ -435,9 +533,17 @@ fn takes_writes(span: Span) -> bool {
 }
 
 fn exact(key: &str, value: &Value) -> Result<Decimal, String> {
-    value.as_decimal().ok_or_else(|| format!("{key} must be a number of at most 28 digits, not {value}"))
+    value
+        .as_decimal()
+        .ok_or_else(|| format!("{key} must be a number of at most 28 digits, not {value}"))
 }
 
 fn factor(key: &str, value: &Value) -> Result<Decimal, String> {
-    exact(key, value).and_then(|number| if number.is_zero() { Err(format!("{key} cannot be 0")) } else { Ok(number) })
+    exact(key, value).and_then(|number| {
+        if number.is_zero() {
+            Err(format!("{key} cannot be 0"))
+        } else {
+            Ok(number)
+        }
+    })
 }

@@ -26,7 +26,10 @@ struct HeldAlarm {
 
 impl HeldAlarms {
     pub fn new(profile: Arc<Profile>) -> Self {
-        Self { profile, held: BTreeMap::new() }
+        Self {
+            profile,
+            held: BTreeMap::new(),
+        }
     }
 
     /// Shows `raw`, unless it raises an alarm whose cause has not been read since `reply`.
@@ -47,8 +50,20 @@ impl HeldAlarms {
             }
             report(table, tag, held.raw);
         } else if raises && self.awaits_cause(table, log, tag, reply) {
-            self.held.insert(tag, HeldAlarm { raw, reply, further_reads: 0 });
-            table.rereads.want(self.cause(tag).iter().copied().filter(|part| log.last_read(*part) < reply));
+            self.held.insert(
+                tag,
+                HeldAlarm {
+                    raw,
+                    reply,
+                    further_reads: 0,
+                },
+            );
+            table.rereads.want(
+                self.cause(tag)
+                    .iter()
+                    .copied()
+                    .filter(|part| log.last_read(*part) < reply),
+            );
             return;
         }
         table.set(tag, raw, Trigger::Answer);
@@ -56,7 +71,10 @@ impl HeldAlarms {
 
     /// Shows the alarms whose causes have now been read.
     pub fn release(&mut self, table: &mut TagTable, log: &ReadLog) {
-        let ready = self.held.iter().filter(|(tag, held)| !self.awaits_cause(table, log, **tag, held.reply));
+        let ready = self
+            .held
+            .iter()
+            .filter(|(tag, held)| !self.awaits_cause(table, log, **tag, held.reply));
         let ready: Vec<TagRaw> = ready.map(|(&tag, held)| TagRaw { tag, raw: held.raw }).collect();
         for TagRaw { tag, raw } in ready {
             self.held.remove(&tag);
@@ -85,12 +103,18 @@ impl HeldAlarms {
     }
 
     fn awaits_cause(&self, table: &TagTable, log: &ReadLog, alarm: TagIndex, reply: u64) -> bool {
-        self.cause(alarm).iter().any(|&part| log.is_awaited(table, part, reply) || table.held(part).is_some())
+        self.cause(alarm)
+            .iter()
+            .any(|&part| log.is_awaited(table, part, reply) || table.held(part).is_some())
     }
 
     /// What is known of the cause is older than the alarm, so the event must not name it.
     fn mark_cause_stale(&self, table: &mut TagTable, log: &ReadLog, alarm: TagIndex) {
-        for &part in self.cause(alarm).iter().filter(|part| log.last_read(**part) < log.latest()) {
+        for &part in self
+            .cause(alarm)
+            .iter()
+            .filter(|part| log.last_read(**part) < log.latest())
+        {
             table.set(part, Err(Quality::Stale), Trigger::Indirect);
         }
     }

@@ -34,7 +34,12 @@ impl Changes {
 
     /// All `count` tags have lost their readings.
     pub fn note_reset(&mut self, count: usize) {
-        self.evaluated = (0..count).map(|tag| Evaluated { tag, trigger: Trigger::Indirect }).collect();
+        self.evaluated = (0..count)
+            .map(|tag| Evaluated {
+                tag,
+                trigger: Trigger::Indirect,
+            })
+            .collect();
     }
 
     pub fn note_metas(&mut self, tags: &[TagIndex]) {
@@ -43,7 +48,12 @@ impl Changes {
 
     /// Puts an alarm's `reading` into the next report, even if another reading replaces it before then.
     pub fn note_alarm(&mut self, tag: TagIndex, reading: Reading) {
-        self.raised_alarms.push(TagReading { tag, reading, answered: true, ours: false });
+        self.raised_alarms.push(TagReading {
+            tag,
+            reading,
+            answered: true,
+            ours: false,
+        });
     }
 
     /// A write may change these tags, and all that depend on them.
@@ -68,11 +78,16 @@ impl Changes {
     }
 
     pub fn report(&mut self, profile: &Profile, readings: &Vec<Reading>) -> TagReport {
-        let mut report = TagReport { readings: self.take_readings(profile, readings), metas: Vec::new() };
+        let mut report = TagReport {
+            readings: self.take_readings(profile, readings),
+            metas: Vec::new(),
+        };
         for index in std::mem::take(&mut self.metas) {
             let tag = profile.tag(index);
             let meta = profile.meta(index, readings);
-            let unit_known = tag.wire().is_some_and(|wire| tag.convert(wire, 0, readings) != Err(Quality::Unread));
+            let unit_known = tag
+                .wire()
+                .is_some_and(|wire| tag.convert(wire, 0, readings) != Err(Quality::Unread));
             if meta.settled || unit_known {
                 report.metas.push((index, Arc::new(meta)));
             }
@@ -96,7 +111,12 @@ impl Changes {
             if ours && answered && reading.is_ok() {
                 self.expected_until_read.remove(&tag);
             }
-            reported.push(TagReading { tag, reading, answered, ours });
+            reported.push(TagReading {
+                tag,
+                reading,
+                answered,
+                ours,
+            });
         }
         reported
     }

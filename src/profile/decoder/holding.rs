@@ -79,7 +79,12 @@ impl Holding {
             return table.hold(tag, HeldRaw { newest: raw, ..held });
         }
         let reply = self.log.latest();
-        let held = HeldRaw { raw, reply, jumped: self.has_jumped(table, tag, raw, checks), newest: raw };
+        let held = HeldRaw {
+            raw,
+            reply,
+            jumped: self.has_jumped(table, tag, raw, checks),
+            newest: raw,
+        };
         if self.awaited(table, held, checks).next().is_none() {
             table.drop_held(tag);
             return self.alarms.show_or_hold(table, &self.log, TagRaw { tag, raw }, reply);
@@ -89,7 +94,11 @@ impl Holding {
             table.rereads.request(Reread::ScaleOf(tag));
         }
         if may_ask {
-            let awaited = checks.always.iter().copied().filter(|input| self.log.is_awaited(table, *input, reply));
+            let awaited = checks
+                .always
+                .iter()
+                .copied()
+                .filter(|input| self.log.is_awaited(table, *input, reply));
             let awaited: Vec<TagIndex> = awaited.collect();
             table.rereads.want(awaited);
         }
@@ -133,10 +142,13 @@ impl Holding {
         }
         let mut released_any = false;
         for &tag in inputs.flat_map(|input| self.profile.dependents(input)) {
-            let Some((held, checks)) = table.held(tag).zip(self.profile.checks(tag)) else { continue };
+            let Some((held, checks)) = table.held(tag).zip(self.profile.checks(tag)) else {
+                continue;
+            };
             if self.awaited(table, held, checks).next().is_none() {
                 table.drop_held(tag);
-                self.alarms.show_or_hold(table, &self.log, TagRaw { tag, raw: held.raw }, held.reply);
+                self.alarms
+                    .show_or_hold(table, &self.log, TagRaw { tag, raw: held.raw }, held.reply);
                 if held.newest != held.raw {
                     table.rereads.want([tag]);
                 }
@@ -170,5 +182,9 @@ impl Holding {
 
 /// The tags that must be read with a held raw, or after it.
 fn inputs(held: HeldRaw, checks: &FreshnessChecks) -> impl Iterator<Item = TagIndex> {
-    checks.always.iter().chain(if held.jumped { &checks.after_jump[..] } else { &[] }).copied()
+    checks
+        .always
+        .iter()
+        .chain(if held.jumped { &checks.after_jump[..] } else { &[] })
+        .copied()
 }

@@ -54,7 +54,11 @@ pub struct TagDecoder {
 
 impl TagDecoder {
     pub fn new(profile: Arc<Profile>) -> Self {
-        Self { table: TagTable::new(profile.clone()), holding: Holding::new(&profile), profile }
+        Self {
+            table: TagTable::new(profile.clone()),
+            holding: Holding::new(&profile),
+            profile,
+        }
     }
 
     pub fn readings(&self) -> &Vec<Reading> {
@@ -74,7 +78,12 @@ impl TagDecoder {
 
     /// Takes the `data` of one reply. Mirrors at `doubtful` addresses are skipped.
     pub fn take_reply(&mut self, area: Area, data: &[u8], doubtful: &[u16]) {
-        let load = |&tag: &TagIndex| Some(TagRaw { tag, raw: load_raw(self.profile.tag(tag), area, data, doubtful)? });
+        let load = |&tag: &TagIndex| {
+            Some(TagRaw {
+                tag,
+                raw: load_raw(self.profile.tag(tag), area, data, doubtful)?,
+            })
+        };
         let raws = area.tags.iter().filter_map(load);
         match &mut self.holding {
             Some(holding) => holding.take_reply(&mut self.table, &raws.collect::<Vec<_>>()),
@@ -120,7 +129,9 @@ impl TagDecoder {
     }
 
     pub fn tags_of(&self, module: u8) -> Vec<TagIndex> {
-        (0..self.profile.all_tags().len()).filter(|tag| self.profile.tag(*tag).module() == module).collect()
+        (0..self.profile.all_tags().len())
+            .filter(|tag| self.profile.tag(*tag).module() == module)
+            .collect()
     }
 
     /// Shows `quality` in place of a module's readings. `None` shows the readings again.
@@ -162,7 +173,11 @@ fn load_raw(tag: &Tag, area: Area, data: &[u8], doubtful: &[u16]) -> Option<Raw>
     if doubtful.contains(&span.start) {
         return None;
     }
-    let raw = area.span.slice(data, span).ok_or(Quality::Invalid).and_then(|own| wire.coding.load(span.space, own));
+    let raw = area
+        .span
+        .slice(data, span)
+        .ok_or(Quality::Invalid)
+        .and_then(|own| wire.coding.load(span.space, own));
     Some(match (mirror.and_then(|mirror| mirror.bit), wire.coding.field) {
         // Move the mirror's bit to where the tag has it in its own word.
         (Some(bit), Some(BitField { lowest, .. })) => raw.map(|word| (word >> bit & 1) << lowest),

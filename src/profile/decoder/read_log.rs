@@ -12,7 +12,10 @@ pub struct ReadLog {
 
 impl ReadLog {
     pub fn new(tags: usize) -> Self {
-        Self { latest: 0, read_in: vec![0; tags] }
+        Self {
+            latest: 0,
+            read_in: vec![0; tags],
+        }
     }
 
     pub fn add_reply(&mut self, raws: &[TagRaw]) {

@@ -31,7 +31,12 @@ pub struct Rereads {
 
 impl Rereads {
     pub fn new() -> Self {
-        Self { wanted: Vec::new(), queue: VecDeque::new(), queued: BTreeSet::new(), credit: MAX_CREDIT }
+        Self {
+            wanted: Vec::new(),
+            queue: VecDeque::new(),
+            queued: BTreeSet::new(),
+            credit: MAX_CREDIT,
+        }
     }
 
     /// Asks for these tags without using credit.

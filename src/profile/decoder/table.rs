@@ -42,7 +42,10 @@ struct PendingTag {
 
 impl PendingTag {
     fn new(profile: &Profile, tag: TagIndex) -> Self {
-        Self { depth: profile.depth(tag), tag }
+        Self {
+            depth: profile.depth(tag),
+            tag,
+        }
     }
 }
 
@@ -114,7 +117,11 @@ impl TagTable {
         };
         for &tag in tags {
             // A tag that was read while its module was hidden counts as answered now.
-            let trigger = if quality.is_none() && self.raws[tag].is_ok() { Trigger::Answer } else { Trigger::Indirect };
+            let trigger = if quality.is_none() && self.raws[tag].is_ok() {
+                Trigger::Answer
+            } else {
+                Trigger::Indirect
+            };
             self.pending.insert(PendingTag::new(&self.profile, tag), trigger);
         }
         self.evaluate_pending();
@@ -136,7 +143,9 @@ impl TagTable {
     }
 
     fn evaluate(&mut self, tag: TagIndex, trigger: Trigger) {
-        let mut reading = self.overriding_quality(tag).map_or_else(|| self.preview(tag, self.raws[tag]), Err);
+        let mut reading = self
+            .overriding_quality(tag)
+            .map_or_else(|| self.preview(tag, self.raws[tag]), Err);
         if reading.is_ok()
             && trigger == Trigger::Indirect
             && let Some(fault) = self.fault(tag)
@@ -159,7 +168,11 @@ impl TagTable {
 
     fn overriding_quality(&self, tag: TagIndex) -> Option<Quality> {
         let quality = self.quality_overrides.get(&self.profile.tag(tag).module())?;
-        self.profile.modules.iter().all(|module| module.identity != tag).then_some(*quality)
+        self.profile
+            .modules
+            .iter()
+            .all(|module| module.identity != tag)
+            .then_some(*quality)
     }
 
     /// The bad quality that a tag on the wire shows, unless that only says that it has not been read.
@@ -172,9 +185,16 @@ impl TagTable {
     fn schedule_dependents(&mut self, tag: TagIndex, trigger: Trigger, changed: bool) {
         for &dependent in self.profile.dependents(tag) {
             // A tag with no address of its own is as fresh as the tags that it is made from.
-            let passed_on = if self.profile.tag(dependent).wire().is_none() { trigger } else { Trigger::Indirect };
+            let passed_on = if self.profile.tag(dependent).wire().is_none() {
+                trigger
+            } else {
+                Trigger::Indirect
+            };
             if changed || passed_on == Trigger::Answer {
-                let pending = self.pending.entry(PendingTag::new(&self.profile, dependent)).or_insert(passed_on);
+                let pending = self
+                    .pending
+                    .entry(PendingTag::new(&self.profile, dependent))
+                    .or_insert(passed_on);
                 *pending = passed_on.max(*pending);
             }
         }
@@ -204,5 +224,9 @@ impl TagTable {
 }
 
 fn all_modules_unread(profile: &Profile) -> BTreeMap<u8, Quality> {
-    profile.modules.iter().map(|module| (module.number, Quality::Unread)).collect()
+    profile
+        .modules
+        .iter()
+        .map(|module| (module.number, Quality::Unread))
+        .collect()
 }

@@ -12,11 +12,17 @@ pub enum Numbering {
 }
 
 impl Numbering {
-    pub const ALL: [(&str, Self); 3] =
-        [("0-based", Self::FromZero), ("1-based", Self::FromOne), ("4xxxx", Self::Prefixed)];
+    pub const ALL: [(&str, Self); 3] = [
+        ("0-based", Self::FromZero),
+        ("1-based", Self::FromOne),
+        ("4xxxx", Self::Prefixed),
+    ];
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().find(|(known, _)| *known == name).map(|(_, numbering)| *numbering)
+        Self::ALL
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, numbering)| *numbering)
     }
 
     /// The table and the address on the wire. The error is worded to follow the column's name.
@@ -27,16 +33,26 @@ impl Numbering {
             let short_coil = (table == Some(Table::Coil) && number < 10_000).then_some((Table::Coil, number));
             let found = prefixed(cell).or(short_coil.and_then(counted_from_one));
             return match found {
-                None => Err(format!("{cell} is not in 4xxxx numbering; write it like 40001, 30001, 10001 or 00001")),
-                Some((own, _)) if table.is_some_and(|table| table != own) => {
-                    Err(format!("{cell} lies in the table {}, but the row names another; fix one", name(own)))
-                }
+                None => Err(format!(
+                    "{cell} is not in 4xxxx numbering; write it like 40001, 30001, 10001 or 00001"
+                )),
+                Some((own, _)) if table.is_some_and(|table| table != own) => Err(format!(
+                    "{cell} lies in the table {}, but the row names another; fix one",
+                    name(own)
+                )),
                 Some(location) => Ok(location),
             };
         }
         let first = u64::from(self == Self::FromOne);
-        let address = number.checked_sub(first).and_then(|address| u16::try_from(address).ok());
-        let outside = || format!("{cell} lies outside {first} to {}; fix it, or options.numbering", first + 65_535);
+        let address = number
+            .checked_sub(first)
+            .and_then(|address| u16::try_from(address).ok());
+        let outside = || {
+            format!(
+                "{cell} lies outside {first} to {}; fix it, or options.numbering",
+                first + 65_535
+            )
+        };
         Ok((table.unwrap_or_default(), address.ok_or_else(outside)?))
     }
 }
@@ -51,7 +67,9 @@ pub fn number(cell: &str) -> Option<u64> {
 }
 
 fn without_decimals(cell: &str) -> &str {
-    cell.split_once(['.', ',']).filter(|(_, decimals)| matches!(*decimals, "0" | "00")).map_or(cell, |(whole, _)| whole)
+    cell.split_once(['.', ','])
+        .filter(|(_, decimals)| matches!(*decimals, "0" | "00"))
+        .map_or(cell, |(whole, _)| whole)
 }
 
 /// What a number of five or six digits stands for in 4xxxx numbering.

@@ -29,15 +29,25 @@ const PRIMARY_ROWS: usize = 8;
 /// Whether a file of this name is a register map. Spreadsheets save tab-separated text as `.tsv` or `.txt`.
 pub fn is_map_file(name: &str) -> bool {
     let extension = Path::new(name).extension().unwrap_or_default();
-    ["csv", "tsv", "txt"].iter().any(|known| extension.eq_ignore_ascii_case(known))
+    ["csv", "tsv", "txt"]
+        .iter()
+        .any(|known| extension.eq_ignore_ascii_case(known))
 }
 
 /// The code page that `options.encoding` names.
 pub fn code_page(site: &Site) -> Result<Option<&'static Encoding>, ProfileError> {
-    let Some(label) = site.options.get("encoding").and_then(toml::Value::as_str) else { return Ok(None) };
-    let unknown =
-        || option_error("encoding", format!("options.encoding takes a name such as \"windows-1250\", not {label:?}"));
-    Encoding::for_label_no_replacement(label.as_bytes()).map(Some).ok_or_else(unknown)
+    let Some(label) = site.options.get("encoding").and_then(toml::Value::as_str) else {
+        return Ok(None);
+    };
+    let unknown = || {
+        option_error(
+            "encoding",
+            format!("options.encoding takes a name such as \"windows-1250\", not {label:?}"),
+        )
+    };
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .map(Some)
+        .ok_or_else(unknown)
 }
 
 pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Result<Profile, Vec<ProfileError>> {
@@ -51,26 +61,59 @@ pub fn read(source: &Source, site: &Site, warnings: &mut Vec<ConfigError>) -> Re
         write_function: whole("write_function") as u8,
         ..Registers::default()
     };
-    let numbering = site.options.get("numbering").and_then(|name| Numbering::named(name.as_str()?));
+    let numbering = site
+        .options
+        .get("numbering")
+        .and_then(|name| Numbering::named(name.as_str()?));
 
     let sheet = Sheet::read(source, warnings).map_err(|error| vec![ProfileError::InProfile(error)])?;
     let tag = tags(source, &sheet, numbering)?;
     if let Some(offset) = row_of_totals(&tag) {
-        warnings
-            .push(source.error_at(offset, "this address is the sum of those above; if the row is no tag, remove it"));
+        warnings.push(source.error_at(
+            offset,
+            "this address is the sum of those above; if the row is no tag, remove it",
+        ));
     }
     let profile = Header {
-        model: Path::new(&source.name).file_stem().unwrap_or_default().to_string_lossy().into_owned(),
+        model: Path::new(&source.name)
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned(),
         description: "Modbus device".to_owned(),
         ..Header::default()
     };
-    Profile::build(source, &ProfileFile { profile, registers, option, tag, ..ProfileFile::default() }, site, &[])
+    Profile::build(
+        source,
+        &ProfileFile {
+            profile,
+            registers,
+            option,
+            tag,
+            ..ProfileFile::default()
+        },
+        site,
+        &[],
+    )
 }
 
 fn declared_options() -> BTreeMap<String, OptionSpec> {
-    let any = |default| OptionSpec { default, description: String::new(), choices: Vec::new(), min: None, max: None };
-    let number = |default: i64, min, max| OptionSpec { min: Some(min), max: Some(max), ..any(default.into()) };
-    let one_of = |choices: &[toml::Value]| OptionSpec { choices: choices.to_vec(), ..any(choices[0].clone()) };
+    let any = |default| OptionSpec {
+        default,
+        description: String::new(),
+        choices: Vec::new(),
+        min: None,
+        max: None,
+    };
+    let number = |default: i64, min, max| OptionSpec {
+        min: Some(min),
+        max: Some(max),
+        ..any(default.into())
+    };
+    let one_of = |choices: &[toml::Value]| OptionSpec {
+        choices: choices.to_vec(),
+        ..any(choices[0].clone())
+    };
     let options = [
         ("max_gap", number(0, 0.0, 2000.0)),
         ("max_words", number(125, 1.0, 125.0)),
@@ -79,7 +122,10 @@ fn declared_options() -> BTreeMap<String, OptionSpec> {
         ("numbering", one_of(&Numbering::ALL.map(|(name, _)| name.into()))),
         ("encoding", any("windows-1252".into())),
     ];
-    options.into_iter().map(|(name, spec)| (name.to_owned(), spec)).collect()
+    options
+        .into_iter()
+        .map(|(name, spec)| (name.to_owned(), spec))
+        .collect()
 }
 
 fn tags(
@@ -98,9 +144,15 @@ fn tags(
         {
             let [this, other] = [row, first].map(|row| sheet.cell(row, Column::Name));
             let line = source.line(first.offset);
-            causes.push(format!("{this:?} and {other:?} on line {line} both become the tag {name}; rename one"));
+            causes.push(format!(
+                "{this:?} and {other:?} on line {line} both become the tag {name}; rename one"
+            ));
         }
-        errors.extend(causes.into_iter().map(|cause| ProfileError::InProfile(source.error_at(row.offset, cause))));
+        errors.extend(
+            causes
+                .into_iter()
+                .map(|cause| ProfileError::InProfile(source.error_at(row.offset, cause))),
+        );
         if errors.len() >= MAX_ERRORS {
             break;
         }

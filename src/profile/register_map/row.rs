@@ -29,10 +29,16 @@ struct Cells<'a> {
 
 impl<'a> RowReader<'a> {
     pub fn new(sheet: &'a Sheet, numbering: Option<Numbering>) -> Self {
-        let numbers = sheet.rows.iter().flat_map(|row| Column::NUMBERS.map(|column| sheet.cell(row, column)));
+        let numbers = sheet
+            .rows
+            .iter()
+            .flat_map(|row| Column::NUMBERS.map(|column| sheet.cell(row, column)));
         // 4xxxx numbering has no 10000, so a map that counts on through it is numbered otherwise.
         let lists = |wanted: &[u64]| {
-            let mut addresses = sheet.rows.iter().filter_map(|row| address::number(sheet.cell(row, Column::Address)));
+            let mut addresses = sheet
+                .rows
+                .iter()
+                .filter_map(|row| address::number(sheet.cell(row, Column::Address)));
             addresses.any(|address| wanted.contains(&address))
         };
         Self {
@@ -50,10 +56,17 @@ impl<'a> RowReader<'a> {
                          or give the extra column a heading";
             return (TagSpec::default(), vec![cause.to_owned()]);
         }
-        let mut cells = Cells { sheet: self.sheet, row, causes: Vec::new() };
+        let mut cells = Cells {
+            sheet: self.sheet,
+            row,
+            causes: Vec::new(),
+        };
         for column in [Column::Name, Column::Address] {
             if self.sheet.cell(row, column).is_empty() {
-                cells.causes.push(format!("this row has no {}; fill it in, or remove the row", column.name()));
+                cells.causes.push(format!(
+                    "this row has no {}; fill it in, or remove the row",
+                    column.name()
+                ));
             }
         }
         let name = cells.read(Column::Name, words::tag_name);
@@ -74,11 +87,15 @@ impl<'a> RowReader<'a> {
             wire_type: wire_type.flatten(),
             boolean: Some(wire_type == Some(None)),
             order: cells.keyword(Column::Order, words::ORDERS),
-            bit: cells.read(Column::Bit, |cell| cell.parse().map_err(|_| format!("{cell:?} is not a bit from 0 up"))),
+            bit: cells.read(Column::Bit, |cell| {
+                cell.parse().map_err(|_| format!("{cell:?} is not a bit from 0 up"))
+            }),
             scale: scale.filter(|scale| *scale != Value::Int(1)),
             offset: offset.filter(|offset| *offset != Value::Int(0)),
             unit: cells.text(Column::Unit, MAX_UNIT_LENGTH),
-            access: cells.keyword(Column::Access, words::ACCESSES).filter(|access| *access == TagAccess::ReadWrite),
+            access: cells
+                .keyword(Column::Access, words::ACCESSES)
+                .filter(|access| *access == TagAccess::ReadWrite),
             min: bound(min),
             max: bound(max),
             description: cells.text(Column::Description, MAX_DESCRIPTION_LENGTH),
@@ -114,7 +131,9 @@ impl Cells<'_> {
         if cell.is_empty() || is_dash {
             return None;
         }
-        parse(cell).map_err(|cause| self.causes.push(format!("{} {cause}", column.name()))).ok()
+        parse(cell)
+            .map_err(|cause| self.causes.push(format!("{} {cause}", column.name())))
+            .ok()
     }
 
     fn keyword<T: Copy>(&mut self, column: Column, known: Spellings<T>) -> Option<T> {
@@ -124,9 +143,15 @@ impl Cells<'_> {
     /// On one line.
     fn text(&mut self, column: Column, longest: usize) -> Option<String> {
         self.read(column, |cell| {
-            let words = cell.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
+            let words = cell
+                .split(|c: char| c.is_whitespace() || c.is_control())
+                .filter(|word| !word.is_empty());
             let text = words.collect::<Vec<_>>().join(" ");
-            if text.chars().count() <= longest { Ok(text) } else { Err(format!("takes at most {longest} characters")) }
+            if text.chars().count() <= longest {
+                Ok(text)
+            } else {
+                Err(format!("takes at most {longest} characters"))
+            }
         })
     }
 }
@@ -136,17 +161,29 @@ fn contradictions(spec: &TagSpec) -> impl Iterator<Item = String> {
     let is_bit_table = matches!(table, Table::Coil | Table::Discrete);
     let is_boolean = is_bit_table || spec.boolean == Some(true) || spec.bit.is_some();
     let rules = [
-        (is_bit_table && spec.wire_type.is_some(), "a coil or discrete input is one bit; make its type bool"),
+        (
+            is_bit_table && spec.wire_type.is_some(),
+            "a coil or discrete input is one bit; make its type bool",
+        ),
         (
             spec.access.is_some() && matches!(table, Table::Input | Table::Discrete),
             "Modbus cannot write an input register or a discrete input; make its access r",
         ),
-        (is_boolean && (spec.scale.is_some() || spec.offset.is_some()), "a bool has no scale or offset; clear them"),
+        (
+            is_boolean && (spec.scale.is_some() || spec.offset.is_some()),
+            "a bool has no scale or offset; clear them",
+        ),
         (
             spec.access.is_none() && (spec.write_mode.is_some() || spec.hazardous == Some(true)),
             "write_mode and hazardous are for a row that is written; make its access rw, or clear them",
         ),
-        (spec.scale == Some(Value::Int(0)), "scale 0 would make every value the same; leave it empty for 1"),
+        (
+            spec.scale == Some(Value::Int(0)),
+            "scale 0 would make every value the same; leave it empty for 1",
+        ),
     ];
-    rules.into_iter().filter(|(is_broken, _)| *is_broken).map(|(_, cause)| cause.to_owned())
+    rules
+        .into_iter()
+        .filter(|(is_broken, _)| *is_broken)
+        .map(|(_, cause)| cause.to_owned())
 }

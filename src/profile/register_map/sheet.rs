@@ -41,11 +41,24 @@ pub enum Column {
 const HEADINGS: [(Column, &[&str]); 16] = [
     (Column::Name, &["name", "tagname", "tag"]),
     (Column::Table, &["table", "registertype"]),
-    (Column::Address, &["address", "addr", "registeraddress", "modbusaddress", "addressdec", "register"]),
+    (
+        Column::Address,
+        &[
+            "address",
+            "addr",
+            "registeraddress",
+            "modbusaddress",
+            "addressdec",
+            "register",
+        ],
+    ),
     (Column::Type, &["type", "datatype"]),
     (Column::Order, &["order", "byteorder", "wordorder"]),
     (Column::Bit, &["bit"]),
-    (Column::Scale, &["scale", "scalefactor", "scaling", "multiplier", "factor"]),
+    (
+        Column::Scale,
+        &["scale", "scalefactor", "scaling", "multiplier", "factor"],
+    ),
     (Column::Offset, &["offset"]),
     (Column::Unit, &["unit", "units"]),
     (Column::Access, &["access", "rw"]),
@@ -89,8 +102,10 @@ impl Sheet {
         if let Some(offset) = first_long_line(&source.text) {
             return Err(source.error_at(offset, "this line is longer than 1 MiB; is it the right file?"));
         }
-        let mut records =
-            records(&source.text[start..], delimiter).map(|row| Row { offset: start + row.offset, ..row });
+        let mut records = records(&source.text[start..], delimiter).map(|row| Row {
+            offset: start + row.offset,
+            ..row
+        });
         let header = records.next().ok_or_else(|| source.error_at(start, no_header))?.cells;
         if header.len() > MAX_HEADER_LENGTH {
             return Err(source.error_at(start, "a quote opens here and takes in the next rows; close it"));
@@ -127,7 +142,13 @@ impl Sheet {
             return Err(source.error_at(start, "there is no row under the header; add one for each tag"));
         }
         let is_even = rows.windows(2).all(|pair| pair[0].cells.len() == pair[1].cells.len());
-        Ok(Self { delimiter, positions, width: header.len(), is_even, rows })
+        Ok(Self {
+            delimiter,
+            positions,
+            width: header.len(),
+            is_even,
+            rows,
+        })
     }
 
     pub fn has(&self, column: Column) -> bool {
@@ -136,7 +157,9 @@ impl Sheet {
 
     /// Empty if the map or the row lacks it.
     pub fn cell<'a>(&self, row: &'a Row, column: Column) -> &'a str {
-        self.positions[column as usize].and_then(|position| row.cells.get(position)).map_or("", clean)
+        self.positions[column as usize]
+            .and_then(|position| row.cells.get(position))
+            .map_or("", clean)
     }
 
     /// Whether a delimiter inside a cell, such as a bare decimal comma, has moved the row's cells along.
@@ -166,12 +189,22 @@ fn first_long_line(text: &str) -> Option<usize> {
 
 fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let bytes = Cursor::new(with_quotes_first(text, delimiter));
-    let reader = ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(bytes);
+    let reader = ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(bytes);
     // Text in memory with rows of any length gives no error.
     reader.into_records().map_while(Result::ok).map(|cells| {
         let after_previous = cells.position().map_or(0, |position| position.byte() as usize);
-        let empty_lines = text.as_bytes()[after_previous..].iter().take_while(|c| matches!(c, b'\n' | b'\r')).count();
-        Row { offset: after_previous + empty_lines, cells }
+        let empty_lines = text.as_bytes()[after_previous..]
+            .iter()
+            .take_while(|c| matches!(c, b'\n' | b'\r'))
+            .count();
+        Row {
+            offset: after_previous + empty_lines,
+            cells,
+        }
     })
 }
 
@@ -207,7 +240,9 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
         let fits = |delimiter: &u8| {
             records(line, *delimiter).next().is_some_and(|row| {
                 let positions = positions(&headings(&row.cells));
-                [Column::Name, Column::Address].iter().all(|column| positions[*column as usize].is_some())
+                [Column::Name, Column::Address]
+                    .iter()
+                    .all(|column| positions[*column as usize].is_some())
             })
         };
         let is_candidate = line.len() <= MAX_HEADER_LENGTH && !line.starts_with("# ");
@@ -224,8 +259,11 @@ fn headings(header: &StringRecord) -> Vec<String> {
 }
 
 fn positions(headings: &[String]) -> [Option<usize>; HEADINGS.len()] {
-    HEADINGS
-        .map(|(_, names)| names.iter().find_map(|name| headings.iter().position(|heading| *heading == normalize(name))))
+    HEADINGS.map(|(_, names)| {
+        names
+            .iter()
+            .find_map(|name| headings.iter().position(|heading| *heading == normalize(name)))
+    })
 }
 
 /// The headings that mean nothing here. One that may have been meant for a column is an error.
@@ -246,7 +284,9 @@ fn ignored<'a>(
             }
             let is_typo = || heading.len() < 16 && strsim::damerau_levenshtein(heading, &normalize(name)) == 1;
             if found.is_none() && name.len() > 3 && heading.starts_with(&name[..1]) && is_typo() {
-                return Err(format!("unknown column {written}; did you mean {name}? If not, give it another name"));
+                return Err(format!(
+                    "unknown column {written}; did you mean {name}? If not, give it another name"
+                ));
             }
         }
         ignored.push(written);

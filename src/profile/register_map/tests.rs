@@ -5,7 +5,10 @@ use super::*;
 use crate::model::Protocol;
 
 fn attempt(text: &str, options: &str) -> Result<Profile, Vec<String>> {
-    let site = Site { options: options.parse().unwrap(), ..Site::default() };
+    let site = Site {
+        options: options.parse().unwrap(),
+        ..Site::default()
+    };
     let cause = |error| match error {
         ProfileError::InProfile(error) => error.to_string(),
         ProfileError::InDevice { cause, .. } => cause,
@@ -21,7 +24,12 @@ fn refused(text: &str, line: usize, words: &str) {
 }
 
 fn places(text: &str, options: &str) -> Vec<String> {
-    attempt(text, options).unwrap().tags().iter().map(|tag| tag.wire().unwrap().span.to_string()).collect()
+    attempt(text, options)
+        .unwrap()
+        .tags()
+        .iter()
+        .map(|tag| tag.wire().unwrap().span.to_string())
+        .collect()
 }
 
 fn scale(text: &str) -> String {
@@ -31,13 +39,30 @@ fn scale(text: &str) -> String {
 #[test]
 fn a_row_may_be_a_push_button_or_hazardous() {
     let header = "name,table,address,access,Write mode,hazardous\n";
-    let map = attempt(&format!("{header}start,coil,0,rw,Once,yes\nlevel,holding,0,r,verified,no\n"), "").unwrap();
-    let marks: Vec<_> = map.tags().iter().map(|tag| (tag.write_mode().name(), tag.hazardous())).collect();
+    let map = attempt(
+        &format!("{header}start,coil,0,rw,Once,yes\nlevel,holding,0,r,verified,no\n"),
+        "",
+    )
+    .unwrap();
+    let marks: Vec<_> = map
+        .tags()
+        .iter()
+        .map(|tag| (tag.write_mode().name(), tag.hazardous()))
+        .collect();
     assert_eq!(marks, [("once", true), ("verified", false)]);
     let press = crate::model::Value::Bool(true);
-    assert!(!attempt(&format!("{header}b,coil,0,rw,once,\n"), "").unwrap().tag(0).supersedes(&press, &press));
+    assert!(
+        !attempt(&format!("{header}b,coil,0,rw,once,\n"), "")
+            .unwrap()
+            .tag(0)
+            .supersedes(&press, &press)
+    );
     refused(&format!("{header}start,coil,0,r,once,\n"), 2, "make its access rw");
-    refused(&format!("{header}start,coil,0,rw,twice,\n"), 2, "write_mode \"twice\" is unknown");
+    refused(
+        &format!("{header}start,coil,0,rw,twice,\n"),
+        2,
+        "write_mode \"twice\" is unknown",
+    );
 }
 
 #[test]
@@ -88,23 +113,51 @@ fn names_become_tag_names() {
 
 #[test]
 fn numbering_is_never_guessed() {
-    refused("name,address\na,0\nb,40001\nc,40002", 3, "options.numbering = \"4xxxx\" if it means holding 0");
+    refused(
+        "name,address\na,0\nb,40001\nc,40002",
+        3,
+        "options.numbering = \"4xxxx\" if it means holding 0",
+    );
     refused("name,table,address\na,input,30001", 2, "ambiguous");
     refused("name,address\na,400001", 2, "ambiguous");
     refused("name,address\na,65536", 2, "outside 0 to 65535");
     refused("name,address,type\na,65535,f32", 2, "outside 0 to 65534");
     refused("name;address\na;40.001", 2, "not a whole number");
-    assert_eq!(places("name,table,address\na,,0x9C41\nb,holding,30001", ""), ["holding 40001", "holding 30001"]);
+    assert_eq!(
+        places("name,table,address\na,,0x9C41\nb,holding,30001", ""),
+        ["holding 40001", "holding 30001"]
+    );
     assert_eq!(places("name,address\na,9999\nb,10000\nc,10001", "")[2], "holding 10001");
-    assert_eq!(places("name,address\na,40001", "numbering = '0-based'"), ["holding 40001"]);
-    assert_eq!(places("name,address\na,1\nb,65536", "numbering = '1-based'"), ["holding 0", "holding 65535"]);
+    assert_eq!(
+        places("name,address\na,40001", "numbering = '0-based'"),
+        ["holding 40001"]
+    );
+    assert_eq!(
+        places("name,address\na,1\nb,65536", "numbering = '1-based'"),
+        ["holding 0", "holding 65535"]
+    );
     let prefixed = "name,address,table\na,40001\nb,30010\nc,10002\nd,00003\ne,4,coil\nf,465536";
-    let wire = ["holding 0", "input 9", "discrete 1", "coil 2", "coil 3", "holding 65535"];
+    let wire = [
+        "holding 0",
+        "input 9",
+        "discrete 1",
+        "coil 2",
+        "coil 3",
+        "holding 65535",
+    ];
     assert_eq!(places(prefixed, "numbering = '4xxxx'"), wire);
-    for (row, numbering) in [("a,0", "1-based"), ("a,40000", "4xxxx"), ("a,17", "4xxxx"), ("a,30001,holding", "4xxxx")]
-    {
+    for (row, numbering) in [
+        ("a,0", "1-based"),
+        ("a,40000", "4xxxx"),
+        ("a,17", "4xxxx"),
+        ("a,30001,holding", "4xxxx"),
+    ] {
         assert!(
-            attempt(&format!("name,address,table\n{row}"), &format!("numbering = '{numbering}'")).is_err(),
+            attempt(
+                &format!("name,address,table\n{row}"),
+                &format!("numbering = '{numbering}'")
+            )
+            .is_err(),
             "{row}"
         );
     }
@@ -119,7 +172,11 @@ fn a_mark_before_three_digits_follows_the_file() {
     assert_eq!(scale("name;address;scale\na;0;1.234,5"), "1234.5");
     refused("name;address;scale\na;0;1.000", 2, "write 1000, or 1.0000 for decimals");
     refused("name,address,scale\na,0,\"1,000\"", 2, "thousands or decimals");
-    refused("name\taddress\tscale\na\t0\t0,5\nb\t1\t1.000", 3, "thousands or decimals");
+    refused(
+        "name\taddress\tscale\na\t0\t0,5\nb\t1\t1.000",
+        3,
+        "thousands or decimals",
+    );
     refused("name,address,scale\na,0,1.2.3", 2, "not a number");
     refused("name,address,scale\na,0,10%", 2, "not a number");
 }
@@ -140,26 +197,54 @@ fn nothing_is_dropped_or_shifted_in_silence() {
     refused("name,address,scale\na,0,0", 2, "scale 0");
     refused("name,address,min,max\na,0,2,1", 2, "above max");
     refused("name,address,bit\na,0,16", 2, "no bits 16");
-    assert_eq!(attempt("name,address,type,order\na,x,y,z\nb,,u16", "").unwrap_err().len(), 4);
-    assert_eq!(attempt(&format!("name,address\n{}", "a,0\n".repeat(5000)), "").unwrap_err().len(), MAX_ERRORS);
-    refused(&format!("name,address\n{}", "a,0\n".repeat(100_001)), 100_002, "at most 100000 rows");
+    assert_eq!(
+        attempt("name,address,type,order\na,x,y,z\nb,,u16", "")
+            .unwrap_err()
+            .len(),
+        4
+    );
+    assert_eq!(
+        attempt(&format!("name,address\n{}", "a,0\n".repeat(5000)), "")
+            .unwrap_err()
+            .len(),
+        MAX_ERRORS
+    );
+    refused(
+        &format!("name,address\n{}", "a,0\n".repeat(100_001)),
+        100_002,
+        "at most 100000 rows",
+    );
 }
 
 #[test]
 fn options_set_the_rules_of_reading_and_writing() {
     let map = "name,address\na,0";
     let profile = attempt(map, "max_gap = 3\nmax_words = 20\nmax_bits = 8\nwrite_function = 16").unwrap();
-    assert_eq!((profile.reads.max_gap, profile.reads.max_words, profile.reads.max_bits), (3, 20, 8));
+    assert_eq!(
+        (profile.reads.max_gap, profile.reads.max_words, profile.reads.max_bits),
+        (3, 20, 8)
+    );
     assert_eq!(profile.protocol, Protocol::Modbus { function_6: false });
-    assert_eq!(attempt(map, "").unwrap().protocol, Protocol::Modbus { function_6: true });
-    assert_eq!(attempt(map, "max_words = 126\nwrite_function = 5\nnumbering = 'x'\ngap = 1").unwrap_err().len(), 4);
+    assert_eq!(
+        attempt(map, "").unwrap().protocol,
+        Protocol::Modbus { function_6: true }
+    );
+    assert_eq!(
+        attempt(map, "max_words = 126\nwrite_function = 5\nnumbering = 'x'\ngap = 1")
+            .unwrap_err()
+            .len(),
+        4
+    );
 }
 
 #[test]
 fn the_first_rows_are_primary_unless_a_column_says_which() {
     let primary = |text: &str| Vec::from_iter(attempt(text, "").unwrap().tags().iter().map(|tag| tag.primary));
     let rows: String = (0..9).map(|n| format!("r{n},{n}\n")).collect();
-    assert_eq!(primary(&format!("name,address\n{rows}")), [[true; 8].as_slice(), &[false]].concat());
+    assert_eq!(
+        primary(&format!("name,address\n{rows}")),
+        [[true; 8].as_slice(), &[false]].concat()
+    );
     assert_eq!(primary("name,address,primary\na,0,\nb,1,yes"), [false, true]);
 }
 

@@ -9,21 +9,66 @@ use crate::profile::{ByteOrder, WireType};
 pub type Spellings<T> = &'static [(T, &'static [&'static str])];
 
 pub const TABLES: Spellings<Table> = &[
-    (Table::Holding, &["holding", "holdingregister", "holdingregisters", "hr", "4x"]),
+    (
+        Table::Holding,
+        &["holding", "holdingregister", "holdingregisters", "hr", "4x"],
+    ),
     (Table::Input, &["input", "inputregister", "inputregisters", "ir", "3x"]),
     (Table::Coil, &["coil", "coils", "0x"]),
-    (Table::Discrete, &["discrete", "discreteinput", "discreteinputs", "di", "1x"]),
+    (
+        Table::Discrete,
+        &["discrete", "discreteinput", "discreteinputs", "di", "1x"],
+    ),
 ];
 
 /// `None` is a boolean. `INT` and `UINT` have 16 bits, as in IEC 61131-3.
 pub const TYPES: Spellings<Option<WireType>> = &[
-    (Some(WireType::U16), &["u16", "uint16", "uint", "word", "ushort", "unsigned16", "int16u", "uint16t"]),
-    (Some(WireType::I16), &["i16", "int16", "int", "s16", "sint16", "short", "signed16", "int16t"]),
-    (Some(WireType::U32), &["u32", "uint32", "udint", "dword", "unsigned32", "int32u", "uint32t"]),
-    (Some(WireType::I32), &["i32", "int32", "dint", "s32", "sint32", "signed32", "int32t"]),
-    (Some(WireType::U64), &["u64", "uint64", "ulint", "lword", "qword", "unsigned64", "int64u", "uint64t"]),
-    (Some(WireType::I64), &["i64", "int64", "lint", "s64", "sint64", "signed64", "int64t"]),
-    (Some(WireType::F32), &["f32", "float32", "float", "real", "real32", "single"]),
+    (
+        Some(WireType::U16),
+        &[
+            "u16",
+            "uint16",
+            "uint",
+            "word",
+            "ushort",
+            "unsigned16",
+            "int16u",
+            "uint16t",
+        ],
+    ),
+    (
+        Some(WireType::I16),
+        &["i16", "int16", "int", "s16", "sint16", "short", "signed16", "int16t"],
+    ),
+    (
+        Some(WireType::U32),
+        &["u32", "uint32", "udint", "dword", "unsigned32", "int32u", "uint32t"],
+    ),
+    (
+        Some(WireType::I32),
+        &["i32", "int32", "dint", "s32", "sint32", "signed32", "int32t"],
+    ),
+    (
+        Some(WireType::U64),
+        &[
+            "u64",
+            "uint64",
+            "ulint",
+            "lword",
+            "qword",
+            "unsigned64",
+            "int64u",
+            "uint64t",
+        ],
+    ),
+    (
+        Some(WireType::I64),
+        &["i64", "int64", "lint", "s64", "sint64", "signed64", "int64t"],
+    ),
+    (
+        Some(WireType::F32),
+        &["f32", "float32", "float", "real", "real32", "single"],
+    ),
     (Some(WireType::F64), &["f64", "float64", "double", "lreal", "real64"]),
     (None, &["bool", "boolean", "bit"]),
 ];
@@ -35,25 +80,41 @@ pub const ORDERS: Spellings<ByteOrder> = &[
     (ByteOrder::Dcba, &["DCBA", "HGFEDCBA"]),
 ];
 
-pub const ACCESSES: Spellings<TagAccess> =
-    &[(TagAccess::Read, &["r", "ro", "read", "readonly"]), (TagAccess::ReadWrite, &["rw", "readwrite"])];
+pub const ACCESSES: Spellings<TagAccess> = &[
+    (TagAccess::Read, &["r", "ro", "read", "readonly"]),
+    (TagAccess::ReadWrite, &["rw", "readwrite"]),
+];
 
-pub const WRITE_MODES: Spellings<WriteMode> =
-    &[(WriteMode::Verified, &["verified"]), (WriteMode::Always, &["always"]), (WriteMode::Once, &["once"])];
+pub const WRITE_MODES: Spellings<WriteMode> = &[
+    (WriteMode::Verified, &["verified"]),
+    (WriteMode::Always, &["always"]),
+    (WriteMode::Once, &["once"]),
+];
 
-pub const MARKS: Spellings<bool> = &[(true, &["yes", "y", "true", "x", "1"]), (false, &["no", "n", "false", "0"])];
+pub const MARKS: Spellings<bool> = &[
+    (true, &["yes", "y", "true", "x", "1"]),
+    (false, &["no", "n", "false", "0"]),
+];
 
 /// Only its letters and digits, in lower case: `Read/Write` is `readwrite`.
 pub fn normalize(text: &str) -> String {
-    text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    text.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 /// The error is worded to follow the column's name.
 pub fn keyword<T: Copy>(cell: &str, known: Spellings<T>) -> Result<T, String> {
     let word = normalize(cell);
-    let found = known.iter().find(|(_, spellings)| spellings.iter().any(|known| known.eq_ignore_ascii_case(&word)));
+    let found = known
+        .iter()
+        .find(|(_, spellings)| spellings.iter().any(|known| known.eq_ignore_ascii_case(&word)));
     found.map(|(meaning, _)| *meaning).ok_or_else(|| {
-        format!("{cell:?} is unknown; use one of {}", text::list(known.iter().map(|(_, spellings)| spellings[0])))
+        format!(
+            "{cell:?} is unknown; use one of {}",
+            text::list(known.iter().map(|(_, spellings)| spellings[0]))
+        )
     })
 }
 
@@ -61,7 +122,11 @@ pub fn keyword<T: Copy>(cell: &str, known: Spellings<T>) -> Result<T, String> {
 pub fn tag_name(cell: &str) -> Result<String, String> {
     let mut name = String::new();
     let mut between = String::new();
-    for c in cell.to_lowercase().chars().filter(|c| !('\u{300}'..='\u{36f}').contains(c)) {
+    for c in cell
+        .to_lowercase()
+        .chars()
+        .filter(|c| !('\u{300}'..='\u{36f}').contains(c))
+    {
         if !c.is_alphanumeric() {
             between.push(c);
             continue;
@@ -75,7 +140,11 @@ pub fn tag_name(cell: &str) -> Result<String, String> {
         match plain_letters(c) {
             _ if c.is_ascii() => name.push(c),
             Some(letters) => name.push_str(letters),
-            None => return Err(format!("{cell:?} has the letter {c}; use a-z here, and the description for the rest")),
+            None => {
+                return Err(format!(
+                    "{cell:?} has the letter {c}; use a-z here, and the description for the rest"
+                ));
+            }
         }
     }
     if !is_tag_name(&name) {
@@ -115,5 +184,8 @@ fn plain_letters(letter: char) -> Option<&'static str> {
         ("²₂", "2"),
         ("³₃", "3"),
     ];
-    LETTERS.iter().find(|(accented, _)| accented.contains(letter)).map(|(_, plain)| *plain)
+    LETTERS
+        .iter()
+        .find(|(accented, _)| accented.contains(letter))
+        .map(|(_, plain)| *plain)
 }

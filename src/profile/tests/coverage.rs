@@ -20,21 +20,53 @@ fn covered(profile: &Profile) -> BTreeSet<Span> {
 }
 
 fn listed(space: Space, first: u16, numbers: &[RangeInclusive<u16>]) -> BTreeSet<Span> {
-    numbers.iter().cloned().flatten().map(|number| Span::new(space, number - first, 1)).collect()
+    numbers
+        .iter()
+        .cloned()
+        .flatten()
+        .map(|number| Span::new(space, number - first, 1))
+        .collect()
 }
 
 fn hazardous(profile: &Profile) -> Vec<&str> {
-    let names = profile.tags().iter().filter(|tag| tag.hazardous()).map(|tag| &*tag.name);
+    let names = profile
+        .tags()
+        .iter()
+        .filter(|tag| tag.hazardous())
+        .map(|tag| &*tag.name);
     Vec::from_iter(names.collect::<BTreeSet<_>>())
 }
 
 #[test]
 fn mps3000() {
-    let actuals = [1..=31, 33..=55, 58..=109, 116..=124, 145..=146, 149..=154, 161..=221, 237..=256];
-    let settings =
-        [1..=30, 39..=44, 49..=64, 69..=80, 89..=96, 103..=124, 129..=153, 161..=212, 216..=238, 252..=256, 753..=753];
+    let actuals = [
+        1..=31,
+        33..=55,
+        58..=109,
+        116..=124,
+        145..=146,
+        149..=154,
+        161..=221,
+        237..=256,
+    ];
+    let settings = [
+        1..=30,
+        39..=44,
+        49..=64,
+        69..=80,
+        89..=96,
+        103..=124,
+        129..=153,
+        161..=212,
+        216..=238,
+        252..=256,
+        753..=753,
+    ];
     let profile = load("mps3000", "");
-    assert_eq!(covered(&profile), &listed(Space::Input, 1, &actuals) | &listed(Space::Holding, 1, &settings));
+    assert_eq!(
+        covered(&profile),
+        &listed(Space::Input, 1, &actuals) | &listed(Space::Holding, 1, &settings)
+    );
     assert_eq!(hazardous(&profile), ["command.start_a", "command.start_b"]);
     assert!(!profile.reads.allow(Span::new(Space::Input, 0, 121)));
     assert!((238..=250).all(|address| !profile.reads.allow(Span::new(Space::Holding, address, 1))));
@@ -42,7 +74,10 @@ fn mps3000() {
 
 #[test]
 fn mm453() {
-    assert_eq!(covered(&load("mm453", "")), listed(Space::Holding, 0, &[1..=122, 123..=123]));
+    assert_eq!(
+        covered(&load("mm453", "")),
+        listed(Space::Holding, 0, &[1..=122, 123..=123])
+    );
     let profile = load("mm453", "cards = ['', 'tck']");
     let second_card = [5..=8, 29..=32, 53..=56, 77..=80, 101..=104, 121..=123];
     assert_eq!(covered(&profile), listed(Space::Holding, 0, &second_card));
@@ -54,11 +89,23 @@ fn mpt91() {
                     TR RP IP RX PP TC PO PM";
     let mut expected: BTreeSet<_> = table_14.split(' ').map(code).collect();
     for (page, step) in (1..=3).flat_map(|page| (b'1'..=b'8').map(move |step| (Some(page), step))) {
-        expected.extend([b'X', b'Y'].map(|axis| Span::new(Space::Code { code: [axis, step], page }, 0, 1)));
+        expected.extend([b'X', b'Y'].map(|axis| {
+            Span::new(
+                Space::Code {
+                    code: [axis, step],
+                    page,
+                },
+                0,
+                1,
+            )
+        }));
     }
     let profile = load("mpt91", "");
     assert_eq!(covered(&profile), expected);
-    assert_eq!(hazardous(&profile), ["manual_power", "ramp.program", "ramp.run", "self_tuning", "status_word"]);
+    assert_eq!(
+        hazardous(&profile),
+        ["manual_power", "ramp.program", "ramp.run", "self_tuning", "status_word"]
+    );
 }
 
 #[test]
@@ -79,7 +126,10 @@ fn the_two_mpt91_profiles_name_things_alike() {
         let choices = |tag: &crate::profile::Tag| tag.choices.iter().map(|(name, _)| name.clone()).collect();
         match ascii.find(&tag.name).map(|index| ascii.tag(index)) {
             Some(twin) => {
-                assert_eq!((twin.value_type(), choices(twin)), (tag.value_type(), choices(tag) as BTreeSet<_>))
+                assert_eq!(
+                    (twin.value_type(), choices(twin)),
+                    (tag.value_type(), choices(tag) as BTreeSet<_>)
+                )
             }
             None if tag.wire().unwrap().span.space != Space::Status => modbus_only.push(&*tag.name),
             None => {}
@@ -91,20 +141,47 @@ fn the_two_mpt91_profiles_name_things_alike() {
 /// Chart 12 is the log, which is a download.
 #[test]
 fn mrs01() {
-    let common = [(1, 14), (2, 14), (3, 15), (4, 13), (5, 13), (6, 20), (7, 10), (8, 4), (9, 14), (10, 3), (11, 17)];
+    let common = [
+        (1, 14),
+        (2, 14),
+        (3, 15),
+        (4, 13),
+        (5, 13),
+        (6, 20),
+        (7, 10),
+        (8, 4),
+        (9, 14),
+        (10, 3),
+        (11, 17),
+    ];
     for (variant, own) in [
         ("1xxx", &[(0, 4)][..]),
         ("2xxx", &[(0, 40), (14, 4), (16, 2), (17, 800), (18, 400)]),
         ("3xxx", &[(0, 40), (14, 7), (15, 7), (16, 2), (17, 800), (18, 400)]),
     ] {
-        let charts = common.iter().chain(own).map(|(chart, length)| Span::new(Space::ByteTable(*chart), 0, *length));
+        let charts = common
+            .iter()
+            .chain(own)
+            .map(|(chart, length)| Span::new(Space::ByteTable(*chart), 0, *length));
         let password = Span::new(Space::ByteTable(9), 8, 2);
         let profile = load("mrs01", &format!("variant = '{variant}'"));
-        assert_eq!(covered(&profile), charts.flat_map(Device::cells).filter(|cell| !password.covers(*cell)).collect());
+        assert_eq!(
+            covered(&profile),
+            charts
+                .flat_map(Device::cells)
+                .filter(|cell| !password.covers(*cell))
+                .collect()
+        );
         assert!(!profile.reads.allow(Span::new(Space::ByteTable(9), 0, 14)));
         assert!(profile.tag(profile.find("address").unwrap()).writing.is_none());
     }
-    let starts = ["pid.autotune", "ramp.run", "ramp.start_day", "ramp.start_hour", "ramp.start_minute"];
+    let starts = [
+        "pid.autotune",
+        "ramp.run",
+        "ramp.start_day",
+        "ramp.start_hour",
+        "ramp.start_minute",
+    ];
     assert_eq!(hazardous(&load("mrs01", "variant = '3xxx'")), starts);
     let synchronous = load("mrs01", "synchronous = true");
     let pv = synchronous.tag(synchronous.find("pv").unwrap()).wire().unwrap();
@@ -128,7 +205,10 @@ fn mlc9000() {
         let mut add = |class: u16, instances: std::ops::Range<u16>, parameters: &[RangeInclusive<u16>]| {
             for (instance, word) in instances.flat_map(|at| parameters.iter().cloned().flatten().map(move |p| (at, p)))
             {
-                expected.insert(Span { module: 2, ..Span::new(Space::Holding, class * 256 + instance * 32 + word, 1) });
+                expected.insert(Span {
+                    module: 2,
+                    ..Span::new(Space::Holding, class * 256 + instance * 32 + word, 1)
+                });
             }
         };
         add(0, 0..loops, &[1..=6, 24..=26]);
@@ -156,7 +236,10 @@ fn mlc9000() {
 #[test]
 fn mlc9000_hazards() {
     let profile = load("mlc9000", "modules = ['Z1301']");
-    let last_words: BTreeSet<_> = hazardous(&profile).iter().map(|name| name.splitn(3, '.').last().unwrap()).collect();
+    let last_words: BTreeSet<_> = hazardous(&profile)
+        .iter()
+        .map(|name| name.splitn(3, '.').last().unwrap())
+        .collect();
     let expected = [
         "bus_power",
         "heater.bus_value",
@@ -181,16 +264,29 @@ fn only_the_switch_to_manual_is_hazardous() {
         let profile = load(profile, "");
         let tag = profile.tag(profile.find(name).unwrap());
         let [manual, automatic] = [manual, automatic].map(super::value);
-        assert!(tag.is_urgent(&manual) && !tag.is_urgent(&automatic) && !tag.hazardous(), "{name}");
-        assert!(tag.supersedes(&manual, &automatic) && tag.supersedes(&automatic, &manual), "{name}");
+        assert!(
+            tag.is_urgent(&manual) && !tag.is_urgent(&automatic) && !tag.hazardous(),
+            "{name}"
+        );
+        assert!(
+            tag.supersedes(&manual, &automatic) && tag.supersedes(&automatic, &manual),
+            "{name}"
+        );
         assert!(!tag.supersedes(&manual, &manual), "{name}");
     }
 }
 
 #[test]
 fn timing_rules() {
-    for (name, expected) in [("mps3000", [1000, 1000, 0]), ("mm453", [1000, 1000, 0]), ("mlc9000", [0, 0, 300])] {
+    for (name, expected) in [
+        ("mps3000", [1000, 1000, 0]),
+        ("mm453", [1000, 1000, 0]),
+        ("mlc9000", [0, 0, 300]),
+    ] {
         let timing = load(name, "").timing;
-        assert_eq!([timing.spacing, timing.after_write, timing.module_gap].map(|time| time.as_millis()), expected);
+        assert_eq!(
+            [timing.spacing, timing.after_write, timing.module_gap].map(|time| time.as_millis()),
+            expected
+        );
     }
 }

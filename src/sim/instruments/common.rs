@@ -19,7 +19,11 @@ pub struct Arrival {
 impl Arrival {
     /// An exactly known arrival, in one piece.
     pub fn at(time: Duration) -> Self {
-        Self { earliest: time, latest: time, spread: Duration::ZERO }
+        Self {
+            earliest: time,
+            latest: time,
+            spread: Duration::ZERO,
+        }
     }
 }
 
@@ -108,7 +112,10 @@ const LOG_LENGTH: usize = 4096;
 
 impl<T> Default for Log<T> {
     fn default() -> Self {
-        Self { entries: VecDeque::new(), count: 0 }
+        Self {
+            entries: VecDeque::new(),
+            count: 0,
+        }
     }
 }
 
@@ -192,25 +199,46 @@ impl Common {
     #[track_caller]
     pub fn assert_no_violations(&self) {
         let broken: Vec<String> = self.violations.iter().map(Violation::to_string).collect();
-        assert!(broken.is_empty(), "rules broken against address {}:\n{}", self.address, broken.join("\n"));
+        assert!(
+            broken.is_empty(),
+            "rules broken against address {}:\n{}",
+            self.address,
+            broken.join("\n")
+        );
     }
 
     /// The values written to one place, oldest first.
     pub fn written(&self, target: Target) -> Vec<f64> {
-        self.writes.iter().filter(|write| write.target == target).map(|write| write.value).collect()
+        self.writes
+            .iter()
+            .filter(|write| write.target == target)
+            .map(|write| write.value)
+            .collect()
     }
 
     /// Logs a request and checks its timing. Returns whether to carry it out.
     pub(super) fn receive(&mut self, unit: u8, bytes: &[u8], arrival: Arrival) -> bool {
         let previous = self.arrival.replace(arrival);
         self.unit = unit;
-        self.requests.push(Request { at: arrival.latest, unit, bytes: bytes.to_vec() });
+        self.requests.push(Request {
+            at: arrival.latest,
+            unit,
+            bytes: bytes.to_vec(),
+        });
         if let Some(previous) = previous {
             self.require_wait(Rule::Gap, previous.earliest, self.gap, "the previous request");
         }
         if let Some(rest) = self.rest {
-            self.require_wait(Rule::RestAfterWrite, rest.since, rest.length, "a write that it must store");
-            self.rest = Some(Rest { awaits_reply: false, ..rest });
+            self.require_wait(
+                Rule::RestAfterWrite,
+                rest.since,
+                rest.length,
+                "a write that it must store",
+            );
+            self.rest = Some(Rest {
+                awaits_reply: false,
+                ..rest
+            });
         }
         self.alive
     }
@@ -218,7 +246,12 @@ impl Common {
     /// Checks that the line was silent for `characters` before the present request.
     pub(super) fn require_silence(&mut self, characters: f64) {
         if let Some(used) = self.line_used {
-            self.require_wait(Rule::LineSilence, used, self.character.mul_f64(characters), "the line's last byte");
+            self.require_wait(
+                Rule::LineSilence,
+                used,
+                self.character.mul_f64(characters),
+                "the line's last byte",
+            );
         }
     }
 
@@ -226,28 +259,48 @@ impl Common {
     pub(super) fn require_wait(&mut self, rule: Rule, since: Duration, wait: Duration, event: &str) {
         let waited = self.now().saturating_sub(since);
         if waited < wait {
-            self.broken(rule, format!("a request came {waited:.1?} after {event}; the least is {wait:.1?}"));
+            self.broken(
+                rule,
+                format!("a request came {waited:.1?} after {event}; the least is {wait:.1?}"),
+            );
         }
     }
 
     /// Asks to be left alone for `length` after the reply to the present request.
     pub(super) fn rest(&mut self, length: Duration) {
-        self.rest = self.arrival.map(|arrival| Rest { since: arrival.earliest, length, awaits_reply: true });
+        self.rest = self.arrival.map(|arrival| Rest {
+            since: arrival.earliest,
+            length,
+            awaits_reply: true,
+        });
     }
 
     pub(super) fn reply_sent(&mut self, now: Duration) {
         self.line_used = self.line_used.max(Some(now));
         if let Some(rest) = self.rest.as_mut().filter(|rest| rest.awaits_reply) {
-            *rest = Rest { since: now, awaits_reply: false, ..*rest };
+            *rest = Rest {
+                since: now,
+                awaits_reply: false,
+                ..*rest
+            };
         }
     }
 
     pub(super) fn broken(&mut self, rule: Rule, detail: impl Into<String>) {
-        self.violations.push(Violation { at: self.now(), rule, detail: detail.into() });
+        self.violations.push(Violation {
+            at: self.now(),
+            rule,
+            detail: detail.into(),
+        });
     }
 
     pub(super) fn wrote(&mut self, target: Target, value: impl Into<f64>) {
-        self.writes.push(Write { at: self.now(), unit: self.unit, target, value: value.into() });
+        self.writes.push(Write {
+            at: self.now(),
+            unit: self.unit,
+            target,
+            value: value.into(),
+        });
     }
 
     /// The time of the present request.

@@ -35,10 +35,17 @@ impl Protocol {
 /// The length of the whole, valid request with which `bytes` starts. A request's first bytes can pass for a shorter
 /// one of another protocol, so the longest counts.
 pub fn request_length(bytes: &[u8]) -> Option<usize> {
-    Protocol::ALL.into_iter().filter_map(|protocol| protocol.request_length(bytes)).max()
+    Protocol::ALL
+        .into_iter()
+        .filter_map(|protocol| protocol.request_length(bytes))
+        .max()
 }
 
 /// How long to wait for the rest of an unfinished request.
 pub fn timeout(bytes: &[u8]) -> Duration {
-    if mect::address(bytes).is_some() { mect::TIME_LIMIT } else { Duration::from_millis(50) }
+    if mect::address(bytes).is_some() {
+        mect::TIME_LIMIT
+    } else {
+        Duration::from_millis(50)
+    }
 }

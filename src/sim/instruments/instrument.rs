@@ -27,7 +27,9 @@ pub trait Instrument: Send {
 
     /// Answers a Modbus TCP request, from the function code on. `None` is silence.
     fn answer_pdu(&mut self, unit: u8, pdu: &[u8], arrival: Arrival) -> Option<Vec<u8>> {
-        self.common_mut().receive(unit, pdu, arrival).then(|| self.serve_pdu(unit, pdu, arrival))?
+        self.common_mut()
+            .receive(unit, pdu, arrival)
+            .then(|| self.serve_pdu(unit, pdu, arrival))?
     }
 
     /// Whether a serial frame, valid or damaged, is addressed to this instrument.

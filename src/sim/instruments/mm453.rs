@@ -85,7 +85,14 @@ impl Mm453 {
         }
         registers[121] = u16::from_be_bytes([address, 0b10]); // 9600 baud; 122 says no parity
         let common = Common::new(address, SECOND);
-        Self { common, registers, in_menu: false, alarms_follow: true, log_resets: 0, cards: cards.to_vec() }
+        Self {
+            common,
+            registers,
+            in_menu: false,
+            alarms_follow: true,
+            log_resets: 0,
+            cards: cards.to_vec(),
+        }
     }
 
     /// Gives a channel, from 1, a working sensor at this temperature.
@@ -106,7 +113,13 @@ impl Mm453 {
 
     fn update_alarms(&mut self) {
         // In the order of the state bits: AL0, AL1, AL2, AUX1, AUX2.
-        let alarms = [(AL0, AL0_ENABLED), (AL1, AL_RELAYS), (AL2, AL_RELAYS), (AL1, AUX_RELAYS), (AL2, AUX_RELAYS)];
+        let alarms = [
+            (AL0, AL0_ENABLED),
+            (AL1, AL_RELAYS),
+            (AL2, AL_RELAYS),
+            (AL1, AUX_RELAYS),
+            (AL2, AUX_RELAYS),
+        ];
         for channel in 1..=CHANNELS {
             let mut state = self.registers[STATE + channel] & !ALARMS;
             for (bit, (table, enabled)) in (8..).zip(alarms) {
@@ -166,12 +179,22 @@ impl Mm453 {
         changed[first..first + words.len()].copy_from_slice(words);
         for (at, word) in (first..).zip(words) {
             let channel = (at - 1) % CHANNELS + 1;
-            let highest = self.cards.get((channel - 1) / 4).unwrap_or(&Card::Tck).highest_threshold();
+            let highest = self
+                .cards
+                .get((channel - 1) / 4)
+                .unwrap_or(&Card::Tck)
+                .highest_threshold();
             if !(OFFSET..=OFFSET + highest).contains(word) {
-                self.common.broken(Rule::BadValue, format!("{word} in register {at} is outside 0..{highest} °C"));
+                self.common.broken(
+                    Rule::BadValue,
+                    format!("{word} in register {at} is outside 0..{highest} °C"),
+                );
             }
             if at > AL1 && changed[AL1 + channel] >= changed[AL2 + channel] {
-                self.common.broken(Rule::BadValue, format!("AL1 of channel {channel} must stay below its AL2"));
+                self.common.broken(
+                    Rule::BadValue,
+                    format!("AL1 of channel {channel} must stay below its AL2"),
+                );
                 return;
             }
         }
@@ -189,7 +212,11 @@ impl Instrument for Mm453 {
     }
 
     fn serve_pdu(&mut self, _unit: u8, pdu: &[u8], _arrival: Arrival) -> Option<Vec<u8>> {
-        if self.in_menu { None } else { modbus::encode(pdu, self.serve(pdu)) }
+        if self.in_menu {
+            None
+        } else {
+            modbus::encode(pdu, self.serve(pdu))
+        }
     }
 
     /// Each card watches a transformer: three windings that follow its load, and a cooler core.
@@ -200,7 +227,11 @@ impl Instrument for Mm453 {
         for channel in 1..=CHANNELS {
             if self.is_measuring(channel) {
                 let load = drift(now, (channel - 1) / 4, 600.0);
-                let usual = if channel % 4 == 0 { 42.0 + 4.0 * load } else { 52.0 + 10.0 * load };
+                let usual = if channel % 4 == 0 {
+                    42.0 + 4.0 * load
+                } else {
+                    52.0 + 10.0 * load
+                };
                 self.set_temperature(channel, (usual + 2.0 * drift(now, channel, 45.0)).round() as i16);
             }
         }

@@ -92,18 +92,32 @@ fn parse(pdu: &[u8]) -> Option<Query> {
     let (start, count) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
     let items = usize::from(count);
     match (function, rest) {
-        (5, []) if count == 0 || count == 0xFF00 => Some(Query::WriteBits { start, bits: vec![count != 0] }),
-        (6, []) => Some(Query::WriteWords { start, words: vec![count] }),
+        (5, []) if count == 0 || count == 0xFF00 => Some(Query::WriteBits {
+            start,
+            bits: vec![count != 0],
+        }),
+        (6, []) => Some(Query::WriteWords {
+            start,
+            words: vec![count],
+        }),
         (8, []) if start == 0 => Some(Query::Loopback),
         // What is left carries a count, and must stay inside the 65,536 addresses.
         _ if start.checked_add(count.checked_sub(1)?).is_none() => None,
         (1 | 2, []) => Some(Query::ReadBits { start, count }),
         (3 | 4, []) => Some(Query::ReadWords { start, count }),
         (15, [size, data @ ..]) if usize::from(*size) == data.len() && data.len() == items.div_ceil(8) => {
-            Some(Query::WriteBits { start, bits: (0..items).map(|i| data[i / 8] >> (i % 8) & 1 == 1).collect() })
+            Some(Query::WriteBits {
+                start,
+                bits: (0..items).map(|i| data[i / 8] >> (i % 8) & 1 == 1).collect(),
+            })
         }
         (16, [size, data @ ..]) if usize::from(*size) == data.len() && data.len() == items * 2 => {
-            let words = data.as_chunks().0.iter().map(|&pair| u16::from_be_bytes(pair)).collect();
+            let words = data
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&pair| u16::from_be_bytes(pair))
+                .collect();
             Some(Query::WriteWords { start, words })
         }
         _ => None,

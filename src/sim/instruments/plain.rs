@@ -52,7 +52,13 @@ impl PlainModbus {
     pub fn filled(address: u8, count: u16) -> Self {
         let bits: BTreeMap<u16, bool> = (0..count).map(|at| (at, false)).collect();
         let words: BTreeMap<u16, u16> = (0..count).map(|at| (at, 0)).collect();
-        Self { coils: bits.clone(), discrete: bits, holding: words.clone(), input: words, ..Self::new(address) }
+        Self {
+            coils: bits.clone(),
+            discrete: bits,
+            holding: words.clone(),
+            input: words,
+            ..Self::new(address)
+        }
     }
 
     pub fn set_holding(&mut self, start: u16, words: &[u16]) {
@@ -69,11 +75,23 @@ impl PlainModbus {
         match modbus::decode(common, pdu, &self.functions)? {
             Query::ReadBits { start, count } => {
                 modbus::limit(common, count, 2000)?;
-                read(if pdu[0] == 1 { &self.coils } else { &self.discrete }, start, count, whole).map(Answer::Bits)
+                read(
+                    if pdu[0] == 1 { &self.coils } else { &self.discrete },
+                    start,
+                    count,
+                    whole,
+                )
+                .map(Answer::Bits)
             }
             Query::ReadWords { start, count } => {
                 modbus::limit(common, count, self.max_read)?;
-                read(if pdu[0] == 3 { &self.holding } else { &self.input }, start, count, whole).map(Answer::Words)
+                read(
+                    if pdu[0] == 3 { &self.holding } else { &self.input },
+                    start,
+                    count,
+                    whole,
+                )
+                .map(Answer::Words)
             }
             Query::WriteBits { start, bits } => {
                 modbus::limit(common, bits.len(), 1968)?;
@@ -81,7 +99,14 @@ impl PlainModbus {
             }
             Query::WriteWords { start, words } => {
                 modbus::limit(common, words.len(), 123)?;
-                write(common, &mut self.holding, Target::Register, start, &words, self.ignores_writes)
+                write(
+                    common,
+                    &mut self.holding,
+                    Target::Register,
+                    start,
+                    &words,
+                    self.ignores_writes,
+                )
             }
             Query::ReadStatus => Ok(Answer::Status(0)),
             Query::Loopback => Ok(Answer::Done),
@@ -94,7 +119,9 @@ fn read<T: Copy>(table: &BTreeMap<u16, T>, start: u16, count: u16, whole: bool) 
     if whole && neighbours.iter().flatten().any(|at| table.contains_key(at)) {
         return Err(Refusal::Address);
     }
-    modbus::span(start, count).map(|at| table.get(&at).copied().ok_or(Refusal::Address)).collect()
+    modbus::span(start, count)
+        .map(|at| table.get(&at).copied().ok_or(Refusal::Address))
+        .collect()
 }
 
 fn write<T: Copy + Into<u16>>(
@@ -106,7 +133,9 @@ fn write<T: Copy + Into<u16>>(
     ignore: bool,
 ) -> Outcome {
     let values = modbus::span(start, values.len()).zip(values.iter().copied());
-    values.clone().for_each(|(at, value)| common.wrote(target(at), value.into()));
+    values
+        .clone()
+        .for_each(|(at, value)| common.wrote(target(at), value.into()));
     if values.clone().any(|(at, _)| !table.contains_key(&at)) {
         return Err(Refusal::Address);
     }

@@ -42,7 +42,10 @@ impl Oven {
     const MAX_RUN: f64 = 1800.0;
 
     pub fn at(temperature: f64) -> Self {
-        Self { temperature, percent: 0.0 }
+        Self {
+            temperature,
+            percent: 0.0,
+        }
     }
 
     /// The heater is sized to hold 400 degrees at full power, or half as much again as a set point above that.

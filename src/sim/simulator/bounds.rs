@@ -38,7 +38,10 @@ const MAX_LATENESS_WITHOUT_FENCE: Duration = secs(10);
 /// How long after its request a reply of this unit may reach the gateway.
 pub fn max_lateness(site: &Site, unit: usize) -> Duration {
     let unit = &site.units[unit];
-    let mect_units = site.units.iter().filter(|other| other.line == unit.line && other.protocol == Protocol::Mect);
+    let mect_units = site
+        .units
+        .iter()
+        .filter(|other| other.line == unit.line && other.protocol == Protocol::Mect);
     match unit.likeness {
         _ if site.lines[unit.line].transport.has_transaction_ids() => ANY_LATENESS,
         _ if unit.protocol == Protocol::Mect && mect_units.count() > 1 => MAX_LATENESS_WITHOUT_FENCE,

@@ -30,11 +30,16 @@ impl World {
     pub fn let_client_act(&mut self) {
         let (site, dice) = (self.scene.site.clone(), &mut self.scene.dice);
         let pause = dice.between(millis(10), self.clients.max_pause);
-        let (count, entry) = (dice.pick(&[1, 1, 1, 1, 2, 2, 5]), dice.choose(self.configuration.listed()).unwrap());
+        let (count, entry) = (
+            dice.pick(&[1, 1, 1, 1, 2, 2, 5]),
+            dice.choose(self.configuration.listed()).unwrap(),
+        );
         let (device, points) = (entry.id.clone(), &site.units[entry.unit].points);
         for _ in 0..count {
             let writable = (0..points.len()).filter(|point| points[*point].is_writable());
-            let Some(point) = self.scene.dice.choose(writable) else { break };
+            let Some(point) = self.scene.dice.choose(writable) else {
+                break;
+            };
             let mut ask = self.draw_ask(&device, point);
             let dice = &mut self.scene.dice;
             ask.key.take_if(|_| dice.chance(0.6));
@@ -54,7 +59,12 @@ impl World {
     /// A request with a new key, for any value that this point of the device's unit may have.
     pub fn draw_ask(&mut self, device: &str, point: usize) -> Ask {
         let (site, dice) = (&self.scene.site, &mut self.scene.dice);
-        let entry = self.configuration.devices.iter().find(|entry| entry.id == device).unwrap();
+        let entry = self
+            .configuration
+            .devices
+            .iter()
+            .find(|entry| entry.id == device)
+            .unwrap();
         let point = &site.units[entry.unit].points[point];
         self.clients.keys_used += 1;
         Ask {

@@ -31,7 +31,14 @@ impl Disk {
 
     /// How long a transaction takes before its commit, or after it.
     pub fn latency(&self, scene: &mut Scene) -> Duration {
-        scene.dice.spread(millis(1), if scene.now < self.slow_until { secs(3) } else { millis(10) })
+        scene.dice.spread(
+            millis(1),
+            if scene.now < self.slow_until {
+                secs(3)
+            } else {
+                millis(10)
+            },
+        )
     }
 
     /// One transaction. Returns the ids that `new` have got.
@@ -44,15 +51,24 @@ impl Disk {
         if scene.now < self.full_until {
             return Err(StoreError("the disk is full".to_owned()));
         }
-        let (ids, mut new): (Vec<WriteId>, _) =
-            ((self.writes.len() as WriteId + 1..).take(new.len()).collect(), new.to_vec());
+        let (ids, mut new): (Vec<WriteId>, _) = (
+            (self.writes.len() as WriteId + 1..).take(new.len()).collect(),
+            new.to_vec(),
+        );
         new.iter_mut().zip(&ids).for_each(|(write, id)| write.record.id = *id);
         for write in changed.iter().cloned().chain(new) {
             let record = &write.record;
             scene.tell("disk", || {
                 let value = record.value.as_ref().map(ToString::to_string).unwrap_or_default();
-                let detail = record.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
-                format!("write {} ({}/{} = {value}) is {}{detail}", record.id, record.device, record.tag, record.state)
+                let detail = record
+                    .detail
+                    .as_ref()
+                    .map(|detail| format!(": {detail}"))
+                    .unwrap_or_default();
+                format!(
+                    "write {} ({}/{} = {value}) is {}{detail}",
+                    record.id, record.device, record.tag, record.state
+                )
             });
             scene.submit(|judge, now| judge.writes.stored(record, &judge.values, now));
             self.writes.insert(record.id, write);

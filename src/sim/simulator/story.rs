@@ -15,7 +15,9 @@ impl Story {
     }
 
     pub fn spoken() -> Self {
-        Self { lines: Some(Vec::new()) }
+        Self {
+            lines: Some(Vec::new()),
+        }
     }
 
     pub fn tell(&mut self, at: Duration, who: &str, what: impl FnOnce() -> String) {
@@ -40,6 +42,10 @@ impl fmt::Display for Story {
 pub fn hex(bytes: &[u8]) -> String {
     const MAX_SHOWN: usize = 24;
     let shown: Vec<_> = bytes.iter().take(MAX_SHOWN).map(|byte| format!("{byte:02X}")).collect();
-    let rest = if bytes.len() > MAX_SHOWN { format!(" … {} bytes", bytes.len()) } else { String::new() };
+    let rest = if bytes.len() > MAX_SHOWN {
+        format!(" … {} bytes", bytes.len())
+    } else {
+        String::new()
+    };
     format!("[{}{rest}]", shown.join(" "))
 }

@@ -52,20 +52,35 @@ impl Results {
     /// Lists a few seeds for each kind of breach, and tells how the first one ended.
     fn assert_no_failures(&self) {
         println!("{}", self.totals);
-        let Some(first) = self.failures.keys().next() else { return };
-        println!("\nThe end of seed {first}:\n{}\n", run(*first, Story::spoken()).story.ending(LINES_OF_STORY_SHOWN));
+        let Some(first) = self.failures.keys().next() else {
+            return;
+        };
+        println!(
+            "\nThe end of seed {first}:\n{}\n",
+            run(*first, Story::spoken()).story.ending(LINES_OF_STORY_SHOWN)
+        );
         for breach in Breach::ALL {
-            let failures: Vec<_> = self.failures.iter().filter(|(_, finding)| finding.breach == *breach).collect();
+            let failures: Vec<_> = self
+                .failures
+                .iter()
+                .filter(|(_, finding)| finding.breach == *breach)
+                .collect();
             for (seed, finding) in failures.iter().take(5) {
                 println!("seed {seed}, one of {}: {finding}", failures.len());
             }
         }
-        panic!("{} seeds have failed; `tests/simulate --replay {first}` tells the whole story", self.failures.len());
+        panic!(
+            "{} seeds have failed; `tests/simulate --replay {first}` tells the whole story",
+            self.failures.len()
+        );
     }
 }
 
 fn seed_from_environment() -> u64 {
-    std::env::var("SIMULATOR_SEED").expect("SIMULATOR_SEED is set").parse().expect("SIMULATOR_SEED is a number")
+    std::env::var("SIMULATOR_SEED")
+        .expect("SIMULATOR_SEED is set")
+        .parse()
+        .expect("SIMULATOR_SEED is a number")
 }
 
 #[test]
@@ -73,15 +88,33 @@ fn the_promises_hold_through_every_kind_of_fault() {
     let results = Results::gather(0, |seed, _| seed < SEEDS_IN_CI);
     results.assert_no_failures();
 
-    let Totals { faults, outcomes, met, .. } = &results.totals;
+    let Totals {
+        faults, outcomes, met, ..
+    } = &results.totals;
     for fault in Fault::ALL {
-        assert!(faults.get(fault).is_some_and(|count| *count >= 5), "too few of: {fault}");
+        assert!(
+            faults.get(fault).is_some_and(|count| *count >= 5),
+            "too few of: {fault}"
+        );
     }
     for state in WriteState::ALL.iter().filter(|state| state.is_final()) {
         assert!(outcomes.contains_key(state), "no write ended as {state}");
     }
-    let profiles = ["map", "profile", "mps3000", "mm453", "mpt91", "mpt91-modbus", "mrs01", "mlc9000"];
-    let names = Transport::ALL.iter().map(|transport| transport.name()).chain(profiles).map(str::to_owned);
+    let profiles = [
+        "map",
+        "profile",
+        "mps3000",
+        "mm453",
+        "mpt91",
+        "mpt91-modbus",
+        "mrs01",
+        "mlc9000",
+    ];
+    let names = Transport::ALL
+        .iter()
+        .map(|transport| transport.name())
+        .chain(profiles)
+        .map(str::to_owned);
     for name in names.chain((1..=11).map(|code| format!("exception {code:02}"))) {
         assert!(met.contains_key(&name), "never met: {name}");
     }
@@ -93,7 +126,10 @@ fn a_seed_replays_exactly() {
         let [first, second, silent] = [Story::spoken(), Story::spoken(), Story::silent()].map(|story| run(seed, story));
         assert!(first.story.to_string().lines().count() > 100);
         assert!(first.story == second.story, "seed {seed} has two stories");
-        assert_eq!(first.totals, silent.totals, "telling the story of seed {seed} changes it");
+        assert_eq!(
+            first.totals, silent.totals,
+            "telling the story of seed {seed} changes it"
+        );
     }
 }
 

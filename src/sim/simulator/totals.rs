@@ -22,7 +22,8 @@ pub struct Totals {
 impl Totals {
     pub fn add(&mut self, other: Self) {
         fn merge<K: Ord>(sum: &mut BTreeMap<K, u64>, more: BTreeMap<K, u64>) {
-            more.into_iter().for_each(|(key, count)| *sum.entry(key).or_default() += count);
+            more.into_iter()
+                .for_each(|(key, count)| *sum.entry(key).or_default() += count);
         }
         self.runs += other.runs;
         self.simulated += other.simulated;
@@ -53,10 +54,24 @@ impl Totals {
 impl fmt::Display for Totals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fn list(counts: &BTreeMap<impl fmt::Display, u64>) -> String {
-            counts.iter().map(|(what, count)| format!("{what} {count}")).collect::<Vec<_>>().join(", ")
+            counts
+                .iter()
+                .map(|(what, count)| format!("{what} {count}"))
+                .collect::<Vec<_>>()
+                .join(", ")
         }
-        writeln!(f, "{} seeds, {:.1} simulated hours", self.runs, self.simulated.as_secs_f64() / 3600.0)?;
-        writeln!(f, "{} exchanges, {} of them damaged", self.exchanges, self.damaged_exchanges())?;
+        writeln!(
+            f,
+            "{} seeds, {:.1} simulated hours",
+            self.runs,
+            self.simulated.as_secs_f64() / 3600.0
+        )?;
+        writeln!(
+            f,
+            "{} exchanges, {} of them damaged",
+            self.exchanges,
+            self.damaged_exchanges()
+        )?;
         writeln!(f, "{} kills, {} good values judged", self.kills(), self.good_values)?;
         writeln!(f, "faults: {}", list(&self.faults))?;
         writeln!(f, "writes: {}", list(&self.outcomes))?;

@@ -39,13 +39,18 @@ impl World {
         let mut dice = Dice::new(seed);
         let site = Arc::new(Site::draw(&mut dice));
         let configuration = Configuration::draw(site.clone(), &mut dice);
-        let clients = Clients { max_pause: secs(dice.pick(&[3, 8, 20])), keys_used: 0 };
+        let clients = Clients {
+            max_pause: secs(dice.pick(&[3, 8, 20])),
+            keys_used: 0,
+        };
         let mut events = EventQueue::default();
         for event in [Event::SensorsMove, Event::ClientActs, Event::Look, Event::Incident] {
             events.add(dice.between(secs(1), secs(4)), event);
         }
         let mut world = Self {
-            lines: (0..site.lines.len()).map(|index| Line::new(index, site.clone())).collect(),
+            lines: (0..site.lines.len())
+                .map(|index| Line::new(index, site.clone()))
+                .collect(),
             scene: Scene {
                 now: Duration::ZERO,
                 storm: Storm::draw(&mut dice),
@@ -69,7 +74,14 @@ impl World {
     }
 
     fn introduce(&mut self) {
-        let Scene { site, storm, story, totals, now, .. } = &mut self.scene;
+        let Scene {
+            site,
+            storm,
+            story,
+            totals,
+            now,
+            ..
+        } = &mut self.scene;
         for line in &site.lines {
             totals.meet(line.transport.name());
             story.tell(*now, "site", || format!("{line:?}"));
@@ -77,10 +89,14 @@ impl World {
         for unit in &site.units {
             totals.meet(unit.profile.kind);
             if let Some(file) = &unit.profile.file {
-                story.tell(*now, "site", || format!("{} has {}:\n{file}", unit.name, unit.profile.name));
+                story.tell(*now, "site", || {
+                    format!("{} has {}:\n{file}", unit.name, unit.profile.name)
+                });
             }
         }
-        story.tell(*now, "site", || format!("the configuration:\n{}", self.configuration.text()));
+        story.tell(*now, "site", || {
+            format!("the configuration:\n{}", self.configuration.text())
+        });
         story.tell(*now, "storm", || storm.describe());
     }
 
@@ -103,7 +119,9 @@ impl World {
             Event::Line { line, event } => self.lines[line].handle(event, scene),
             Event::SensorsMove => {
                 let points = scene.site.units.iter().flat_map(|unit| &unit.points);
-                points.filter(|point| point.role == Role::Sensor).for_each(|sensor| sensor.step());
+                points
+                    .filter(|point| point.role == Role::Sensor)
+                    .for_each(|sensor| sensor.step());
                 if scene.now + SENSOR_INTERVAL < scene.storm.ends + SETTLING {
                     scene.after(SENSOR_INTERVAL, Event::SensorsMove);
                 }
@@ -130,7 +148,11 @@ impl World {
         self.scene.submit(|judge, now| judge.values.looked(plant, now));
         let (storm_ends, mut progress) = (self.scene.storm.ends, Progress::Waiting);
         if self.scene.now > storm_ends + SETTLING {
-            self.scene.submit(|judge, now| judge.review_recovery(plant, storm_ends, now).map(|found| progress = found));
+            self.scene.submit(|judge, now| {
+                judge
+                    .review_recovery(plant, storm_ends, now)
+                    .map(|found| progress = found)
+            });
         }
         match progress {
             Progress::Waiting => {}
@@ -165,7 +187,11 @@ impl World {
 
     pub fn pass_downtime(&mut self) {
         if !self.is_over() {
-            let min = if self.process.is_rebooting() { secs(5) } else { millis(20) };
+            let min = if self.process.is_rebooting() {
+                secs(5)
+            } else {
+                millis(20)
+            };
             let downtime = self.scene.dice.spread(min, secs(12));
             self.run_until(self.scene.now + downtime);
         }
@@ -174,7 +200,14 @@ impl World {
     pub fn conclude(&mut self) -> Run {
         let mut totals = std::mem::take(&mut self.scene.totals);
         (totals.runs, totals.simulated, totals.good_values) = (1, self.scene.now, self.scene.judge.values.judged);
-        self.disk.writes.values().for_each(|write| *totals.outcomes.entry(write.record.state).or_default() += 1);
-        Run { finding: self.scene.finding.take(), totals, story: std::mem::take(&mut self.scene.story) }
+        self.disk
+            .writes
+            .values()
+            .for_each(|write| *totals.outcomes.entry(write.record.state).or_default() += 1);
+        Run {
+            finding: self.scene.finding.take(),
+            totals,
+            story: std::mem::take(&mut self.scene.story),
+        }
     }
 }

@@ -8,7 +8,10 @@ use crate::profile::driver::MirrorCheck;
 use crate::profile::{Profile, Route, Site, built_in};
 
 fn load(name: &str, options: &str) -> Profile {
-    let site = Site { options: options.parse().unwrap(), ..Site::default() };
+    let site = Site {
+        options: options.parse().unwrap(),
+        ..Site::default()
+    };
     Profile::from_toml(&built_in(name).unwrap(), &site, DRIVERS).unwrap()
 }
 
@@ -35,8 +38,10 @@ fn an_assembly_gives_its_tags_a_second_place() {
 fn a_word_of_all_ones_is_a_value_only_beside_one_that_is_not() {
     let rack = load("mlc9000", ASSEMBLIES);
     let check = |words: [i16; 5]| {
-        let MirrorCheck { absent, doubtful } =
-            rack.driver.check_mirrors(Span::new(Space::Holding, 0x600, 5), &words.map(i16::to_be_bytes).concat());
+        let MirrorCheck { absent, doubtful } = rack.driver.check_mirrors(
+            Span::new(Space::Holding, 0x600, 5),
+            &words.map(i16::to_be_bytes).concat(),
+        );
         (absent.iter().map(|module| module.number).collect::<Vec<_>>(), doubtful)
     };
     assert_eq!(check([-1, 215, -1, 215, 0]), (vec![], vec![]));
@@ -53,13 +58,19 @@ fn the_log_is_timed_back_to_the_last_restart() {
 
     let mut ring = [0.0_f32; 256];
     (ring[253], ring[255], ring[0], ring[1]) = (19.5, 20.1, 20.2, 20.3);
-    let chart: Vec<u8> = [1].into_iter().chain(ring.iter().flat_map(|sample| sample.to_be_bytes())).collect();
+    let chart: Vec<u8> = [1]
+        .into_iter()
+        .chain(ring.iter().flat_map(|sample| sample.to_be_bytes()))
+        .collect();
     let answer = |span: &Span| match span.space {
         Space::ByteTable(12) => chart[span.start.into()..][..span.bytes()].to_vec(),
         _ => 900_u16.to_be_bytes().to_vec(),
     };
     let now = Time::now();
-    let log = kiln.driver.log(&reads.iter().map(answer).collect::<Vec<_>>(), now).unwrap();
+    let log = kiln
+        .driver
+        .log(&reads.iter().map(answer).collect::<Vec<_>>(), now)
+        .unwrap();
     let ago = |periods: u64| Some(now.minus(Duration::from_secs(900 * periods)));
     let expected = [(None, 19.5), (ago(2), 20.1), (ago(1), 20.2), (ago(0), 20.3)];
     let log: Vec<_> = log.into_iter().map(|sample| (sample.time, sample.reading)).collect();

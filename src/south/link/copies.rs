@@ -33,7 +33,9 @@ impl LastReplies {
     /// Looks in stray `bytes` for a second reply to a request that has had one.
     pub fn find_second_reply(&self, bytes: &[u8], now: Instant) -> Option<LateReply> {
         self.0.iter().find_map(|LastReply { request, .. }| {
-            let ReplySearch::Found(_, reply) = request.find_reply(bytes) else { return None };
+            let ReplySearch::Found(_, reply) = request.find_reply(bytes) else {
+                return None;
+            };
             let is_refusal = matches!(reply, Reply::Refused(_));
             Some(LateReply {
                 request: request.clone(),
@@ -53,7 +55,11 @@ impl LastReplies {
                 last.was_a_copy = was_a_copy;
                 frame.clone_into(&mut last.frame);
             }
-            None => self.0.push(LastReply { request: request.clone(), frame: frame.to_vec(), was_a_copy }),
+            None => self.0.push(LastReply {
+                request: request.clone(),
+                frame: frame.to_vec(),
+                was_a_copy,
+            }),
         }
     }
 }

@@ -70,7 +70,13 @@ pub struct Exchange {
 impl Exchange {
     /// The link failed, and the request may or may not have left.
     pub fn broken(now: Instant) -> Self {
-        Self { outcome: Err(FaultKind::Link), bytes: Vec::new(), strays: Vec::new(), sent_by: now, must_close: true }
+        Self {
+            outcome: Err(FaultKind::Link),
+            bytes: Vec::new(),
+            strays: Vec::new(),
+            sent_by: now,
+            must_close: true,
+        }
     }
 }
 
@@ -173,12 +179,21 @@ impl Link {
     /// Returns the bytes sent. A request that changes the instrument uses up its permit, and cannot leave without one.
     pub async fn send(&mut self, request: &Request, permit: Option<SendPermit>) -> io::Result<&[u8]> {
         if !request.is_valid() {
-            return Err(io::Error::other(format!("the device's protocol has no {}", request.span)));
+            return Err(io::Error::other(format!(
+                "the device's protocol has no {}",
+                request.span
+            )));
         } else if request.changes_the_instrument() && permit.is_none() {
-            return Err(io::Error::other("a write was held back, since the queue had not stored it as sent"));
+            return Err(io::Error::other(
+                "a write was held back, since the queue had not stored it as sent",
+            ));
         }
         self.transaction = self.transaction.wrapping_add(1);
-        self.sent = if self.line.is_some() { request.frame() } else { modbus::tcp_frame(request, self.transaction) };
+        self.sent = if self.line.is_some() {
+            request.frame()
+        } else {
+            modbus::tcp_frame(request, self.transaction)
+        };
         // No `flush`: on a serial port it would block the thread until the last bit has left.
         let stream = self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?;
         tokio::time::timeout(SEND_TIMEOUT, stream.write_all(&self.sent)).await??;
@@ -205,7 +220,9 @@ impl Link {
         } else if self.over_network {
             // The network may have held the request back; only the reply shows by when it had arrived.
             let on_the_wire = self.wire_time(self.sent.len() + exchange.bytes.len());
-            exchange.sent_by = now.checked_sub(on_the_wire).map_or(self.sent_at, |by| by.max(self.sent_at));
+            exchange.sent_by = now
+                .checked_sub(on_the_wire)
+                .map_or(self.sent_at, |by| by.max(self.sent_at));
         }
         if exchange.outcome.as_ref().is_ok_and(is_from_a_gateway) {
             exchange.outcome = Err(FaultKind::Gateway);
@@ -234,12 +251,20 @@ impl Link {
     }
 
     fn exchange(&self, outcome: Result<Reply, FaultKind>, bytes: Vec<u8>, strays: Vec<Stray>) -> Exchange {
-        Exchange { outcome, bytes, strays, sent_by: self.sent_at, must_close: false }
+        Exchange {
+            outcome,
+            bytes,
+            strays,
+            sent_by: self.sent_at,
+            must_close: false,
+        }
     }
 
     async fn read(&mut self) -> io::Result<()> {
         self.received.reserve(272);
-        let Some(stream) = &mut self.stream else { return std::future::pending().await };
+        let Some(stream) = &mut self.stream else {
+            return std::future::pending().await;
+        };
         match stream.read_buf(&mut self.received).await? {
             0 if self.over_network => Err(io::Error::other("the peer closed the connection")),
             0 => Err(io::Error::other("the port has gone; is the adapter unplugged?")),

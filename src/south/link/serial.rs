@@ -71,7 +71,10 @@ impl Link {
 
     /// Where our own bytes are. Functions 5 and 6 are answered with a copy, so there only the reads before can tell.
     fn find_echo(&self, request: &Request) -> Option<Range<usize>> {
-        let at = self.received.windows(self.sent.len()).position(|bytes| bytes == self.sent)?;
+        let at = self
+            .received
+            .windows(self.sent.len())
+            .position(|bytes| bytes == self.sent)?;
         let answered_with_a_copy =
             request.write.is_some() && matches!(request.find_reply(&self.sent), ReplySearch::Found(..));
         (self.expects_echo() || !answered_with_a_copy).then_some(at..at + self.sent.len())
@@ -86,7 +89,11 @@ impl Link {
             self.echo_heard = echo.is_some();
             if self.echo_heard != self.echo_configured {
                 let bytes = if self.echo_heard { self.sent.clone() } else { Vec::new() };
-                strays.push(Stray { kind: FaultKind::Echo, bytes, late: None });
+                strays.push(Stray {
+                    kind: FaultKind::Echo,
+                    bytes,
+                    late: None,
+                });
             }
         }
         strays.extend(self.classify_stray(before));
@@ -103,9 +110,14 @@ impl Link {
             ReplySearch::Partial => Err(FaultKind::Truncated),
             ReplySearch::Corrupt => Err(FaultKind::Corrupt),
             ReplySearch::Nothing => match self.classify_stray(rest.clone()) {
-                Some(Stray { kind: FaultKind::Foreign, .. }) => Err(FaultKind::Foreign),
+                Some(Stray {
+                    kind: FaultKind::Foreign,
+                    ..
+                }) => Err(FaultKind::Foreign),
                 // About as many bytes as a reply has: it was one, heard at the wrong speed or parity.
-                Some(Stray { kind: FaultKind::Noise, .. }) if rest.len() > 3 => Err(FaultKind::Corrupt),
+                Some(Stray {
+                    kind: FaultKind::Noise, ..
+                }) if rest.len() > 3 => Err(FaultKind::Corrupt),
                 stray => {
                     rest.clear();
                     strays.extend(stray);
@@ -121,10 +133,15 @@ impl Link {
             return None;
         }
         let fitting =
-            self.overdue.iter().enumerate().find_map(|(index, overdue)| match overdue.request.find_reply(&bytes) {
-                ReplySearch::Found(range, reply) | ReplySearch::Tentative(range, reply) => Some((index, range, reply)),
-                ReplySearch::Partial | ReplySearch::Corrupt | ReplySearch::Nothing => None,
-            });
+            self.overdue
+                .iter()
+                .enumerate()
+                .find_map(|(index, overdue)| match overdue.request.find_reply(&bytes) {
+                    ReplySearch::Found(range, reply) | ReplySearch::Tentative(range, reply) => {
+                        Some((index, range, reply))
+                    }
+                    ReplySearch::Partial | ReplySearch::Corrupt | ReplySearch::Nothing => None,
+                });
         let late = fitting.and_then(|(index, range, reply)| {
             let overdue = self.overdue.remove(index)?;
             let is_a_copy = self.last_replies.contains(&bytes[range.clone()]);

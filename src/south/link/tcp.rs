@@ -15,8 +15,15 @@ impl Link {
         let mut foreign = false;
         let fault = loop {
             match first_tcp_frame(&self.received) {
-                TcpFrame::Whole { transaction, unit, pdu, length } if transaction == self.transaction => {
-                    let outcome = decode(request, pdu).filter(|_| unit == request.address).ok_or(FaultKind::Foreign);
+                TcpFrame::Whole {
+                    transaction,
+                    unit,
+                    pdu,
+                    length,
+                } if transaction == self.transaction => {
+                    let outcome = decode(request, pdu)
+                        .filter(|_| unit == request.address)
+                        .ok_or(FaultKind::Foreign);
                     let bytes = self.received.drain(..length).collect();
                     return Ok(self.exchange(outcome, bytes, strays));
                 }
@@ -40,7 +47,10 @@ impl Link {
             }
         };
         let bytes = std::mem::take(&mut self.received);
-        Ok(Exchange { must_close: !bytes.is_empty(), ..self.exchange(Err(fault), bytes, strays) })
+        Ok(Exchange {
+            must_close: !bytes.is_empty(),
+            ..self.exchange(Err(fault), bytes, strays)
+        })
     }
 
     /// The start of a frame stays, since its end may be on the way.
@@ -52,7 +62,11 @@ impl Link {
                 TcpFrame::Partial if self.received.is_empty() || self.may_begin_a_late_reply() => return strays,
                 TcpFrame::Partial | TcpFrame::Garbled => {
                     let bytes = std::mem::take(&mut self.received);
-                    strays.push(Stray { kind: FaultKind::Noise, bytes, late: None });
+                    strays.push(Stray {
+                        kind: FaultKind::Noise,
+                        bytes,
+                        late: None,
+                    });
                 }
             }
         }
@@ -61,18 +75,39 @@ impl Link {
     fn take_tcp_stray(&mut self, length: usize) -> Stray {
         let bytes: Vec<u8> = self.received.drain(..length).collect();
         let late = self.late_tcp_reply(&bytes);
-        Stray { kind: if late.is_some() { FaultKind::Late } else { FaultKind::Foreign }, bytes, late }
+        Stray {
+            kind: if late.is_some() {
+                FaultKind::Late
+            } else {
+                FaultKind::Foreign
+            },
+            bytes,
+            late,
+        }
     }
 
     fn late_tcp_reply(&mut self, frame: &[u8]) -> Option<LateReply> {
-        let TcpFrame::Whole { transaction, unit, pdu, .. } = first_tcp_frame(frame) else { return None };
-        let index = self.overdue.iter().position(|it| it.transaction == transaction && it.request.address == unit)?;
+        let TcpFrame::Whole {
+            transaction, unit, pdu, ..
+        } = first_tcp_frame(frame)
+        else {
+            return None;
+        };
+        let index = self
+            .overdue
+            .iter()
+            .position(|it| it.transaction == transaction && it.request.address == unit)?;
         let reply = decode(&self.overdue[index].request, pdu)?;
         Some(self.overdue.remove(index)?.answered_by(&reply, false))
     }
 
     fn may_begin_a_late_reply(&self) -> bool {
-        let begins = |id: u16| self.received.iter().zip(id.to_be_bytes()).all(|(got, wanted)| *got == wanted);
+        let begins = |id: u16| {
+            self.received
+                .iter()
+                .zip(id.to_be_bytes())
+                .all(|(got, wanted)| *got == wanted)
+        };
         self.overdue.iter().any(|overdue| begins(overdue.transaction))
     }
 }

@@ -52,7 +52,11 @@ impl Offers {
     fn add(&mut self, station: usize, offer: Offer, now: Instant) {
         let best = &mut self.ready[offer.priority as usize];
         if offer.not_before > now {
-            let next = if offer.priority == Priority::Probe { &mut self.next_probe } else { &mut self.next_work };
+            let next = if offer.priority == Priority::Probe {
+                &mut self.next_probe
+            } else {
+                &mut self.next_work
+            };
             *next = Some(next.map_or(offer.not_before, |next| next.min(offer.not_before)));
         } else if best.is_none_or(|best| offer.waiting_since < best.offer.waiting_since) {
             *best = Some(StationOffer { station, offer });
@@ -66,7 +70,10 @@ impl Offers {
 
 impl Arbiter {
     pub fn new(now: Instant) -> Self {
-        Self { writes_in_a_row: 0, last_failed_probe: now }
+        Self {
+            writes_in_a_row: 0,
+            last_failed_probe: now,
+        }
     }
 
     pub fn choose(&self, stations: &[Station], now: Instant) -> Choice {
@@ -80,7 +87,10 @@ impl Arbiter {
         // A station leaves room for its own polls by itself.
         let another_device_waits = poll.is_some_and(|poll| write.is_none_or(|write| write.station != poll.station));
         let is_turn_of_reads = self.writes_in_a_row >= MAX_WRITES_IN_A_ROW && another_device_waits;
-        match offers.ready(Priority::Pinned).or(if is_turn_of_reads { read } else { write.or(read) }) {
+        match offers
+            .ready(Priority::Pinned)
+            .or(if is_turn_of_reads { read } else { write.or(read) })
+        {
             Some(best) => Choice::Take(best),
             None => Choice::Wait(offers.next_work.into_iter().chain(offers.next_probe).min()),
         }
@@ -98,8 +108,12 @@ impl Arbiter {
     /// Whether a probe may go out now, given that it will probably take its whole `timeout`.
     fn probe_fits(&self, probe: Offer, timeout: Duration, offers: &Offers, now: Instant) -> bool {
         let poll = offers.ready(Priority::Poll);
-        let Some(idle_until) = poll.map(|_| now).or(offers.next_work) else { return true };
-        let overdue = now.saturating_duration_since(probe.waiting_since).saturating_sub(PROBE_WAIT);
+        let Some(idle_until) = poll.map(|_| now).or(offers.next_work) else {
+            return true;
+        };
+        let overdue = now
+            .saturating_duration_since(probe.waiting_since)
+            .saturating_sub(PROBE_WAIT);
         let may_overrun = (0.1 + overdue.div_duration_f64(PROBE_WAIT)).min(1.0);
         now + timeout.mul_f64(1.0 - may_overrun) <= idle_until
             && poll.is_none_or(|poll| poll.offer.waiting_since > self.last_failed_probe)

@@ -54,7 +54,11 @@ impl ReadTimes {
     fn add(&mut self, time: Duration) {
         self.count += 1;
         let gap = time - std::mem::replace(&mut self.last, time);
-        self.longest_gap = if self.count <= UNMEASURED_READS + 1 { gap } else { self.longest_gap.max(gap) };
+        self.longest_gap = if self.count <= UNMEASURED_READS + 1 {
+            gap
+        } else {
+            self.longest_gap.max(gap)
+        };
     }
 }
 
@@ -81,7 +85,11 @@ pub fn forecast(bus: &Arc<BusConfig>, devices: &[Arc<DeviceConfig>], choose_dial
         load,
         overloaded: is_overload(load, run.delayed_polls * 10 > run.exchanges),
         devices: (0..stations.len()).map(|station| run.planned_reads(station)).collect(),
-        without_fence: stations.iter().filter(lacks_fence).map(|station| station.device.config.id.clone()).collect(),
+        without_fence: stations
+            .iter()
+            .filter(lacks_fence)
+            .map(|station| station.device.config.id.clone())
+            .collect(),
     }
 }
 
@@ -92,15 +100,29 @@ impl DryRun {
         let mut reads = BTreeMap::new();
         for (index, config) in devices.iter().enumerate() {
             scheduler.add(Arc::new(Device::new(config.clone())), start);
-            let polled = scheduler.stations[index].blocks().filter(|block| block.poll != Poll::Demand);
+            let polled = scheduler.stations[index]
+                .blocks()
+                .filter(|block| block.poll != Poll::Demand);
             reads.extend(polled.map(|block| ((index, block.span), ReadTimes::default())));
         }
         let zero = Duration::ZERO;
-        Self { scheduler, start, elapsed: zero, first_frame: None, busy: zero, exchanges: 0, delayed_polls: 0, reads }
+        Self {
+            scheduler,
+            start,
+            elapsed: zero,
+            first_frame: None,
+            busy: zero,
+            exchanges: 0,
+            delayed_polls: 0,
+            reads,
+        }
     }
 
     fn now(&self) -> Moment {
-        Moment { instant: self.start + self.elapsed, time: Time(0) }
+        Moment {
+            instant: self.start + self.elapsed,
+            time: Time(0),
+        }
     }
 
     /// Runs until every block has been read often enough to be measured.
@@ -117,8 +139,10 @@ impl DryRun {
             };
             let request = &scheduled.turn.request;
             self.first_frame.get_or_insert(self.elapsed);
-            if let Some(reads) =
-                self.reads.get_mut(&(scheduled.station, request.span)).filter(|_| request.write.is_none())
+            if let Some(reads) = self
+                .reads
+                .get_mut(&(scheduled.station, request.span))
+                .filter(|_| request.write.is_none())
             {
                 reads.add(self.elapsed);
                 unfinished -= usize::from(reads.count == READS_WANTED);
@@ -132,7 +156,8 @@ impl DryRun {
             self.delayed_polls += usize::from(scheduled.delayed);
             let profile = self.scheduler.stations[scheduled.station].device.profile();
             let reply = reply(profile, choose_dialect(profile), request);
-            self.scheduler.finish(&scheduled, Ok(reply), scheduled.turn.started, self.now());
+            self.scheduler
+                .finish(&scheduled, Ok(reply), scheduled.turn.started, self.now());
         }
     }
 
@@ -142,18 +167,31 @@ impl DryRun {
             Next::Wait(until) => until - self.start,
             Next::Send(_) => self.elapsed,
         };
-        self.first_frame.map_or(0.0, |first| self.busy.div_duration_f64(end - first))
+        self.first_frame
+            .map_or(0.0, |first| self.busy.div_duration_f64(end - first))
     }
 
     fn planned_reads(&self, station: usize) -> Vec<PlannedRead> {
         let config = &self.scheduler.stations[station].device.config;
         let planned = |block: &Block| {
             let reads = self.reads.get(&(station, block.span))?;
-            let period =
-                if block.poll == Poll::Settings && !block.watched { config.settings_interval } else { config.interval };
+            let period = if block.poll == Poll::Settings && !block.watched {
+                config.settings_interval
+            } else {
+                config.interval
+            };
             let age = reads.longest_gap.max(self.elapsed - reads.last).max(period);
-            let tags = block.tags.iter().filter(|tag| **tag < config.profile.tags().len()).count();
-            Some(PlannedRead { span: block.span, poll: block.poll, tags, age })
+            let tags = block
+                .tags
+                .iter()
+                .filter(|tag| **tag < config.profile.tags().len())
+                .count();
+            Some(PlannedRead {
+                span: block.span,
+                poll: block.poll,
+                tags,
+                age,
+            })
         };
         self.scheduler.stations[station].blocks().filter_map(planned).collect()
     }
@@ -171,10 +209,16 @@ fn reply(profile: &Profile, dialect: &dyn Dialect, request: &Request) -> Reply {
     }
     for module in profile.modules.iter().filter(|module| module.number == span.module) {
         let tag = profile.tag(module.identity);
-        let code = tag.choices.iter().find(|(name, _)| Value::Text(name.clone()) == module.expected);
+        let code = tag
+            .choices
+            .iter()
+            .find(|(name, _)| Value::Text(name.clone()) == module.expected);
         if let Some((wire, (_, code))) = tag.wire().filter(|wire| span.covers(wire.span)).zip(code) {
             let from = usize::from(wire.span.start - span.start) * span.space.width();
-            data.splice(from..from + wire.span.bytes(), wire.coding.store(wire.span, *code as u64));
+            data.splice(
+                from..from + wire.span.bytes(),
+                wire.coding.store(wire.span, *code as u64),
+            );
         }
     }
     Reply::Data(data)

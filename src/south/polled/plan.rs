@@ -44,13 +44,33 @@ pub fn single_blocks(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>
             (Some((_, Some(mirror))), true) => (mirror.span, Poll::Fast),
             (Some((place, Some(_))), false) => (place, Poll::Demand),
             // A service takes no address, so its answer always begins at its first byte.
-            (Some((place @ Span { space: Space::Service(_), .. }, None)), false) => {
-                (Span { start: 0, count: place.start + place.count, ..place }, tag.poll)
-            }
+            (
+                Some((
+                    place @ Span {
+                        space: Space::Service(_),
+                        ..
+                    },
+                    None,
+                )),
+                false,
+            ) => (
+                Span {
+                    start: 0,
+                    count: place.start + place.count,
+                    ..place
+                },
+                tag.poll,
+            ),
             (Some((place, None)), false) => (place, tag.poll),
             _ => continue,
         };
-        let block = blocks.entry(span).or_insert(Block { span, poll, mirrored, watched: false, tags: Vec::new() });
+        let block = blocks.entry(span).or_insert(Block {
+            span,
+            poll,
+            mirrored,
+            watched: false,
+            tags: Vec::new(),
+        });
         block.poll = block.poll.min(poll);
         block.watched |= tag.watched && poll != Poll::Demand;
         block.tags.push(index);
@@ -60,7 +80,11 @@ pub fn single_blocks(profile: &Profile, tags: impl IntoIterator<Item = TagIndex>
 
 impl Block {
     pub fn area(&self) -> Area<'_> {
-        Area { span: self.span, tags: &self.tags, mirrored: self.mirrored }
+        Area {
+            span: self.span,
+            tags: &self.tags,
+            mirrored: self.mirrored,
+        }
     }
 
     /// Extends it over another block, which must not start before it.
@@ -116,8 +140,16 @@ fn piggyback(profile: &Profile, blocks: Vec<Block>) -> Vec<Block> {
     let mut done: Vec<Block> = Vec::new();
     for block in blocks {
         let can_piggyback = |last: &Block| {
-            let (host, guest) = if last.poll < block.poll { (last, &block) } else { (&block, last) };
-            let whole = last.span.end().max(block.span.end()).saturating_sub(last.span.start.into());
+            let (host, guest) = if last.poll < block.poll {
+                (last, &block)
+            } else {
+                (&block, last)
+            };
+            let whole = last
+                .span
+                .end()
+                .max(block.span.end())
+                .saturating_sub(last.span.start.into());
             let extra = wire_bytes(host.span.space, whole.saturating_sub(host.span.count.into()));
             let worthwhile = extra == 0 || extra <= MAX_PIGGYBACK_BYTES && guest.poll != Poll::Demand;
             worthwhile && may_join(profile, std::slice::from_ref(last), &block)
@@ -136,16 +168,31 @@ fn may_join(profile: &Profile, run: &[Block], next: &Block) -> bool {
     if (first.module, first.space) != (next.span.module, next.span.space) {
         return false;
     }
-    let end = run.iter().chain([next]).map(|block| block.span.end()).max().unwrap_or(0);
-    let Ok(count) = u16::try_from(end - u32::from(first.start)) else { return false };
+    let end = run
+        .iter()
+        .chain([next])
+        .map(|block| block.span.end())
+        .max()
+        .unwrap_or(0);
+    let Ok(count) = u16::try_from(end - u32::from(first.start)) else {
+        return false;
+    };
     let whole = Span { count, ..first };
-    let allowed = if next.mirrored { count <= rules.longest(whole.space) } else { rules.allow(whole) };
+    let allowed = if next.mirrored {
+        count <= rules.longest(whole.space)
+    } else {
+        rules.allow(whole)
+    };
 
     let gap = u32::from(next.span.start).saturating_sub(first.end());
     let frames_are_scarce = !profile.timing.spacing.is_zero() || first.module != 0;
     let cheap = frames_are_scarce || gap <= rules.max_gap.into() || wire_bytes(whole.space, gap) <= MAX_UNUSED_BYTES;
 
-    let mut zones = rules.readable.iter().filter(|zone| zone.module == whole.module && zone.overlaps(whole)).peekable();
+    let mut zones = rules
+        .readable
+        .iter()
+        .filter(|zone| zone.module == whole.module && zone.overlaps(whole))
+        .peekable();
     let exists = if zones.peek().is_some() {
         zones.any(|zone| zone.covers(whole))
     } else {
@@ -160,5 +207,9 @@ fn may_join(profile: &Profile, run: &[Block], next: &Block) -> bool {
 
 fn wire_bytes(space: Space, addresses: u32) -> usize {
     let addresses = addresses as usize;
-    if space.is_bits() { addresses.div_ceil(8) } else { addresses * space.width() }
+    if space.is_bits() {
+        addresses.div_ceil(8)
+    } else {
+        addresses * space.width()
+    }
 }

@@ -16,7 +16,10 @@ pub struct ProbeTimer {
 impl ProbeTimer {
     /// The first probe may go out at once.
     pub fn new(now: Instant) -> Self {
-        Self { next: now, pauses: PAUSES }
+        Self {
+            next: now,
+            pauses: PAUSES,
+        }
     }
 
     pub fn next(&self) -> Instant {

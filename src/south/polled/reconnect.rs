@@ -61,7 +61,10 @@ impl Reconnect {
     }
 
     pub fn opened(&mut self, now: Instant) {
-        self.current = Connection { opened: Some(now), ..Connection::default() };
+        self.current = Connection {
+            opened: Some(now),
+            ..Connection::default()
+        };
     }
 
     /// Whether the peer has kept the connection for a while, unlike one that turns a second client away.
@@ -71,7 +74,13 @@ impl Reconnect {
 
     pub fn answered(&mut self, now: Instant) {
         let replies = self.current.replies.saturating_add(1);
-        self.current = Connection { replies, last_reply: Some(now), losses: 0, unexpected_losses: 0, ..self.current };
+        self.current = Connection {
+            replies,
+            last_reply: Some(now),
+            losses: 0,
+            unexpected_losses: 0,
+            ..self.current
+        };
         self.failed_tries = 0;
         self.pauses.reset();
         self.has_ever_worked = true;
@@ -102,7 +111,11 @@ impl Reconnect {
 
     /// The peer has closed a connection that was in good order.
     pub fn closed_by_peer(&mut self) {
-        self.habit = if self.current.replies == 1 { Habit::ClosesAfterEachReply } else { Habit::Closes };
+        self.habit = if self.current.replies == 1 {
+            Habit::ClosesAfterEachReply
+        } else {
+            Habit::Closes
+        };
     }
 
     /// A try has brought no reply. Returns how long to wait before the next.
@@ -138,7 +151,10 @@ impl Reconnect {
     /// The earliest time for a new connection, if there is one.
     pub fn may_open_at(&self) -> Option<Instant> {
         let must_wait = self.is_slow_to_let_go && self.habit == Habit::ClosesAfterEachReply;
-        self.current.last_reply.filter(|_| must_wait).map(|last_reply| last_reply + LETTING_GO)
+        self.current
+            .last_reply
+            .filter(|_| must_wait)
+            .map(|last_reply| last_reply + LETTING_GO)
     }
 
     /// Whether the peer may be closing the connection just now. A read can be repeated, but a write would end unknown.

@@ -92,7 +92,9 @@ impl Scheduler {
     }
 
     pub fn station(&mut self, device: &Arc<Device>) -> Option<&mut Station> {
-        self.stations.iter_mut().find(|station| Arc::ptr_eq(&station.device, device))
+        self.stations
+            .iter_mut()
+            .find(|station| Arc::ptr_eq(&station.device, device))
     }
 
     /// Expires old values, renews the leases and advances each write job. Returns when to call it again.
@@ -109,7 +111,9 @@ impl Scheduler {
     pub fn due(&mut self, now: Moment) -> Due {
         let review_by = self.review(now);
         match self.arbiter.choose(&self.stations, now.instant) {
-            Choice::Take(best) => Due::Now { for_a_write: matches!(best.offer.purpose, Purpose::Job(_)) },
+            Choice::Take(best) => Due::Now {
+                for_a_write: matches!(best.offer.purpose, Purpose::Job(_)),
+            },
             Choice::Wait(until) => Due::Later(until.map_or(review_by, |until| until.min(review_by))),
         }
     }
@@ -128,7 +132,10 @@ impl Scheduler {
             };
             if turn.request.is_broadcast() {
                 // A broadcast must keep the gaps of every device that hears it.
-                let opens = self.hearers(&turn.request).map(|hearer| hearer.pacing.open_at(RateBudget::Device)).max();
+                let opens = self
+                    .hearers(&turn.request)
+                    .map(|hearer| hearer.pacing.open_at(RateBudget::Device))
+                    .max();
                 if let Some(opens) = opens.filter(|opens| *opens > now.instant) {
                     self.stations[station].pacing.hold_until(opens);
                     continue;
@@ -137,7 +144,12 @@ impl Scheduler {
             let waited = now.instant.saturating_duration_since(offer.waiting_since);
             let interval = self.stations[station].device.config.interval;
             let delayed = offer.priority == Priority::Poll && waited > interval * 3 / 20;
-            return Next::Send(ScheduledTurn { station, turn, delayed, priority: offer.priority });
+            return Next::Send(ScheduledTurn {
+                station,
+                turn,
+                delayed,
+                priority: offer.priority,
+            });
         }
     }
 
@@ -150,10 +162,17 @@ impl Scheduler {
         now: Moment,
     ) {
         let Turn { request, started, .. } = &scheduled.turn;
-        let timing = ExchangeTiming { started: *started, sent_by, ended: now.instant };
-        self.arbiter.count_frame(scheduled.priority, result.is_ok(), now.instant);
+        let timing = ExchangeTiming {
+            started: *started,
+            sent_by,
+            ended: now.instant,
+        };
+        self.arbiter
+            .count_frame(scheduled.priority, result.is_ok(), now.instant);
         if request.is_broadcast() {
-            return self.hearers(request).for_each(|hearer| hearer.hear_broadcast(request, timing));
+            return self
+                .hearers(request)
+                .for_each(|hearer| hearer.hear_broadcast(request, timing));
         }
         let answer = match result {
             Ok(reply) => self.attribute(scheduled, reply, now.instant),
@@ -165,7 +184,11 @@ impl Scheduler {
     /// The peer had closed the connection, as it does from time to time, so the device is not to blame.
     pub fn interrupt(&mut self, scheduled: &ScheduledTurn, now: Moment) {
         if !scheduled.turn.request.is_broadcast() {
-            let timing = ExchangeTiming { started: scheduled.turn.started, sent_by: now.instant, ended: now.instant };
+            let timing = ExchangeTiming {
+                started: scheduled.turn.started,
+                sent_by: now.instant,
+                ended: now.instant,
+            };
             self.pass_to_station(scheduled, Answer::Inconclusive(FaultKind::Link), timing, now);
         }
     }
@@ -183,7 +206,10 @@ impl Scheduler {
         if let Some(asked) = asked {
             self.queue_has_reached(asked, now);
         }
-        let station = self.stations.iter_mut().find(|station| station.address.owns(&late.request))?;
+        let station = self
+            .stations
+            .iter_mut()
+            .find(|station| station.address.owns(&late.request))?;
         if late.is_from_the_device {
             station.hear_late_reply(now);
         }
@@ -198,7 +224,9 @@ impl Scheduler {
     /// Bytes that were not understood may have been any missing reply, so the gaps after those start again.
     fn restart_gaps(&mut self, bytes: &[u8], is_a_frame: bool, now: Instant) {
         if bytes.len() >= MIN_REPLY_LENGTH {
-            self.stations.iter_mut().for_each(|station| station.pacing.heard_stray(is_a_frame, now));
+            self.stations
+                .iter_mut()
+                .for_each(|station| station.pacing.heard_stray(is_a_frame, now));
         }
     }
 
@@ -209,7 +237,10 @@ impl Scheduler {
     /// A reply to the process before this one may still come. Where it could be mistaken, the first reply is doubted.
     fn expect_leftover(&mut self, station: &Station, now: Instant) {
         let (address, fences) = (station.address, station.fences());
-        let has_neighbour = self.stations.iter().any(|other| other.address.protocol.is_like(address.protocol));
+        let has_neighbour = self
+            .stations
+            .iter()
+            .any(|other| other.address.protocol.is_like(address.protocol));
         if !address.protocol.replies_name_their_sender() && has_neighbour {
             self.unanswered.expect_anonymous_leftover(address.protocol, now);
         } else if fences.exist() && !fences.mistakable.is_empty() {
@@ -235,10 +266,14 @@ impl Scheduler {
         let has_transaction_ids = self.has_transaction_ids();
         let station = &mut self.stations[scheduled.station];
         if !has_transaction_ids && matches!(answer, Answer::Missed(_) | Answer::Inconclusive(FaultKind::Link)) {
-            self.unanswered.missed(station.address, &scheduled.turn.request, timing.started);
+            self.unanswered
+                .missed(station.address, &scheduled.turn.request, timing.started);
         }
         let gateway_gave_up = has_transaction_ids && matches!(answer, Answer::Missed(FaultKind::Gateway));
-        let bus = BusView { unanswered: &mut self.unanswered, fast_blocks: self.fast_blocks };
+        let bus = BusView {
+            unanswered: &mut self.unanswered,
+            fast_blocks: self.fast_blocks,
+        };
         station.finish(&scheduled.turn, answer, timing, now, bus);
         if gateway_gave_up {
             self.queue_has_reached(timing.started, now.instant);
@@ -248,12 +283,16 @@ impl Scheduler {
     /// A request that was sent at `asked` has been answered, which shows how far a gateway has got with its queue.
     fn queue_has_reached(&mut self, asked: Instant, now: Instant) {
         if self.bus.endpoint.is_over_network() {
-            self.stations.iter_mut().for_each(|station| station.pacing.queue_has_reached(asked, now));
+            self.stations
+                .iter_mut()
+                .for_each(|station| station.pacing.queue_has_reached(asked, now));
         }
     }
 
     fn hearers(&mut self, broadcast: &Request) -> impl Iterator<Item = &mut Station> {
-        self.stations.iter_mut().filter(move |station| station.address.protocol.is_like(broadcast.protocol))
+        self.stations
+            .iter_mut()
+            .filter(move |station| station.address.protocol.is_like(broadcast.protocol))
     }
 }
 

@@ -53,7 +53,9 @@ impl BusStats {
     }
 
     pub fn sent(&self, device: &Device, request: &Request, bytes: &[u8]) {
-        self.trace(Direction::Tx, Some(device), None, || (to_hex(bytes, Some(request)), request.to_string()));
+        self.trace(Direction::Tx, Some(device), None, || {
+            (to_hex(bytes, Some(request)), request.to_string())
+        });
     }
 
     pub fn exchanged(&mut self, device: &Device, request: &Request, exchange: &Exchange, now: Moment) {
@@ -89,7 +91,9 @@ impl BusStats {
 
     pub fn stray(&mut self, device: Option<&Device>, stray: &Stray, now: Moment) {
         let meaning = stray.kind.explanation();
-        self.trace(Direction::Rx, device, Some(stray.kind), || (to_hex(&stray.bytes, None), meaning.to_owned()));
+        self.trace(Direction::Rx, device, Some(stray.kind), || {
+            (to_hex(&stray.bytes, None), meaning.to_owned())
+        });
         self.fault(device, stray.kind, meaning, now);
     }
 
@@ -102,7 +106,9 @@ impl BusStats {
         }
         // Noise and echoes belong to the bus, whichever device meets them.
         let device = device.filter(|_| !matches!(kind, FaultKind::Noise | FaultKind::Echo));
-        let before = self.last_seen.insert((device.map(|device| device.config.id.clone()), kind), now.instant);
+        let before = self
+            .last_seen
+            .insert((device.map(|device| device.config.id.clone()), kind), now.instant);
         let device = device.map(|device| tracing::field::display(device.id()));
         if before.is_none_or(|before| now.instant - before > FAULT_MEMORY) {
             tracing::warn!(bus = %self.bus.config.id, device, fault = %kind, "{message}");
@@ -125,7 +131,11 @@ impl BusStats {
         let load = std::mem::take(&mut self.busy).div_duration_f64(window).min(1.0);
         let overloaded = is_overload(load, std::mem::take(&mut self.delayed));
         self.window_start = now;
-        self.windows_disagreeing = if overloaded == self.is_overloaded { 0 } else { self.windows_disagreeing + 1 };
+        self.windows_disagreeing = if overloaded == self.is_overloaded {
+            0
+        } else {
+            self.windows_disagreeing + 1
+        };
         if self.windows_disagreeing < STEADY_WINDOWS {
             return self.bus.set_load(load, self.is_overloaded);
         }
@@ -150,7 +160,14 @@ impl BusStats {
     ) {
         self.bus.trace(|| {
             let ((bytes, meaning), device) = (describe(), device.map(|device| device.config.id.clone()));
-            TraceFrame { time: Time::now(), direction, device: device.unwrap_or_default(), bytes, meaning, fault }
+            TraceFrame {
+                time: Time::now(),
+                direction,
+                device: device.unwrap_or_default(),
+                bytes,
+                meaning,
+                fault,
+            }
         });
     }
 }

@@ -176,7 +176,8 @@ impl PolledBus {
             return Ok(());
         }
         let every_device_fails = was_idle || self.scheduler.stations.iter().all(|station| station.failures() > 0);
-        self.try_again(reason + advice_on_break(endpoint), every_device_fails).await
+        self.try_again(reason + advice_on_break(endpoint), every_device_fails)
+            .await
     }
 
     fn declare_outage(&mut self, reason: String) {
@@ -209,10 +210,14 @@ impl PolledBus {
     async fn exchange(&mut self, mut scheduled: ScheduledTurn) -> Result<(), Stop> {
         self.report();
         let permit = scheduled.turn.permit.take();
-        let (request, device) = (&scheduled.turn.request, self.scheduler.stations[scheduled.station].device.clone());
+        let (request, device) = (
+            &scheduled.turn.request,
+            self.scheduler.stations[scheduled.station].device.clone(),
+        );
         self.expect_pause(scheduled.turn.started + device.config.timeout * 2);
         let result = async {
-            self.stats.sent(&device, request, self.link.send(request, permit).await?);
+            self.stats
+                .sent(&device, request, self.link.send(request, permit).await?);
             self.link.receive(request, device.config.timeout).await
         };
         let result = result.await;
@@ -253,7 +258,10 @@ impl PolledBus {
         self.take_strays(std::mem::take(&mut exchange.strays), Some(&device));
         let now = self.context.clock.now();
         self.stats.exchanged(&device, request, &exchange, now);
-        self.stats.occupied(now.instant - scheduled.turn.started + self.link.silence(), scheduled.delayed);
+        self.stats.occupied(
+            now.instant - scheduled.turn.started + self.link.silence(),
+            scheduled.delayed,
+        );
         match exchange.outcome {
             _ if request.is_broadcast() => {}
             Ok(_) | Err(FaultKind::Gateway) => self.reconnect.answered(now.instant),
@@ -262,7 +270,8 @@ impl PolledBus {
                 self.scheduler.hear_bytes(&exchange.bytes, now.instant);
             }
         }
-        self.scheduler.finish(scheduled, exchange.outcome, exchange.sent_by, now);
+        self.scheduler
+            .finish(scheduled, exchange.outcome, exchange.sent_by, now);
         if self.reconnect.losses() >= LOSSES_BEFORE_CHECK && self.context.bus.config.endpoint.is_over_network() {
             self.scheduler.stations.iter_mut().for_each(Station::ask_now);
         }
@@ -275,7 +284,8 @@ impl PolledBus {
         for stray in strays {
             let now = self.context.clock.now();
             let late = self.scheduler.hear_stray(&stray, now.instant);
-            self.stats.stray(late.as_ref().or(addressed).map(Arc::as_ref), &stray, now);
+            self.stats
+                .stray(late.as_ref().or(addressed).map(Arc::as_ref), &stray, now);
         }
     }
 
@@ -291,7 +301,8 @@ impl PolledBus {
                 }
             }
             BusMessage::Remove(devices, done) => {
-                self.scheduler.remove(|device| devices.iter().any(|gone| Arc::ptr_eq(gone, device)));
+                self.scheduler
+                    .remove(|device| devices.iter().any(|gone| Arc::ptr_eq(gone, device)));
                 self.report();
                 let _ = done.send(());
             }

@@ -26,7 +26,12 @@ pub struct DeviceAddress {
 
 impl DeviceAddress {
     pub fn read(self, span: Span) -> Request {
-        Request { protocol: self.protocol, address: self.address.wrapping_add(span.module), span, write: None }
+        Request {
+            protocol: self.protocol,
+            address: self.address.wrapping_add(span.module),
+            span,
+            write: None,
+        }
     }
 
     /// Whether the request is for this device or one of its modules.
@@ -114,7 +119,11 @@ impl Owed {
 
     /// `None` if it was the earlier process that asked.
     fn request(&self) -> Option<&Request> {
-        if let Asked::Request(request) = &self.asked { Some(request) } else { None }
+        if let Asked::Request(request) = &self.asked {
+            Some(request)
+        } else {
+            None
+        }
     }
 }
 
@@ -154,7 +163,11 @@ impl Unanswered {
             return Attribution::Own { asked: sent };
         };
         self.remember(device, request, sent, true);
-        if rivals == 0 { Attribution::Own { asked } } else { Attribution::MaybeEarlier { asked } }
+        if rivals == 0 {
+            Attribution::Own { asked }
+        } else {
+            Attribution::MaybeEarlier { asked }
+        }
     }
 
     /// Takes in a late reply that fits `request` and came outside an exchange of its own. If only one device can have
@@ -162,7 +175,10 @@ impl Unanswered {
     pub fn heard_late(&mut self, request: &Request, refusal: bool) -> Option<Instant> {
         let mut fitting = self.owed.iter().filter(|owed| owed.fits(request, refusal));
         let first = fitting.next()?;
-        let device = DeviceAddress { address: first.address?, protocol: first.protocol };
+        let device = DeviceAddress {
+            address: first.address?,
+            protocol: first.protocol,
+        };
         if !fitting.all(|owed| owed.is_from(device)) {
             return None;
         }
@@ -176,7 +192,9 @@ impl Unanswered {
 
     /// Whether the device's value changes too fast for the same reply to come twice.
     pub fn repeats_in_vain(&self, device: DeviceAddress) -> bool {
-        self.repeats.iter().any(|repeat| repeat.device == device && repeat.has_changed && repeat.heard == 1)
+        self.repeats
+            .iter()
+            .any(|repeat| repeat.device == device && repeat.has_changed && repeat.heard == 1)
     }
 
     pub fn reach(&self, device: DeviceAddress, fence: &Request, now: Instant) -> Reach {
@@ -214,7 +232,14 @@ impl Unanswered {
         let is_same =
             |owed: &Owed| owed.request().is_none() && owed.address == address && owed.protocol.is_like(protocol);
         self.owed.retain(|owed| !is_same(owed));
-        self.owed.push(Owed { address, protocol, asked, sent: now, memory, got_a_reply: false });
+        self.owed.push(Owed {
+            address,
+            protocol,
+            asked,
+            sent: now,
+            memory,
+            got_a_reply: false,
+        });
     }
 
     fn expire(&mut self, now: Instant) {
@@ -238,19 +263,32 @@ impl Unanswered {
             return 0;
         }
         let is_live = |owed: &&Owed| !owed.is_from(device) && now < owed.sent + SHORT_MEMORY;
-        let fitting = || self.owed.iter().filter(is_live).filter(|owed| owed.fits(request, refusal));
+        let fitting = || {
+            self.owed
+                .iter()
+                .filter(is_live)
+                .filter(|owed| owed.fits(request, refusal))
+        };
         // A misses a reply, and B then gets one. If that was A's, B's own is still to come; if not, A's is. One reply is
         // out either way, so the requests that got a reply are not added to those that got none.
         let passed_on = || fitting().filter(|owed| owed.got_a_reply);
         let most_passed_on = passed_on().map(|one| passed_on().filter(|other| other.address == one.address).count());
-        fitting().filter(|owed| !owed.got_a_reply).count().max(most_passed_on.max().unwrap_or(0))
+        fitting()
+            .filter(|owed| !owed.got_a_reply)
+            .count()
+            .max(most_passed_on.max().unwrap_or(0))
     }
 
     /// Gives a reply to the device's first request that it fits, and drops the requests before that.
     fn settle_first(&mut self, device: DeviceAddress, request: &Request, refusal: bool) -> Option<Instant> {
-        let first = self.owed.iter().position(|owed| owed.is_from(device) && owed.fits(request, refusal))?;
+        let first = self
+            .owed
+            .iter()
+            .position(|owed| owed.is_from(device) && owed.fits(request, refusal))?;
         let asked = self.owed[first].sent;
-        self.owed.extract_if(..=first, |owed| owed.is_from(device)).for_each(drop);
+        self.owed
+            .extract_if(..=first, |owed| owed.is_from(device))
+            .for_each(drop);
         Some(asked)
     }
 
@@ -293,6 +331,8 @@ impl Unanswered {
             return Attribution::MaybeNeighbours;
         }
         self.owed.retain(|owed| !owed.is_from(device) || is_same(owed));
-        Attribution::Own { asked: self.owed_by(device).next().map_or(sent, |owed| owed.sent) }
+        Attribution::Own {
+            asked: self.owed_by(device).next().map_or(sent, |owed| owed.sent),
+        }
     }
 }

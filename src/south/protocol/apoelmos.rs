@@ -23,8 +23,14 @@ fn checksum(body: &[u8]) -> u8 {
 }
 
 pub(super) fn frame(request: &Request, master: u8) -> Vec<u8> {
-    let Span { space, start, count, .. } = request.span;
-    let mut body = vec![request.address, master, if request.write.is_some() { SEND } else { ASK }];
+    let Span {
+        space, start, count, ..
+    } = request.span;
+    let mut body = vec![
+        request.address,
+        master,
+        if request.write.is_some() { SEND } else { ASK },
+    ];
     match space {
         Space::ByteTable(chart) => {
             body.extend([if request.write.is_some() { 2 } else { 1 }, chart, count as u8]);
@@ -60,12 +66,18 @@ fn data_length(request: &Request) -> Option<usize> {
 
 pub(super) fn reply_length(request: &Request) -> usize {
     const USUAL_TEXT: usize = 32;
-    if request.write.is_some() { 6 } else { HEAD + data_length(request).unwrap_or(USUAL_TEXT) + TAIL }
+    if request.write.is_some() {
+        6
+    } else {
+        HEAD + data_length(request).unwrap_or(USUAL_TEXT) + TAIL
+    }
 }
 
 /// Every write gets the same acknowledgement, and only its length tells one read's answer from another's.
 pub(super) fn share_an_answer(one: &Request, other: &Request) -> bool {
-    let same_length = data_length(one).zip(data_length(other)).is_none_or(|(one, other)| one == other);
+    let same_length = data_length(one)
+        .zip(data_length(other))
+        .is_none_or(|(one, other)| one == other);
     one.write.is_some() == other.write.is_some() && (one.write.is_some() || same_length)
 }
 

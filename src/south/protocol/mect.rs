@@ -13,7 +13,11 @@ const BLOCK: usize = 11;
 
 fn code(request: &Request) -> [u8; 2] {
     // Any other request is not valid, and the link does not send it.
-    if let Space::Code { code, .. } = request.span.space { code } else { *b"??" }
+    if let Space::Code { code, .. } = request.span.space {
+        code
+    } else {
+        *b"??"
+    }
 }
 
 fn check_byte(body: &[u8]) -> u8 {
@@ -49,7 +53,12 @@ pub(super) fn starts_a_frame(bytes: &[u8]) -> bool {
 
 pub(super) fn candidate(request: &Request, bytes: &[u8]) -> Candidate {
     let [first, second] = code(request);
-    if request.write.is_some() || bytes.iter().zip([STX, first, second]).any(|(got, wanted)| *got != wanted) {
+    if request.write.is_some()
+        || bytes
+            .iter()
+            .zip([STX, first, second])
+            .any(|(got, wanted)| *got != wanted)
+    {
         Candidate::Other
     } else if bytes.len() < BLOCK {
         Candidate::Partial
@@ -63,7 +72,10 @@ pub(super) fn candidate(request: &Request, bytes: &[u8]) -> Candidate {
 /// ACK and NAK have no checksum, so one counts only amid a few bytes that are no part of a frame.
 pub(super) fn lone_byte(request: &Request, received: &[u8]) -> ReplySearch {
     const MAX_NOISE: usize = 3;
-    let mut marks = received.iter().enumerate().filter(|(_, byte)| matches!(**byte, STX | ETX | ACK | NAK));
+    let mut marks = received
+        .iter()
+        .enumerate()
+        .filter(|(_, byte)| matches!(**byte, STX | ETX | ACK | NAK));
     match (marks.next(), marks.next()) {
         _ if received.len() > 1 + MAX_NOISE => ReplySearch::Nothing,
         (Some((at, &NAK)), None) => ReplySearch::Tentative(at..at + 1, Reply::Refused(DeviceException::Nak)),

@@ -108,7 +108,11 @@ impl From<DeviceException> for ReadFailure {
 
 impl From<FaultKind> for ReadFailure {
     fn from(fault: FaultKind) -> Self {
-        if matches!(fault, FaultKind::Timeout | FaultKind::Gateway) { Self::NoReply } else { Self::Transient }
+        if matches!(fault, FaultKind::Timeout | FaultKind::Gateway) {
+            Self::NoReply
+        } else {
+            Self::Transient
+        }
     }
 }
 
@@ -229,14 +233,26 @@ pub fn holds_a_frame(bytes: &[u8]) -> bool {
 
 /// A text that an instrument has sent, with blanks in place of anything that cannot be printed.
 pub fn printable_text(data: &[u8]) -> String {
-    let printable = data.iter().map(|byte| if byte.is_ascii_graphic() { char::from(*byte) } else { ' ' });
+    let printable = data.iter().map(|byte| {
+        if byte.is_ascii_graphic() {
+            char::from(*byte)
+        } else {
+            ' '
+        }
+    });
     printable.collect::<String>().trim().to_owned()
 }
 
 /// Bytes in hexadecimal, with those that could hold a password masked. `request` is what they are, or answer.
 pub fn to_hex(bytes: &[u8], request: Option<&Request>) -> String {
     let shown = apoelmos::public_length(bytes, request);
-    let text = |(at, byte): (usize, &u8)| if at < shown { format!("{byte:02X}") } else { "**".to_owned() };
+    let text = |(at, byte): (usize, &u8)| {
+        if at < shown {
+            format!("{byte:02X}")
+        } else {
+            "**".to_owned()
+        }
+    };
     bytes.iter().enumerate().map(text).collect::<Vec<_>>().join(" ")
 }
 
@@ -247,7 +263,12 @@ impl fmt::Display for Request {
             None => write!(f, "read {span} of address {}", self.address),
             Some(_) if self.is_broadcast() => write!(f, "call the {span} of every address"),
             Some(data) if data.is_empty() => write!(f, "call the {span} of address {}", self.address),
-            Some(data) => write!(f, "write {} to {span} of address {}", self.describe_data(data), self.address),
+            Some(data) => write!(
+                f,
+                "write {} to {span} of address {}",
+                self.describe_data(data),
+                self.address
+            ),
         }
     }
 }
@@ -261,9 +282,12 @@ impl Request {
             Space::Code { .. } | Space::Service(Service::Identify | Service::Version) => {
                 return format!("\"{}\"", data.trim_ascii().escape_ascii());
             }
-            Space::Input | Space::Holding => {
-                data.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word).to_string()).collect()
-            }
+            Space::Input | Space::Holding => data
+                .as_chunks()
+                .0
+                .iter()
+                .map(|word| u16::from_be_bytes(*word).to_string())
+                .collect(),
             Space::Coil | Space::Discrete | Space::Status | Space::ByteTable(_) | Space::Service(_) => {
                 data.iter().map(u8::to_string).collect()
             }

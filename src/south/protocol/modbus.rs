@@ -48,7 +48,10 @@ fn put_pdu(request: &Request, out: &mut Vec<u8>) {
     match function {
         FunctionCode::WriteMultipleCoils => {
             out.push(data.len().div_ceil(8) as u8);
-            out.extend(data.chunks(8).map(|bits| bits.iter().rev().fold(0, |byte, bit| byte << 1 | bit)));
+            out.extend(
+                data.chunks(8)
+                    .map(|bits| bits.iter().rev().fold(0, |byte, bit| byte << 1 | bit)),
+            );
         }
         FunctionCode::WriteMultipleRegisters => {
             out.push(data.len() as u8);
@@ -115,11 +118,15 @@ pub(super) fn rtu_reply_length(request: &Request) -> usize {
 }
 
 fn has_valid_crc(frame: &[u8]) -> bool {
-    frame.split_last_chunk().is_some_and(|(body, sum)| CRC.checksum(body).to_le_bytes() == *sum)
+    frame
+        .split_last_chunk()
+        .is_some_and(|(body, sum)| CRC.checksum(body).to_le_bytes() == *sum)
 }
 
 pub(super) fn rtu_candidate(request: &Request, bytes: &[u8]) -> Candidate {
-    let Some(pdu) = bytes.strip_prefix(&[request.address]) else { return Candidate::Other };
+    let Some(pdu) = bytes.strip_prefix(&[request.address]) else {
+        return Candidate::Other;
+    };
     let (head, length) = expected(request);
     let length = match pdu.first() {
         Some(code) if *code == function(request).value() | EXCEPTION => 2,

@@ -13,21 +13,30 @@ impl Catalogue {
             Ok(profile) => Ok((source.name, profile)),
             Err(errors) => Err(format!("the built-in profile {} is broken: {errors:?}", source.name)),
         };
-        profile::built_in_names().filter_map(profile::built_in).map(load).collect::<Result<_, _>>().map(Self)
+        profile::built_in_names()
+            .filter_map(profile::built_in)
+            .map(load)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     fn get(&self, name: &str) -> Option<&Profile> {
-        self.0.iter().find(|(known, _)| known == name).map(|(_, profile)| profile)
+        self.0
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, profile)| profile)
     }
 
     /// Timing that suits every instrument, with the longest timeout that the gateway would allow one.
     pub fn strictest(&self) -> Timing {
-        self.0.iter().fold(Timing::default(), |all, (_, Profile { timing, .. })| Timing {
-            timeout: all.timeout.max(timing.timeout),
-            spacing: all.spacing.max(timing.spacing),
-            after_write: all.after_write.max(timing.after_write),
-            module_gap: all.module_gap.max(timing.module_gap),
-        })
+        self.0
+            .iter()
+            .fold(Timing::default(), |all, (_, Profile { timing, .. })| Timing {
+                timeout: all.timeout.max(timing.timeout),
+                spacing: all.spacing.max(timing.spacing),
+                after_write: all.after_write.max(timing.after_write),
+                module_gap: all.module_gap.max(timing.module_gap),
+            })
     }
 
     /// Whether the instrument can be set to `line`.
@@ -52,6 +61,9 @@ impl Catalogue {
     pub fn loop_module(&self, product: u16) -> Option<String> {
         let rack = self.get("mlc9000")?;
         let choices = &rack.tag(rack.find("m1.product")?).choices;
-        choices.iter().find(|(_, code)| *code == i64::from(product)).map(|(name, _)| name.to_uppercase())
+        choices
+            .iter()
+            .find(|(_, code)| *code == i64::from(product))
+            .map(|(name, _)| name.to_uppercase())
     }
 }

@@ -80,7 +80,12 @@ impl fmt::Display for Identity {
 }
 
 fn read(protocol: Protocol, address: u8, span: Span) -> Request {
-    Request { protocol, address, span, write: None }
+    Request {
+        protocol,
+        address,
+        span,
+        write: None,
+    }
 }
 
 /// The first question to an address.
@@ -90,7 +95,11 @@ pub fn first_request(protocol: ProtocolName, address: u8) -> Request {
         ProtocolName::Mect => read(MECT, address, mpt91::TEMPERATURE),
         ProtocolName::Fdl => {
             let master = USUAL_FDL_MASTER - u8::from(address == USUAL_FDL_MASTER);
-            read(Protocol::Apoelmos { master }, address, Span::new(Space::Service(Service::Identify), 0, 0))
+            read(
+                Protocol::Apoelmos { master },
+                address,
+                Span::new(Space::Service(Service::Identify), 0, 0),
+            )
         }
     }
 }
@@ -100,14 +109,27 @@ pub fn first_request(protocol: ProtocolName, address: u8) -> Request {
 pub fn every_question(protocol: ProtocolName, address: u8) -> Vec<Request> {
     let [low, high] = mm453::STATES;
     let further: &[Span] = match protocol {
-        ProtocolName::Modbus => {
-            &[low, high, mps3000::LINK_SETTINGS, mps3000::MAINS, mpt91::WORDS, mlc9000::BUS_MODULE, mlc9000::PRODUCT]
-        }
+        ProtocolName::Modbus => &[
+            low,
+            high,
+            mps3000::LINK_SETTINGS,
+            mps3000::MAINS,
+            mpt91::WORDS,
+            mlc9000::BUS_MODULE,
+            mlc9000::PRODUCT,
+        ],
         ProtocolName::Mect => &[mpt91::INPUT_TYPE],
         ProtocolName::Fdl => &[],
     };
     let first = first_request(protocol, address);
-    further.iter().map(|span| Request { span: *span, ..first.clone() }).chain([first.clone()]).collect()
+    further
+        .iter()
+        .map(|span| Request {
+            span: *span,
+            ..first.clone()
+        })
+        .chain([first.clone()])
+        .collect()
 }
 
 /// Who gave `reply` to the [`first_request`].
@@ -127,17 +149,29 @@ pub async fn identify(
             ProbeResult::Silence | ProbeResult::Garbled => Identity::Garbled,
         }),
         ProtocolName::Fdl => {
-            let Reply::Data(text) = reply else { return Ok(Identity::OtherFdl { name: String::new() }) };
+            let Reply::Data(text) = reply else {
+                return Ok(Identity::OtherFdl { name: String::new() });
+            };
             let name = printable_text(&text);
-            Ok(if mrs01::is_its_name(&name) { Identity::Mrs01 { name } } else { Identity::OtherFdl { name } })
+            Ok(if mrs01::is_its_name(&name) {
+                Identity::Mrs01 { name }
+            } else {
+                Identity::OtherFdl { name }
+            })
         }
     }
 }
 
 /// Empty unless the answer holds data.
 fn words(answer: ProbeResult) -> Vec<u16> {
-    let ProbeResult::Reply(Reply::Data(data)) = answer else { return Vec::new() };
-    data.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word)).collect()
+    let ProbeResult::Reply(Reply::Data(data)) = answer else {
+        return Vec::new();
+    };
+    data.as_chunks()
+        .0
+        .iter()
+        .map(|word| u16::from_be_bytes(*word))
+        .collect()
 }
 
 async fn modbus_device(
@@ -149,7 +183,11 @@ async fn modbus_device(
     let mut ask = async |offset: u8, span| prober.ask_again(&read(MODBUS, address + offset, span)).await;
     if let [word] = first_words[..] {
         if mm453::are_its_link_settings(word, address) {
-            let states = [words(ask(0, mm453::STATES[0]).await?), words(ask(0, mm453::STATES[1]).await?)].concat();
+            let states = [
+                words(ask(0, mm453::STATES[0]).await?),
+                words(ask(0, mm453::STATES[1]).await?),
+            ]
+            .concat();
             if let Some(cards) = mm453::cards(&states) {
                 return Ok(Identity::Mm453 { cards });
             }
@@ -175,7 +213,12 @@ async fn modbus_device(
         let mut modules = Vec::new();
         for slot in 1..=slots {
             let product = words(ask(slot, mlc9000::PRODUCT).await?);
-            modules.push(product.first().and_then(|product| catalogue.loop_module(*product)).unwrap_or_default());
+            modules.push(
+                product
+                    .first()
+                    .and_then(|product| catalogue.loop_module(*product))
+                    .unwrap_or_default(),
+            );
         }
         while modules.pop_if(|module| module.is_empty()).is_some() {}
         return Ok(Identity::Mlc9000 { modules });

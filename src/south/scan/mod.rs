@@ -87,7 +87,13 @@ struct PassState {
 impl Scan {
     pub fn new(plan: ScanPlan) -> Result<Self, String> {
         let catalogue = Catalogue::new()?;
-        let scan = Self { plan, catalogue, findings: Vec::new(), heard: Default::default(), ignores_unit: false };
+        let scan = Self {
+            plan,
+            catalogue,
+            findings: Vec::new(),
+            heard: Default::default(),
+            ignores_unit: false,
+        };
         if scan.passes().is_empty() {
             return Err(
                 "that leaves nothing to try: Modbus has the addresses 1 to 255; Mect 1 to 99, at 1200 to 9600 \
@@ -104,8 +110,18 @@ impl Scan {
     }
 
     fn passes(&self) -> Vec<Pass> {
-        let ScanPlan { endpoint, lines, protocols, addresses, .. } = &self.plan;
-        let lines: Vec<_> = if lines.is_empty() { vec![None] } else { lines.iter().copied().map(Some).collect() };
+        let ScanPlan {
+            endpoint,
+            lines,
+            protocols,
+            addresses,
+            ..
+        } = &self.plan;
+        let lines: Vec<_> = if lines.is_empty() {
+            vec![None]
+        } else {
+            lines.iter().copied().map(Some).collect()
+        };
         let pass = |line: Option<LineSettings>, protocol: ProtocolName| {
             let is_spoken = match (endpoint, line) {
                 (Endpoint::Serial(_), Some(line)) => self.catalogue.is_spoken(protocol, line),
@@ -113,10 +129,17 @@ impl Scan {
                 _ => protocol == ProtocolName::Modbus,
             };
             let addresses: Vec<u8> = addresses.range(protocol.addresses()).copied().collect();
-            (is_spoken && !addresses.is_empty()).then_some(Pass { line, protocol, addresses })
+            (is_spoken && !addresses.is_empty()).then_some(Pass {
+                line,
+                protocol,
+                addresses,
+            })
         };
         let protocols = || PROTOCOLS.into_iter().filter(|protocol| protocols.contains(protocol));
-        lines.into_iter().flat_map(|line| protocols().filter_map(move |protocol| pass(line, protocol))).collect()
+        lines
+            .into_iter()
+            .flat_map(|line| protocols().filter_map(move |protocol| pass(line, protocol)))
+            .collect()
     }
 
     pub async fn run(&mut self, on_progress: &dyn Fn(ScanProgress)) -> Result<(), String> {
@@ -125,13 +148,26 @@ impl Scan {
         for passes in self.passes().chunk_by(|a, b| a.line == b.line) {
             let line = passes[0].line;
             let is_new_speed = std::mem::replace(&mut baud, line.map(|line| line.baud)) != baud;
-            let has_found = self.findings.iter().any(|finding| finding.identity != Identity::Garbled);
+            let has_found = self
+                .findings
+                .iter()
+                .any(|finding| finding.identity != Identity::Garbled);
             if is_new_speed && has_found && !self.plan.every_baud {
                 break;
             }
-            let ScanPlan { endpoint, rs485, timeout, .. } = &self.plan;
-            let bus =
-                BusConfig { id: report::BUS.into(), endpoint: endpoint.clone(), line, echo: false, rs485: *rs485 };
+            let ScanPlan {
+                endpoint,
+                rs485,
+                timeout,
+                ..
+            } = &self.plan;
+            let bus = BusConfig {
+                id: report::BUS.into(),
+                endpoint: endpoint.clone(),
+                line,
+                echo: false,
+                rs485: *rs485,
+            };
             let mut prober = Prober::open(bus, self.catalogue.strictest(), *timeout).await?;
             for pass in passes {
                 on_progress(ScanProgress::Begun(pass));
@@ -152,14 +188,17 @@ impl Scan {
         let mut sweep = PassState::default();
         let mut previous = None;
         for &address in &pass.addresses {
-            let first = self.examine(prober, pass, &mut sweep, address, false, on_progress).await?;
+            let first = self
+                .examine(prober, pass, &mut sweep, address, false, on_progress)
+                .await?;
             if Some(&address) == pass.addresses.last() {
                 prober.wait_for_late_replies().await?;
             }
             // A slow device's reply lands in the next address's turn.
             if prober.take_out_of_turn() || first == Some(Identity::Garbled) {
                 for address in previous.into_iter().chain([address]) {
-                    self.examine(prober, pass, &mut sweep, address, true, on_progress).await?;
+                    self.examine(prober, pass, &mut sweep, address, true, on_progress)
+                        .await?;
                 }
                 prober.take_out_of_turn();
             }
@@ -187,25 +226,37 @@ impl Scan {
         let could_be_its_rack = |base: u8| base > 0 && !sweep.no_rack.contains(&base);
         let may_be_a_slot =
             pass.protocol == ProtocolName::Modbus && (address.saturating_sub(slots)..address).any(could_be_its_rack);
-        let timeout = if second_try { prober.long_timeout() } else { prober.timeout };
-        let identity =
-            match prober.ask(&identify::first_request(pass.protocol, address), timeout, may_be_a_slot).await? {
-                ProbeResult::Silence => None,
-                ProbeResult::Garbled => Some(Identity::Garbled),
-                ProbeResult::Reply(reply) if self.is_for_any_unit(prober, sweep, &reply).await? => None,
-                ProbeResult::Reply(reply) => Some(match self.found_at_this_speed(pass, address) {
-                    Some(identity) => identity.clone(),
-                    None => identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?,
-                }),
-            };
+        let timeout = if second_try {
+            prober.long_timeout()
+        } else {
+            prober.timeout
+        };
+        let identity = match prober
+            .ask(&identify::first_request(pass.protocol, address), timeout, may_be_a_slot)
+            .await?
+        {
+            ProbeResult::Silence => None,
+            ProbeResult::Garbled => Some(Identity::Garbled),
+            ProbeResult::Reply(reply) if self.is_for_any_unit(prober, sweep, &reply).await? => None,
+            ProbeResult::Reply(reply) => Some(match self.found_at_this_speed(pass, address) {
+                Some(identity) => identity.clone(),
+                None => identify::identify(prober, &self.catalogue, pass.protocol, address, reply).await?,
+            }),
+        };
         match &identity {
             None => sweep.no_rack.extend([address]),
             Some(Identity::Garbled) if !second_try => {}
             Some(identity) => {
-                let last = address.saturating_add(if matches!(identity, Identity::Mlc9000 { .. }) { slots } else { 0 });
+                let last = address.saturating_add(if matches!(identity, Identity::Mlc9000 { .. }) {
+                    slots
+                } else {
+                    0
+                });
                 sweep.settled.extend(address..=last);
                 sweep.no_rack.remove(&address);
-                sweep.no_rack.extend((address..=last).filter(|_| identity.profile().is_some()));
+                sweep
+                    .no_rack
+                    .extend((address..=last).filter(|_| identity.profile().is_some()));
                 self.record(identity.clone(), pass, address, on_progress);
             }
         }
@@ -216,7 +267,10 @@ impl Scan {
     fn found_at_this_speed(&self, pass: &Pass, address: u8) -> Option<&Identity> {
         let is_there = |finding: &&FoundDevice| {
             (finding.protocol, finding.address) == (pass.protocol, address)
-                && finding.lines.iter().any(|line| Some(line.baud) == pass.line.map(|line| line.baud))
+                && finding
+                    .lines
+                    .iter()
+                    .any(|line| Some(line.baud) == pass.line.map(|line| line.baud))
         };
         self.findings
             .iter()
@@ -232,8 +286,10 @@ impl Scan {
         sweep: &mut PassState,
         reply: &Reply,
     ) -> Result<bool, String> {
-        let follows_unknown_device =
-            self.findings.last().is_some_and(|finding| finding.identity == Identity::OtherModbus);
+        let follows_unknown_device = self
+            .findings
+            .last()
+            .is_some_and(|finding| finding.identity == Identity::OtherModbus);
         if self.plan.lines.is_empty() && follows_unknown_device && sweep.for_any_unit.is_none() {
             let first_request = identify::first_request(ProtocolName::Modbus, RESERVED_UNIT);
             if let ProbeResult::Reply(reply) = prober.ask(&first_request, prober.long_timeout(), true).await? {
@@ -249,7 +305,12 @@ impl Scan {
     }
 
     fn record(&mut self, identity: Identity, pass: &Pass, address: u8, on_progress: &dyn Fn(ScanProgress)) {
-        let finding = FoundDevice { identity, protocol: pass.protocol, address, lines: Vec::from_iter(pass.line) };
+        let finding = FoundDevice {
+            identity,
+            protocol: pass.protocol,
+            address,
+            lines: Vec::from_iter(pass.line),
+        };
         let is_same = |known: &&mut FoundDevice| known.is_at(&finding) && known.identity == finding.identity;
         match self.findings.iter_mut().find(is_same) {
             Some(known) => known.lines.extend(pass.line),
@@ -281,13 +342,22 @@ const fn protocol_name(protocol: ProtocolName) -> &'static str {
 
 impl fmt::Display for Pass {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let at = self.line.map(|line| format!(" at {}", settings(line))).unwrap_or_default();
+        let at = self
+            .line
+            .map(|line| format!(" at {}", settings(line)))
+            .unwrap_or_default();
         write!(f, "{}{at}", protocol_name(self.protocol))
     }
 }
 
 impl fmt::Display for FoundDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} address {}: {}", protocol_name(self.protocol), self.address, self.identity)
+        write!(
+            f,
+            "{} address {}: {}",
+            protocol_name(self.protocol),
+            self.address,
+            self.identity
+        )
     }
 }

@@ -58,8 +58,16 @@ impl Prober {
         let mut link = Link::new(&bus);
         link.attach(SystemConnector::default().open(&bus).await?);
         let (free_at, heard) = Default::default();
-        let mut prober =
-            Self { link, bus, timing, timeout, heard, free_at, rested_at: Instant::now(), out_of_turn: false };
+        let mut prober = Self {
+            link,
+            bus,
+            timing,
+            timeout,
+            heard,
+            free_at,
+            rested_at: Instant::now(),
+            out_of_turn: false,
+        };
         // The first bytes may have waited in the port since before it was opened.
         prober.listen(Instant::now()).await?;
         if prober
@@ -88,7 +96,8 @@ impl Prober {
     }
 
     pub async fn wait_for_late_replies(&mut self) -> Result<(), String> {
-        self.wait_until(Instant::now() + self.long_timeout().saturating_sub(self.timeout)).await
+        self.wait_until(Instant::now() + self.long_timeout().saturating_sub(self.timeout))
+            .await
     }
 
     /// A further question to a device that has answered, or to a slot of its rack.
@@ -106,13 +115,19 @@ impl Prober {
         timeout: Duration,
         may_be_a_slot: bool,
     ) -> Result<ProbeResult, String> {
-        self.wait_until(self.free_at.get(&request.address).copied().unwrap_or_else(Instant::now)).await?;
+        self.wait_until(self.free_at.get(&request.address).copied().unwrap_or_else(Instant::now))
+            .await?;
         let exchange = async {
             self.link.send(request, None).await?;
             self.link.receive(request, timeout).await
         };
         let (outcome, must_close) = match exchange.await {
-            Ok(Exchange { outcome, strays, must_close, .. }) => {
+            Ok(Exchange {
+                outcome,
+                strays,
+                must_close,
+                ..
+            }) => {
                 self.note(&strays);
                 (outcome, must_close)
             }
@@ -130,7 +145,8 @@ impl Prober {
             Err(_) => ProbeResult::Garbled,
         };
         // From the end of the exchange, since a network may have held its start back.
-        self.free_at.insert(request.address, Instant::now() + self.timing.spacing);
+        self.free_at
+            .insert(request.address, Instant::now() + self.timing.spacing);
         if may_be_a_slot || !matches!(answer, ProbeResult::Silence) {
             self.rested_at = Instant::now() + self.timing.module_gap;
         }
@@ -199,7 +215,10 @@ impl Prober {
     }
 
     fn busy(&self) -> String {
-        format!("{} is not silent; stop the other master on it, or check the line's bias resistors", self.bus.endpoint)
+        format!(
+            "{} is not silent; stop the other master on it, or check the line's bias resistors",
+            self.bus.endpoint
+        )
     }
 
     fn failed(&self, error: &std::io::Error) -> String {

@@ -9,8 +9,14 @@ use crate::sim::mpt91::mect;
 use crate::sim::mrs01::fdl;
 
 fn frames() -> impl Iterator<Item = (ProtocolName, Vec<u8>)> {
-    let of = |protocol: ProtocolName| protocol.addresses().flat_map(move |address| every_question(protocol, address));
-    PROTOCOLS.into_iter().flat_map(move |protocol| of(protocol).map(move |request| (protocol, request.frame())))
+    let of = |protocol: ProtocolName| {
+        protocol
+            .addresses()
+            .flat_map(move |address| every_question(protocol, address))
+    };
+    PROTOCOLS
+        .into_iter()
+        .flat_map(move |protocol| of(protocol).map(move |request| (protocol, request.frame())))
 }
 
 /// Modbus frames end at a silence. The other two have start marks, and may be picked out of anything.
@@ -21,7 +27,11 @@ fn understood_by(bytes: &[u8]) -> Vec<ProtocolName> {
         (ProtocolName::Mect, tails().any(|tail| mect::address(tail).is_some())),
         (ProtocolName::Fdl, tails().any(|tail| fdl::open_frame(tail).is_some())),
     ];
-    listeners.into_iter().filter(|(_, understands)| *understands).map(|(protocol, _)| protocol).collect()
+    listeners
+        .into_iter()
+        .filter(|(_, understands)| *understands)
+        .map(|(protocol, _)| protocol)
+        .collect()
 }
 
 #[test]
@@ -33,7 +43,10 @@ fn a_question_means_nothing_in_the_other_protocols() {
 
 #[test]
 fn a_modbus_question_suits_all_four_modbus_instruments() {
-    for request in ProtocolName::Modbus.addresses().flat_map(|address| every_question(ProtocolName::Modbus, address)) {
+    for request in ProtocolName::Modbus
+        .addresses()
+        .flat_map(|address| every_question(ProtocolName::Modbus, address))
+    {
         let (first, last) = (u32::from(request.span.start), request.span.end() - 1);
         assert_eq!(request.frame()[1], 3, "the only function that the MM453 reads with");
         assert_eq!(first / 32, last / 32, "{request} crosses an MLC 9000+ instance");
@@ -47,7 +60,11 @@ fn levels(frame: &[u8], line: LineSettings) -> Vec<bool> {
         let is_odd = byte.count_ones() % 2 == 1;
         let parity = (line.parity != Parity::None).then_some(is_odd == (line.parity == Parity::Even));
         let data = std::array::from_fn::<_, 8, _>(|bit| byte >> bit & 1 == 1);
-        [false].into_iter().chain(data).chain(parity).chain(std::iter::repeat_n(true, line.stop_bits.into()))
+        [false]
+            .into_iter()
+            .chain(data)
+            .chain(parity)
+            .chain(std::iter::repeat_n(true, line.stop_bits.into()))
     };
     frame.iter().flat_map(character).collect()
 }
@@ -72,7 +89,11 @@ fn received(levels: &[bool], sent_baud: u32, own: LineSettings) -> Vec<u8> {
 fn no_question_becomes_a_write_at_another_speed_or_format() {
     const MIN_WRITE: usize = 8;
     let lines = |bauds: &'static [u32], formats: &'static [&str]| {
-        bauds.iter().flat_map(move |baud| formats.iter().filter_map(move |format| LineSettings::new(*baud, format)))
+        bauds.iter().flat_map(move |baud| {
+            formats
+                .iter()
+                .filter_map(move |format| LineSettings::new(*baud, format))
+        })
     };
     // With errors ignored, a receiver differs only in whether it waits for a parity bit.
     let receivers: Vec<_> = lines(&BAUDS[..5], &FORMATS[..2]).collect();
@@ -87,7 +108,11 @@ fn no_question_becomes_a_write_at_another_speed_or_format() {
                 let bytes = received(&levels, sender.baud, **own);
                 assert!(**own != sender || bytes == frame, "the UART of this test is wrong");
                 if bytes != frame && bytes.len() >= MIN_WRITE {
-                    assert_eq!(understood_by(&bytes), [], "{frame:02X?} at {sender:?} is {bytes:02X?} at {own:?}");
+                    assert_eq!(
+                        understood_by(&bytes),
+                        [],
+                        "{frame:02X?} at {sender:?} is {bytes:02X?} at {own:?}"
+                    );
                 }
             }
         }

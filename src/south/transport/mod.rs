@@ -39,7 +39,9 @@ pub struct SystemConnector {
 
 impl Default for SystemConnector {
     fn default() -> Self {
-        Self { resolver: Arc::new(|name| Ok(name.to_socket_addrs()?.collect())) }
+        Self {
+            resolver: Arc::new(|name| Ok(name.to_socket_addrs()?.collect())),
+        }
     }
 }
 
@@ -57,12 +59,16 @@ async fn open(config: &BusConfig, resolver: &Resolver) -> Result<Box<dyn Stream>
             let port = spawn_blocking(move || serial::open(&path, line, rs485))
                 .await
                 .unwrap_or_else(|end| Err(end.to_string()));
-            Ok(Box::new(port.map_err(|cause| format!("cannot open {endpoint}: {cause}"))?))
+            Ok(Box::new(
+                port.map_err(|cause| format!("cannot open {endpoint}: {cause}"))?,
+            ))
         }
         (Endpoint::Serial(_), None) => Err(format!("{endpoint} has no baud rate")),
         (Endpoint::Tcp(name) | Endpoint::SerialServer(name), _) => {
             let connection = tcp::connect(name, resolver).await;
-            Ok(Box::new(connection.map_err(|cause| format!("cannot connect to {endpoint}: {cause}"))?))
+            Ok(Box::new(
+                connection.map_err(|cause| format!("cannot connect to {endpoint}: {cause}"))?,
+            ))
         }
     }
 }

@@ -34,8 +34,14 @@ pub fn open(path: &Path, line: LineSettings, rs485: bool) -> Result<SerialStream
         Parity::Even => tokio_serial::Parity::Even,
         Parity::Odd => tokio_serial::Parity::Odd,
     };
-    let stop_bits = if line.stop_bits == 2 { StopBits::Two } else { StopBits::One };
-    let builder = tokio_serial::new(path.to_string_lossy(), line.baud).parity(parity).stop_bits(stop_bits);
+    let stop_bits = if line.stop_bits == 2 {
+        StopBits::Two
+    } else {
+        StopBits::One
+    };
+    let builder = tokio_serial::new(path.to_string_lossy(), line.baud)
+        .parity(parity)
+        .stop_bits(stop_bits);
     let port = builder.open_native_async().map_err(|error| match error.kind() {
         _ if !path.exists() => "there is no such port; is the adapter plugged in?".to_owned(),
         ErrorKind::NoDevice => "it is in use; another tagwire or another program holds the port".to_owned(),
@@ -65,7 +71,11 @@ fn enable_rs485(port: &SerialStream) -> nix::Result<()> {
     let mut settings = Settings::default();
     // SAFETY: the descriptor is open, and `settings` has the size and alignment of the kernel's structure.
     unsafe { get(port.as_raw_fd(), &mut settings) }?;
-    settings[0] |= if settings[0] & RTS_AFTER_SEND == 0 { ENABLED | RTS_ON_SEND } else { ENABLED };
+    settings[0] |= if settings[0] & RTS_AFTER_SEND == 0 {
+        ENABLED | RTS_ON_SEND
+    } else {
+        ENABLED
+    };
     // SAFETY: as above.
     unsafe { set(port.as_raw_fd(), &mut settings) }.map(drop)
 }

@@ -25,16 +25,27 @@ struct Extreme {
 
 impl Extreme {
     fn of(point: Point) -> Option<Self> {
-        Some(Self { number: point.as_f64()?, point: Point::plain(point.kind, point.number) })
+        Some(Self {
+            number: point.as_f64()?,
+            point: Point::plain(point.kind, point.number),
+        })
     }
 
     fn is_below(&self, other: &Self) -> bool {
-        let exactly = || self.point.as_integer().zip(other.point.as_integer()).is_some_and(|(a, b)| a < b);
+        let exactly = || {
+            self.point
+                .as_integer()
+                .zip(other.point.as_integer())
+                .is_some_and(|(a, b)| a < b)
+        };
         self.number < other.number || self.number == other.number && exactly()
     }
 
     fn value(&self) -> Option<Value> {
-        self.point.as_integer().map(Value::integer).or_else(|| Value::float(self.number))
+        self.point
+            .as_integer()
+            .map(Value::integer)
+            .or_else(|| Value::float(self.number))
     }
 }
 
@@ -42,14 +53,25 @@ impl Aggregate {
     /// The aggregate of one number or boolean that held for `millis`. `None` for any other point.
     pub fn of(point: Point, millis: i64) -> Option<Self> {
         let both = Extreme::of(point)?;
-        Some(Self { millis, integral: both.number * millis as f64, min: both, max: both })
+        Some(Self {
+            millis,
+            integral: both.number * millis as f64,
+            min: both,
+            max: both,
+        })
     }
 
     /// The aggregate of a series within `ticks`, or `None` if it has no sample there. All samples must have this many
     /// decimal `places`.
     pub fn of_decimals(series: &Series, places: u8, ticks: &Range<Tick>) -> Option<Self> {
-        let first = series.ticks.partition_point(|tick| *tick <= ticks.start).saturating_sub(1);
-        let end = series.ticks.partition_point(|tick| *tick < ticks.end).min(series.ticks.len().checked_sub(1)?);
+        let first = series
+            .ticks
+            .partition_point(|tick| *tick <= ticks.start)
+            .saturating_sub(1);
+        let end = series
+            .ticks
+            .partition_point(|tick| *tick < ticks.end)
+            .min(series.ticks.len().checked_sub(1)?);
         let (mut millis, mut digits_by_millis, mut min, mut max) = (0, 0.0, i64::MAX, i64::MIN);
         for index in first..end {
             let held = series.ticks[index + 1].min(ticks.end) - series.ticks[index].max(ticks.start);
@@ -62,11 +84,18 @@ impl Aggregate {
         }
         let extreme = |digits| Extreme::of(Point::plain(places, digits));
         let integral = digits_by_millis / 10_f64.powi(places.into());
-        (millis > 0).then_some(Self { millis, integral, min: extreme(min)?, max: extreme(max)? })
+        (millis > 0).then_some(Self {
+            millis,
+            integral,
+            min: extreme(min)?,
+            max: extreme(max)?,
+        })
     }
 
     pub fn add_to(&self, total: &mut Option<Self>) {
-        let Some(total) = total else { return *total = Some(*self) };
+        let Some(total) = total else {
+            return *total = Some(*self);
+        };
         total.millis = total.millis.saturating_add(self.millis);
         total.integral += self.integral;
         if self.min.is_below(&total.min) {
@@ -112,6 +141,11 @@ impl Aggregate {
         }
         let integral = f64::from_bits(input.unsigned()?);
         let (min, max) = (Extreme::of(Point::take(input)?), Extreme::of(Point::take(input)?));
-        Ok(min.zip(max).map(|(min, max)| Self { millis, integral, min, max }))
+        Ok(min.zip(max).map(|(min, max)| Self {
+            millis,
+            integral,
+            min,
+            max,
+        }))
     }
 }

@@ -17,7 +17,9 @@ pub fn wrap(fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
 
 /// The body of a blob from [`wrap`].
 pub fn body(blob: &[u8]) -> Result<&[u8], Corruption> {
-    let intact = blob.split_last_chunk().filter(|(rest, sum)| CHECKSUM.checksum(rest).to_le_bytes() == **sum);
+    let intact = blob
+        .split_last_chunk()
+        .filter(|(rest, sum)| CHECKSUM.checksum(rest).to_le_bytes() == **sum);
     match intact {
         Some(([VERSION, body @ ..], _)) => Ok(body),
         Some(_) => Err(Corruption("a history blob has an unknown format version")),
@@ -71,12 +73,16 @@ impl<'a> Input<'a> {
     }
 
     pub fn signed(&mut self) -> Result<i64, Corruption> {
-        self.unsigned().map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
+        self.unsigned()
+            .map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
     }
 
     /// A count or an index, which must not be above `max`.
     pub fn count(&mut self, max: usize) -> Result<usize, Corruption> {
-        usize::try_from(self.unsigned()?).ok().filter(|count| *count <= max).ok_or(MALFORMED)
+        usize::try_from(self.unsigned()?)
+            .ok()
+            .filter(|count| *count <= max)
+            .ok_or(MALFORMED)
     }
 
     pub fn bytes(&mut self) -> Result<&'a [u8], Corruption> {

@@ -39,7 +39,12 @@ impl<'a> Chunk<'a> {
         }
         let first = input.unsigned()?;
         let ticks = first.cast_signed()..first.wrapping_add(input.unsigned()?).cast_signed();
-        Ok(Self { ticks, summary: Aggregate::take(&mut input)?, samples, columns: input })
+        Ok(Self {
+            ticks,
+            summary: Aggregate::take(&mut input)?,
+            samples,
+            columns: input,
+        })
     }
 
     pub fn decode(&self) -> Result<Series, Corruption> {
@@ -59,7 +64,12 @@ impl<'a> Chunk<'a> {
         if kinds.contains(&TEXT) && kinds.iter().zip(&numbers).any(dangles) {
             return Err(MALFORMED);
         }
-        Ok(Series { ticks, kinds, numbers, texts })
+        Ok(Series {
+            ticks,
+            kinds,
+            numbers,
+            texts,
+        })
     }
 }
 
@@ -82,11 +92,19 @@ impl Encoder {
 
         // Give all numbers the same decimal places, so that 23.9, 24 and 24.1 become 239, 240 and 241, which compress
         // well.
-        let places = series.kinds[part.clone()].iter().copied().filter(|kind| *kind <= MAX_PLACES).max().unwrap_or(0);
+        let places = series.kinds[part.clone()]
+            .iter()
+            .copied()
+            .filter(|kind| *kind <= MAX_PLACES)
+            .max()
+            .unwrap_or(0);
         let mut kinds = Vec::with_capacity(ticks.len());
         let mut numbers = Vec::with_capacity(ticks.len());
         let (mut texts, mut text_column) = (HashMap::new(), Vec::new());
-        let first_good = part.clone().map(|index| series.point(index)).find(|point| point.is_good());
+        let first_good = part
+            .clone()
+            .map(|index| series.point(index))
+            .find(|point| point.is_good());
         let first_number = first_good.map_or(0, |point| point.with_places(places).number);
         let mut summary = None;
         for (position, index) in part.enumerate() {
@@ -184,7 +202,10 @@ fn take_column(input: &mut Input, samples: usize) -> Result<Vec<i64>, Corruption
         }
         PCO => {
             let progress = pco::standalone::simple_decompress_into(input.bytes()?, &mut numbers);
-            progress.ok().filter(|progress| progress.n_processed == samples).ok_or(MALFORMED)?;
+            progress
+                .ok()
+                .filter(|progress| progress.n_processed == samples)
+                .ok_or(MALFORMED)?;
         }
         _ => return Err(MALFORMED),
     }

@@ -18,7 +18,10 @@ pub struct Records {
 
 impl Records {
     pub fn with_capacity(bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
+        Self {
+            bytes: Vec::with_capacity(bytes),
+            ..Self::default()
+        }
     }
 
     /// In bytes.
@@ -70,7 +73,11 @@ pub fn read<'a>(
             let mut next = 0;
             for _ in 0..input.unsigned()? {
                 let kind = input.byte()?;
-                let tag_number = if kind & JUMP == 0 { next } else { input.count(tag_count)? };
+                let tag_number = if kind & JUMP == 0 {
+                    next
+                } else {
+                    input.count(tag_count)?
+                };
                 if tag_number >= tag_count {
                     return Err(MALFORMED);
                 }

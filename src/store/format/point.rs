@@ -34,8 +34,9 @@ const QUALITIES: [Quality; 13] = [
 
 /// Up to here an `f64` holds every integer, so dividing by a power of ten gives the nearest `f64`.
 const EXACT: u64 = 1 << 53;
-const POWERS: [f64; MAX_PLACES as usize + 1] =
-    [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+const POWERS: [f64; MAX_PLACES as usize + 1] = [
+    1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Point<'a> {
@@ -60,10 +61,15 @@ impl<'a> Point<'a> {
             Ok(Value::Float(number)) => Self::float(*number),
             Ok(Value::Bool(state)) => Self::plain(BOOLEAN, (*state).into()),
             Ok(Value::Uint(number)) => Self::plain(UNSIGNED, number.cast_signed()),
-            Ok(Value::Text(text)) => Self { kind: TEXT, number: 0, text },
-            Err(quality) => {
-                Self::plain(UNREAD + QUALITIES.iter().position(|known| *known == quality).unwrap_or(0) as u8, 0)
-            }
+            Ok(Value::Text(text)) => Self {
+                kind: TEXT,
+                number: 0,
+                text,
+            },
+            Err(quality) => Self::plain(
+                UNREAD + QUALITIES.iter().position(|known| *known == quality).unwrap_or(0) as u8,
+                0,
+            ),
         }
     }
 
@@ -89,7 +95,10 @@ impl<'a> Point<'a> {
             BOOLEAN => Ok(Value::Bool(self.number != 0)),
             TEXT => Ok(Value::text(self.text)),
             NOTHING => Err(Quality::Unread),
-            UNREAD.. => Err(QUALITIES.get(usize::from(self.kind - UNREAD)).copied().unwrap_or(Quality::Invalid)),
+            UNREAD.. => Err(QUALITIES
+                .get(usize::from(self.kind - UNREAD))
+                .copied()
+                .unwrap_or(Quality::Invalid)),
             _ => self.as_f64().and_then(Value::float).ok_or(Quality::Invalid),
         }
     }
@@ -133,7 +142,9 @@ impl<'a> Point<'a> {
             return self;
         }
         let digits = self.number.checked_mul(POWERS[usize::from(places - self.kind)] as i64);
-        digits.filter(|digits| digits.unsigned_abs() <= EXACT).map_or(self, |digits| Self::plain(places, digits))
+        digits
+            .filter(|digits| digits.unsigned_abs() <= EXACT)
+            .map_or(self, |digits| Self::plain(places, digits))
     }
 
     pub fn put(self, out: &mut Vec<u8>) {
@@ -156,7 +167,11 @@ impl<'a> Point<'a> {
     pub fn take_content(kind: u8, input: &mut Input<'a>) -> Result<Self, Corruption> {
         match kind {
             ..TEXT => Ok(Self::plain(kind, input.signed()?)),
-            TEXT => Ok(Self { kind, number: 0, text: input.text()? }),
+            TEXT => Ok(Self {
+                kind,
+                number: 0,
+                text: input.text()?,
+            }),
             NOTHING.. => Ok(Self::plain(kind, 0)),
             _ => Err(MALFORMED),
         }

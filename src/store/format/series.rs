@@ -24,7 +24,11 @@ impl Series {
 
     pub fn point(&self, index: usize) -> Point<'_> {
         match self.kinds[index] {
-            TEXT => Point { kind: TEXT, number: 0, text: &self.texts[self.numbers[index] as usize] },
+            TEXT => Point {
+                kind: TEXT,
+                number: 0,
+                text: &self.texts[self.numbers[index] as usize],
+            },
             kind => Point::plain(kind, self.numbers[index]),
         }
     }
@@ -60,7 +64,11 @@ impl Series {
     /// it is given one.
     pub fn intervals(&self, end: Option<Tick>) -> impl Iterator<Item = (Range<Tick>, Point<'_>)> {
         let ends = self.ticks.iter().skip(1).copied().chain(end);
-        self.ticks.iter().zip(ends).enumerate().map(|(index, (start, end))| (*start..end, self.point(index)))
+        self.ticks
+            .iter()
+            .zip(ends)
+            .enumerate()
+            .map(|(index, (start, end))| (*start..end, self.point(index)))
     }
 }
 
@@ -77,7 +85,10 @@ impl PackedSeries {
     }
 
     pub fn push(&mut self, tick: Tick, point: Point) {
-        put_signed(&mut self.bytes, tick.wrapping_sub(std::mem::replace(&mut self.last, tick)));
+        put_signed(
+            &mut self.bytes,
+            tick.wrapping_sub(std::mem::replace(&mut self.last, tick)),
+        );
         point.put(&mut self.bytes);
     }
 

@@ -26,13 +26,19 @@ fn any_reading() -> impl Strategy<Value = Reading> {
 
 fn chunk_of(samples: &[(i64, Reading)]) -> Vec<u8> {
     let mut series = Series::default();
-    samples.iter().for_each(|(tick, reading)| series.push(*tick, point(reading)));
+    samples
+        .iter()
+        .for_each(|(tick, reading)| series.push(*tick, point(reading)));
     Encoder::default().encode(&series, 0..=samples.len())
 }
 
 fn samples_of(blob: &[u8]) -> Vec<(i64, Reading)> {
     let series = Chunk::open(blob).unwrap().decode().unwrap();
-    series.intervals(Some(i64::MAX)).skip(1).map(|(ticks, point)| (ticks.start, point.reading())).collect()
+    series
+        .intervals(Some(i64::MAX))
+        .skip(1)
+        .map(|(ticks, point)| (ticks.start, point.reading()))
+        .collect()
 }
 
 proptest! {
@@ -84,7 +90,10 @@ fn a_flipped_bit_or_a_lost_end_is_noticed() {
     for position in 0..blob.len() {
         let mut flipped = blob.clone();
         flipped[position] ^= 1 << (position % 8);
-        assert!(Chunk::open(&flipped).is_err() && Chunk::open(&blob[..position]).is_err(), "{position}");
+        assert!(
+            Chunk::open(&flipped).is_err() && Chunk::open(&blob[..position]).is_err(),
+            "{position}"
+        );
     }
 }
 
@@ -95,13 +104,21 @@ fn a_summary_weighs_by_time_and_keeps_large_integers_exact() {
         Some([summary.min()?, summary.mean()?, summary.max()?])
     };
     let (tenth, lost) = (Ok(Value::Float(0.1)), Err(Quality::CommLost));
-    let samples = [(0, tenth.clone()), (3, lost.clone()), (50, Ok(Value::Float(0.5))), (51, Ok(Value::Int(9)))];
+    let samples = [
+        (0, tenth.clone()),
+        (3, lost.clone()),
+        (50, Ok(Value::Float(0.5))),
+        (51, Ok(Value::Int(9))),
+    ];
     assert_eq!(summary(&samples), Some([0.1, 0.2, 0.5].map(Value::Float)));
 
     let [low, high] = [u64::MAX - 1, u64::MAX].map(Value::Uint);
     let [min, _, max] = summary(&[(0, Ok(high.clone())), (1, Ok(low.clone())), (2, lost)]).unwrap();
     assert_eq!((min, max), (low, high));
-    assert_eq!(summary(&[(0, tenth.clone()), (1, Ok(Value::text("on"))), (2, tenth)]), None);
+    assert_eq!(
+        summary(&[(0, tenth.clone()), (1, Ok(Value::text("on"))), (2, tenth)]),
+        None
+    );
 }
 
 #[test]

@@ -8,8 +8,12 @@ async fn rejection(folder: &Path) -> String {
 
 /// The store refuses the folder, and leaves every file in it as it was.
 async fn open_error_leaving_files_untouched(folder: &Path) -> String {
-    let files =
-        || fs::read_dir(folder).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap()).collect::<Vec<_>>();
+    let files = || {
+        fs::read_dir(folder)
+            .unwrap()
+            .map(|file| fs::read(file.unwrap().path()).unwrap())
+            .collect::<Vec<_>>()
+    };
     let before = files();
     let rejection = rejection(folder).await;
     assert!(before == files(), "{rejection}");
@@ -19,19 +23,31 @@ async fn open_error_leaving_files_untouched(folder: &Path) -> String {
 #[tokio::test]
 async fn a_second_instance_is_refused() {
     let site = Site::new("").await;
-    assert!(rejection(site.folder.path()).await.contains("in use by another tagwire"));
+    assert!(
+        rejection(site.folder.path())
+            .await
+            .contains("in use by another tagwire")
+    );
 }
 
 #[tokio::test]
 async fn a_newer_or_foreign_database_is_refused_untouched() {
     for (change, expected) in [
-        ("INSERT INTO _sqlx_migrations VALUES (9999, 'later', 0, true, x'00', 0)", "newer release"),
+        (
+            "INSERT INTO _sqlx_migrations VALUES (9999, 'later', 0, true, x'00', 0)",
+            "newer release",
+        ),
         ("PRAGMA application_id = 0", "another program's"),
     ] {
         let site = Site::new("").await;
         site.sql(change).await;
         site.store.database.close().await;
-        assert!(open_error_leaving_files_untouched(site.folder.path()).await.contains(expected), "{change}");
+        assert!(
+            open_error_leaving_files_untouched(site.folder.path())
+                .await
+                .contains(expected),
+            "{change}"
+        );
     }
 }
 
@@ -48,15 +64,34 @@ async fn a_damaged_database_is_refused_untouched() {
     };
     let end = intact.len();
     let cut = |length: usize| intact[..length].to_vec();
-    for bytes in [overwritten(0..100), overwritten(end - 8192..end), cut(end / 2), cut(1), b"some text".to_vec()] {
+    for bytes in [
+        overwritten(0..100),
+        overwritten(end - 8192..end),
+        cut(end / 2),
+        cut(1),
+        b"some text".to_vec(),
+    ] {
         fs::write(site.file(), bytes).unwrap();
         let rejection = open_error_leaving_files_untouched(site.folder.path()).await;
-        assert!(rejection.contains("is damaged") && rejection.contains("restore a backup"), "{rejection}");
+        assert!(
+            rejection.contains("is damaged") && rejection.contains("restore a backup"),
+            "{rejection}"
+        );
     }
     fs::write(site.file(), "").unwrap();
     fs::write(site.folder.path().join("tagwire.db-wal"), "all that is left").unwrap();
-    assert!(crate::store::check(&site.file()).await.unwrap_err().0.contains("is damaged"));
-    assert!(open_error_leaving_files_untouched(site.folder.path()).await.contains("is damaged"));
+    assert!(
+        crate::store::check(&site.file())
+            .await
+            .unwrap_err()
+            .0
+            .contains("is damaged")
+    );
+    assert!(
+        open_error_leaving_files_untouched(site.folder.path())
+            .await
+            .contains("is damaged")
+    );
 }
 
 #[tokio::test]
@@ -64,8 +99,14 @@ async fn corruption_found_while_running_is_never_served_and_stops_all_writing() 
     let site = Site::new("").await;
     site.read("pv", int(1));
     site.flush().await;
-    site.sql("UPDATE journal SET data = CAST(substr(data, 1, 4) || x'07' || substr(data, 6) AS BLOB)").await;
-    let error = site.store.history.samples("oven", "pv", Time(0), Time(START), 9).await.unwrap_err();
+    site.sql("UPDATE journal SET data = CAST(substr(data, 1, 4) || x'07' || substr(data, 6) AS BLOB)")
+        .await;
+    let error = site
+        .store
+        .history
+        .samples("oven", "pv", Time(0), Time(START), 9)
+        .await
+        .unwrap_err();
     assert!(error.to_string().contains("fails its checksum"), "{error}");
     assert!(site.store.flusher.flush().await.is_err() && site.store.compactor.compact(None).await.is_err());
     assert!(site.store.health().fault.unwrap().contains("is damaged"));
@@ -88,7 +129,13 @@ async fn a_full_disk_is_named_and_costs_nothing_if_it_is_brief() {
     site.flush().await;
     assert_eq!(site.store.health().fault, None);
     let site = site.kill(0).await;
-    assert_eq!((site.all_history("ch1").await.len(), site.count("SELECT count(*) FROM events").await), (502, 1));
+    assert_eq!(
+        (
+            site.all_history("ch1").await.len(),
+            site.count("SELECT count(*) FROM events").await
+        ),
+        (502, 1)
+    );
 }
 
 #[tokio::test]
@@ -100,12 +147,21 @@ async fn a_long_fault_leaves_a_gap_and_takes_bounded_memory() {
         site.pass(1000);
         site.read("pv", Ok(Value::text(&format!("{page}{number}"))));
     }
-    assert_eq!((site.store.health().samples_dropped, site.store.buffer.lock().waiting >> 20), (72, 8));
+    assert_eq!(
+        (
+            site.store.health().samples_dropped,
+            site.store.buffer.lock().waiting >> 20
+        ),
+        (72, 8)
+    );
     site.flush().await;
     site.pass(1000);
     site.read("ch1", int(8));
     let expected = [(0, int(7)), (129_000, GAP), (200_000, int(7)), (201_000, int(8))];
-    assert_eq!(site.all_history("ch1").await, expected.map(|(millis, reading)| (START + millis, reading)));
+    assert_eq!(
+        site.all_history("ch1").await,
+        expected.map(|(millis, reading)| (START + millis, reading))
+    );
 }
 
 #[tokio::test]
@@ -116,13 +172,20 @@ async fn no_write_is_stored_in_files_that_the_next_start_would_not_find() {
     };
     let delete_folder: fn(&Path) = |file| fs::remove_dir_all(file.parent().unwrap()).unwrap();
     let delete_log: fn(&Path) = |file| fs::remove_file(file::log_path(file)).unwrap();
-    for change in [replace, delete_folder, delete_log, |file| fs::remove_file(file).unwrap()] {
+    for change in [replace, delete_folder, delete_log, |file| {
+        fs::remove_file(file).unwrap()
+    }] {
         let site = Site::new("").await;
         let mut queued = write(Value::Int(1), WriteState::Queued, START);
         queued.record.id = site.store.audit.insert_write(&queued, &[]).await.unwrap();
         change(&site.file());
         queued.record.state = WriteState::Sent;
-        let error = site.store.audit.save(&[], std::slice::from_ref(&queued)).await.unwrap_err();
+        let error = site
+            .store
+            .audit
+            .save(&[], std::slice::from_ref(&queued))
+            .await
+            .unwrap_err();
         assert!(error.0.contains("deleted, moved or replaced"), "{error}");
         assert!(
             site.store.audit.insert_write(&queued, &[]).await.is_err() && site.store.flusher.flush().await.is_err()

@@ -11,8 +11,12 @@ fn plain_steps(samples: &[(i64, Reading)], from: i64, to: i64, step: i64) -> Vec
             let next = samples.get(index + 1).map_or(to, |next| next.0);
             let held = (next.min(start + step).min(to) - start.max(*time)) as f64;
             if let (Some(number), true) = (reading.as_ref().ok().and_then(Value::as_f64), held > 0.0) {
-                (integral, millis, min, max) =
-                    (integral + number * held, millis + held, number.min(min), number.max(max));
+                (integral, millis, min, max) = (
+                    integral + number * held,
+                    millis + held,
+                    number.min(min),
+                    number.max(max),
+                );
             }
         }
         (millis > 0.0).then_some([integral / millis, min, max])
@@ -75,12 +79,19 @@ async fn check_answers(fault_odds: u32) {
 
         let step = random.random_range(20_000..2_000_000);
         let every = Duration::from_millis(step as u64);
-        let buckets = site.store.history.buckets("oven", "pv", Time(from), Time(to), every).await.unwrap();
+        let buckets = site
+            .store
+            .history
+            .buckets("oven", "pv", Time(from), Time(to), every)
+            .await
+            .unwrap();
         let steps = plain_steps(&expected, from, to, step);
         assert!(from == to || buckets.len() == steps.len());
         for (bucket, wanted) in buckets.into_iter().zip(steps) {
             assert_eq!(bucket.quality == Quality::Good, wanted.is_some(), "{bucket:?}");
-            for (found, wanted) in [bucket.value, bucket.min, bucket.max].into_iter().zip(wanted.into_iter().flatten())
+            for (found, wanted) in [bucket.value, bucket.min, bucket.max]
+                .into_iter()
+                .zip(wanted.into_iter().flatten())
             {
                 assert!((found.unwrap().as_f64().unwrap() - wanted).abs() < 1e-9);
             }
@@ -88,7 +99,10 @@ async fn check_answers(fault_odds: u32) {
     }
     assert!(site.count("SELECT count(*) FROM chunks").await > 5);
     let missed = site.missed(first_cursor, site.store.replay.cursor()).await;
-    let replayed: Vec<_> = missed.into_iter().map(|missed| (missed.time.0, missed.changes[0].1.clone())).collect();
+    let replayed: Vec<_> = missed
+        .into_iter()
+        .map(|missed| (missed.time.0, missed.changes[0].1.clone()))
+        .collect();
     expected.retain(|(_, reading)| *reading != GAP);
     assert_eq!(replayed, expected);
 }
@@ -104,7 +118,10 @@ async fn a_kill_costs_only_what_was_not_flushed() {
     let site = site.kill(4000).await;
     assert_eq!(site.last_good("pv"), Some((Value::Int(1), START)));
     site.read("pv", int(1));
-    assert_eq!(site.all_history("pv").await, [(START, int(1)), (START + 5000, GAP), (START + 10_000, int(1))]);
+    assert_eq!(
+        site.all_history("pv").await,
+        [(START, int(1)), (START + 5000, GAP), (START + 10_000, int(1))]
+    );
 }
 
 #[tokio::test]
@@ -141,14 +158,24 @@ async fn a_tag_keeps_its_history_when_the_configuration_changes() {
     site.read("ch3", int(5));
     site.pass(1000);
     assert_eq!(site.all_history("ch2").await, [(START, int(2)), (START + 1000, GAP)]);
-    let expected = [(START, int(3)), (START + 1000, GAP), (START + 2000, int(4)), (START + 3000, GAP)];
+    let expected = [
+        (START, int(3)),
+        (START + 1000, GAP),
+        (START + 2000, int(4)),
+        (START + 3000, GAP),
+    ];
     assert_eq!(site.restart(0).await.all_history("ch3").await, expected);
 }
 
 #[tokio::test]
 async fn steps_of_text_booleans_and_trouble() {
     let site = Site::new("").await;
-    let readings = [Ok(Value::text("idle")), Ok(Value::text("running")), Err(Quality::CommLost), Err(Quality::Stale)];
+    let readings = [
+        Ok(Value::text("idle")),
+        Ok(Value::text("running")),
+        Err(Quality::CommLost),
+        Err(Quality::Stale),
+    ];
     for (index, reading) in readings.into_iter().enumerate() {
         site.read("pv", reading);
         site.read("trip", Ok(Value::Bool(index == 0)));
@@ -156,11 +183,24 @@ async fn steps_of_text_booleans_and_trouble() {
     }
     site.compact().await;
     let steps = async |tag| {
-        let buckets =
-            site.store.history.buckets("oven", tag, Time(START - 1000), Time(START + 2000), Duration::from_secs(1));
-        buckets.await.unwrap().into_iter().map(|bucket| bucket.value.ok_or(bucket.quality)).collect::<Vec<_>>()
+        let buckets = site.store.history.buckets(
+            "oven",
+            tag,
+            Time(START - 1000),
+            Time(START + 2000),
+            Duration::from_secs(1),
+        );
+        buckets
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|bucket| bucket.value.ok_or(bucket.quality))
+            .collect::<Vec<_>>()
     };
-    assert_eq!(steps("pv").await, [GAP, Ok(Value::text("running")), Err(Quality::Stale)]);
+    assert_eq!(
+        steps("pv").await,
+        [GAP, Ok(Value::text("running")), Err(Quality::Stale)]
+    );
     assert_eq!(steps("trip").await, [GAP, Ok(Value::Float(0.5)), int(0)]);
     assert_eq!(steps("ch1").await, [GAP; 3]);
 }
@@ -170,7 +210,11 @@ async fn too_many_samples_are_refused() {
     let site = Site::new("").await;
     (0..600).for_each(|_| site.poll_channels());
     site.compact().await;
-    let history = |max| site.store.history.samples("oven", "ch1", Time(0), Time(site.now()), max);
+    let history = |max| {
+        site.store
+            .history
+            .samples("oven", "ch1", Time(0), Time(site.now()), max)
+    };
     assert!(matches!(history(599).await, Err(HistoryError::TooMany(599))));
     assert_eq!(history(600).await.unwrap().len(), 600);
 }
@@ -191,8 +235,17 @@ async fn a_stepping_clock_keeps_history_sorted_and_backfill_in_order() {
     assert_eq!(missed.iter().map(|missed| missed.time.0).collect::<Vec<_>>(), times);
     let history = site.all_history("pv").await;
     assert!(history.is_sorted_by_key(|(time, _)| *time));
-    assert!(times.into_iter().zip(1..).all(|(time, number)| history.contains(&(time, int(number)))), "{history:?}");
-    assert_eq!(site.history("pv", site.now() - 10, site.now()).await, [(times[3], int(4))]);
+    assert!(
+        times
+            .into_iter()
+            .zip(1..)
+            .all(|(time, number)| history.contains(&(time, int(number)))),
+        "{history:?}"
+    );
+    assert_eq!(
+        site.history("pv", site.now() - 10, site.now()).await,
+        [(times[3], int(4))]
+    );
 }
 
 #[tokio::test]
@@ -220,8 +273,12 @@ async fn backfill_replays_live_tags_between_two_cursors() {
 #[tokio::test]
 async fn a_cursor_skips_nothing_within_a_millisecond_or_after_a_kill() {
     let site = Site::new("").await;
-    let values =
-        |missed: Vec<ChangeSet>| missed.into_iter().map(|missed| missed.changes[0].1.clone()).collect::<Vec<_>>();
+    let values = |missed: Vec<ChangeSet>| {
+        missed
+            .into_iter()
+            .map(|missed| missed.changes[0].1.clone())
+            .collect::<Vec<_>>()
+    };
     site.read("pv", int(1));
     let between = site.store.replay.cursor();
     site.read("pv", int(2));
@@ -235,6 +292,9 @@ async fn a_cursor_skips_nothing_within_a_millisecond_or_after_a_kill() {
     site.store.saved_state.set("cursor", "any text").await.unwrap();
     let site = site.kill(0).await;
     site.read("pv", int(4));
-    assert_eq!(site.store.saved_state.get("cursor").await.unwrap().as_deref(), Some("any text"));
+    assert_eq!(
+        site.store.saved_state.get("cursor").await.unwrap().as_deref(),
+        Some("any text")
+    );
     assert_eq!(values(site.missed(noted, site.store.replay.cursor()).await), [int(4)]);
 }

@@ -47,9 +47,24 @@ const PROFILE: &str = r#"
 /// The devices `oven` and `pump`. `more` follows the last one's keys.
 fn configuration(more: &str) -> Config {
     let device = |id, address| format!("[device.{id}]\nbus = 'net'\nprofile = 'test.toml'\naddress = {address}\n");
-    let text = format!("[bus.net]\ntcp = '127.0.0.1:1'\n{}{}{more}", device("pump", 1), device("oven", 2));
-    let profile = Source { name: "test.toml".to_owned(), text: PROFILE.to_owned() };
-    config::parse(&Source { name: "tagwire.toml".to_owned(), text }, &[profile], DRIVERS).unwrap()
+    let text = format!(
+        "[bus.net]\ntcp = '127.0.0.1:1'\n{}{}{more}",
+        device("pump", 1),
+        device("oven", 2)
+    );
+    let profile = Source {
+        name: "test.toml".to_owned(),
+        text: PROFILE.to_owned(),
+    };
+    config::parse(
+        &Source {
+            name: "tagwire.toml".to_owned(),
+            text,
+        },
+        &[profile],
+        DRIVERS,
+    )
+    .unwrap()
 }
 
 struct Site {
@@ -67,20 +82,36 @@ impl Site {
     }
 
     async fn open(folder: Arc<TempDir>, time: i64, more: &str) -> Self {
-        let clock = Arc::new(Mutex::new(Moment { instant: Instant::now(), time: Time(time) }));
+        let clock = Arc::new(Mutex::new(Moment {
+            instant: Instant::now(),
+            time: Time(time),
+        }));
         let (config, shared_clock) = (configuration(more), clock.clone());
-        let store =
-            Store::open_idle(folder.path(), config.history, Box::new(move || *shared_clock.lock())).await.unwrap();
+        let store = Store::open_idle(folder.path(), config.history, Box::new(move || *shared_clock.lock()))
+            .await
+            .unwrap();
         let plant = Plant::default();
         plant.listen(store.clone());
-        let site = Self { folder, clock, store, plant, last_done: UpkeepTimes::default(), more: more.to_owned() };
+        let site = Self {
+            folder,
+            clock,
+            store,
+            plant,
+            last_done: UpkeepTimes::default(),
+            more: more.to_owned(),
+        };
         site.reload(more).await;
         site
     }
 
     /// Replaces both devices.
     async fn reload(&self, more: &str) {
-        let devices: Vec<_> = configuration(more).devices.into_iter().map(Device::new).map(Arc::new).collect();
+        let devices: Vec<_> = configuration(more)
+            .devices
+            .into_iter()
+            .map(Device::new)
+            .map(Arc::new)
+            .collect();
         self.store.devices.attach(&devices).await;
         self.plant.set_layout(&[], &devices);
     }
@@ -122,9 +153,16 @@ impl Site {
     }
 
     fn read_all(&self, device: &str, readings: impl IntoIterator<Item = (usize, Reading)>) {
-        let tag_reading =
-            |(tag, reading): (usize, Reading)| TagReading { tag, answered: reading.is_ok(), reading, ours: false };
-        let report = TagReport { readings: readings.into_iter().map(tag_reading).collect(), metas: Vec::new() };
+        let tag_reading = |(tag, reading): (usize, Reading)| TagReading {
+            tag,
+            answered: reading.is_ok(),
+            reading,
+            ours: false,
+        };
+        let report = TagReport {
+            readings: readings.into_iter().map(tag_reading).collect(),
+            metas: Vec::new(),
+        };
         let now = *self.clock.lock();
         self.device(device).apply(&self.plant, report, now);
     }
@@ -147,7 +185,10 @@ impl Site {
 
     fn last_good(&self, tag: &str) -> Option<(Value, i64)> {
         let oven = self.device("oven");
-        oven.state().tags[oven.profile().find(tag).unwrap()].last_good.clone().map(|(value, time)| (value, time.0))
+        oven.state().tags[oven.profile().find(tag).unwrap()]
+            .last_good
+            .clone()
+            .map(|(value, time)| (value, time.0))
     }
 
     async fn flush(&self) {
@@ -167,8 +208,16 @@ impl Site {
 
     /// Of the oven's tag.
     async fn history(&self, tag: &str, from: i64, to: i64) -> Vec<(i64, Reading)> {
-        let samples = self.store.history.samples("oven", tag, Time(from), Time(to), 1_000_000).await.unwrap();
-        samples.into_iter().map(|sample| (sample.time.0, sample.reading)).collect()
+        let samples = self
+            .store
+            .history
+            .samples("oven", tag, Time(from), Time(to), 1_000_000)
+            .await
+            .unwrap();
+        samples
+            .into_iter()
+            .map(|sample| (sample.time.0, sample.reading))
+            .collect()
     }
 
     async fn all_history(&self, tag: &str) -> Vec<(i64, Reading)> {
@@ -187,11 +236,17 @@ impl Site {
     }
 
     async fn sql(&self, statement: &'static str) {
-        sqlx::raw_sql(statement).execute(&mut *self.store.database.writer().await.unwrap()).await.unwrap();
+        sqlx::raw_sql(statement)
+            .execute(&mut *self.store.database.writer().await.unwrap())
+            .await
+            .unwrap();
     }
 
     async fn count(&self, select: &'static str) -> i64 {
-        sqlx::query_scalar(select).fetch_one(&mut *self.store.database.reader().await.unwrap()).await.unwrap()
+        sqlx::query_scalar(select)
+            .fetch_one(&mut *self.store.database.reader().await.unwrap())
+            .await
+            .unwrap()
     }
 }
 
@@ -215,7 +270,11 @@ fn write(value: Value, state: WriteState, created: i64) -> StoredWrite {
         detail: None,
         key: None,
     };
-    StoredWrite { boot_id: "boot".to_owned(), deadline_ms: 9, ..StoredWrite::of(record) }
+    StoredWrite {
+        boot_id: "boot".to_owned(),
+        deadline_ms: 9,
+        ..StoredWrite::of(record)
+    }
 }
 
 impl AuditTrail {

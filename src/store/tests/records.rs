@@ -3,7 +3,15 @@ use crate::live::DeviceStatus;
 use crate::model::EventKind;
 
 async fn events(site: &Site) -> Vec<EventKind> {
-    let events = site.store.events.list(&EventFilter { limit: 100, ..EventFilter::default() }).await.unwrap();
+    let events = site
+        .store
+        .events
+        .list(&EventFilter {
+            limit: 100,
+            ..EventFilter::default()
+        })
+        .await
+        .unwrap();
     events.into_iter().rev().map(|(_, event)| event.kind).collect()
 }
 
@@ -29,13 +37,19 @@ async fn the_last_good_value_keeps_the_time_of_its_last_answer() {
     let site = site.restart(1000).await.restart(1000).await;
     assert_eq!(site.last_good("pv"), Some((huge, START + 3000)));
     assert_eq!(site.last_good("ch1"), Some((Value::text("auto"), START + 6000)));
-    assert_eq!((site.last_good("ch2"), site.device("oven").state().tags[0].value()), (None, None));
+    assert_eq!(
+        (site.last_good("ch2"), site.device("oven").state().tags[0].value()),
+        (None, None)
+    );
 }
 
 #[tokio::test]
 async fn a_restart_invents_no_event_and_loses_no_change() {
     use EventKind::*;
-    let set_status = |site: &Site, status| site.device("pump").set_status(&site.plant, status, "", Time(site.now()));
+    let set_status = |site: &Site, status| {
+        site.device("pump")
+            .set_status(&site.plant, status, "", Time(site.now()))
+    };
     let site = Site::new("").await;
     site.read("trip", Ok(Value::Bool(true)));
     set_status(&site, DeviceStatus::Offline);
@@ -44,7 +58,10 @@ async fn a_restart_invents_no_event_and_loses_no_change() {
     let site = site.kill(1000).await;
     site.reload("").await;
     assert_eq!(site.device("pump").state().offline_since, Some(Time(START)));
-    assert_eq!(site.device("oven").state().alarms.active.values().collect::<Vec<_>>(), [&Time(START)]);
+    assert_eq!(
+        site.device("oven").state().alarms.active.values().collect::<Vec<_>>(),
+        [&Time(START)]
+    );
     site.read("trip", Ok(Value::Bool(true)));
     set_status(&site, DeviceStatus::Offline);
     assert_eq!(events(&site).await, [AlarmRaised, DeviceOffline]);
@@ -52,7 +69,10 @@ async fn a_restart_invents_no_event_and_loses_no_change() {
     let site = site.restart(1000).await;
     site.read("trip", Ok(Value::Bool(false)));
     set_status(&site, DeviceStatus::Online);
-    assert_eq!(events(&site).await, [AlarmRaised, DeviceOffline, AlarmCleared, DeviceOnline]);
+    assert_eq!(
+        events(&site).await,
+        [AlarmRaised, DeviceOffline, AlarmCleared, DeviceOnline]
+    );
     site.read("trip", Ok(Value::Bool(true)));
     site.reload("exclude = ['trip']").await;
     assert_eq!(site.restart(0).await.count("SELECT count(*) FROM conditions").await, 0);
@@ -66,16 +86,53 @@ async fn events_are_filtered_alike_in_memory_and_on_disk() {
         site.read("limit", int(number));
         site.pass(1000);
     }
-    let all = EventFilter { limit: 9, ..EventFilter::default() };
+    let all = EventFilter {
+        limit: 9,
+        ..EventFilter::default()
+    };
     for _ in 0..2 {
         for (filter, ids) in [
-            (EventFilter { limit: 2, ..all.clone() }, &[7, 6][..]),
-            (EventFilter { before: Some(3), ..all.clone() }, &[2, 1]),
-            (EventFilter { device: Some("pump".to_owned()), ..all.clone() }, &[]),
-            (EventFilter { tag: Some("limit".to_owned()), ..all.clone() }, &[7, 5, 3]),
-            (EventFilter { kind: Some(EventKind::AlarmRaised), ..all.clone() }, &[4, 1]),
             (
-                EventFilter { from: Some(Time(START + 1000)), to: Some(Time(START + 2000)), ..all.clone() },
+                EventFilter {
+                    limit: 2,
+                    ..all.clone()
+                },
+                &[7, 6][..],
+            ),
+            (
+                EventFilter {
+                    before: Some(3),
+                    ..all.clone()
+                },
+                &[2, 1],
+            ),
+            (
+                EventFilter {
+                    device: Some("pump".to_owned()),
+                    ..all.clone()
+                },
+                &[],
+            ),
+            (
+                EventFilter {
+                    tag: Some("limit".to_owned()),
+                    ..all.clone()
+                },
+                &[7, 5, 3],
+            ),
+            (
+                EventFilter {
+                    kind: Some(EventKind::AlarmRaised),
+                    ..all.clone()
+                },
+                &[4, 1],
+            ),
+            (
+                EventFilter {
+                    from: Some(Time(START + 1000)),
+                    to: Some(Time(START + 2000)),
+                    ..all.clone()
+                },
                 &[5, 4, 3, 2],
             ),
         ] {
@@ -101,18 +158,47 @@ async fn write_records_are_on_disk_when_the_call_returns() {
     let site = site.kill(1000).await;
     let store = &site.store;
     assert_eq!(store.audit.unfinished().await.unwrap(), [second.clone()]);
-    assert_eq!((store.audit.get(1).await.unwrap(), store.audit.get(3).await.unwrap()), (Some(first.clone()), None));
-    assert_eq!(store.audit.find_by_key("http", "key", Time(START)).await.unwrap(), Some(first.clone()));
+    assert_eq!(
+        (store.audit.get(1).await.unwrap(), store.audit.get(3).await.unwrap()),
+        (Some(first.clone()), None)
+    );
+    assert_eq!(
+        store.audit.find_by_key("http", "key", Time(START)).await.unwrap(),
+        Some(first.clone())
+    );
     assert_eq!(store.audit.find_by_key("mqtt", "key", Time(START)).await.unwrap(), None);
-    assert_eq!(store.audit.find_by_key("http", "key", Time(START + 1)).await.unwrap(), None);
-    let all = WriteFilter { limit: 9, ..WriteFilter::default() };
-    assert_eq!(store.audit.list(&all).await.unwrap(), [second.record.clone(), first.record.clone()]);
+    assert_eq!(
+        store.audit.find_by_key("http", "key", Time(START + 1)).await.unwrap(),
+        None
+    );
+    let all = WriteFilter {
+        limit: 9,
+        ..WriteFilter::default()
+    };
+    assert_eq!(
+        store.audit.list(&all).await.unwrap(),
+        [second.record.clone(), first.record.clone()]
+    );
     for filter in [
-        WriteFilter { before: Some(2), ..all.clone() },
-        WriteFilter { to: Some(Time(START)), ..all.clone() },
-        WriteFilter { state: Some(WriteState::Superseded), device: Some("oven".to_owned()), ..all.clone() },
+        WriteFilter {
+            before: Some(2),
+            ..all.clone()
+        },
+        WriteFilter {
+            to: Some(Time(START)),
+            ..all.clone()
+        },
+        WriteFilter {
+            state: Some(WriteState::Superseded),
+            device: Some("oven".to_owned()),
+            ..all.clone()
+        },
     ] {
-        assert_eq!(store.audit.list(&filter).await.unwrap(), [first.record.clone()], "{filter:?}");
+        assert_eq!(
+            store.audit.list(&filter).await.unwrap(),
+            [first.record.clone()],
+            "{filter:?}"
+        );
     }
 }
 
@@ -123,16 +209,35 @@ async fn a_clock_that_jumps_ahead_forgets_no_idempotency_key() {
     keyed.record.key = Some("key".to_owned());
     site.store.audit.insert_write(&keyed, &[]).await.unwrap();
     site.step(2 * DAY);
-    assert!(site.store.audit.find_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_some());
+    assert!(
+        site.store
+            .audit
+            .find_by_key("http", "key", Time(site.now() - DAY))
+            .await
+            .unwrap()
+            .is_some()
+    );
     site.pass(DAY + 1000);
-    assert!(site.store.audit.find_by_key("http", "key", Time(site.now() - DAY)).await.unwrap().is_none());
+    assert!(
+        site.store
+            .audit
+            .find_by_key("http", "key", Time(site.now() - DAY))
+            .await
+            .unwrap()
+            .is_none()
+    );
 }
 
 #[tokio::test]
 async fn a_history_query_holds_up_no_write() {
     let site = Site::new("").await;
     let _query = site.store.database.reader().await.unwrap();
-    let id = site.store.audit.insert_write(&write(Value::Int(1), WriteState::Queued, START), &[]).await.unwrap();
+    let id = site
+        .store
+        .audit
+        .insert_write(&write(Value::Int(1), WriteState::Queued, START), &[])
+        .await
+        .unwrap();
     assert!(site.store.audit.get(id).await.unwrap().is_some());
 }
 
@@ -150,12 +255,27 @@ async fn a_final_state_is_never_overwritten() {
 #[tokio::test]
 async fn rejections_displace_only_older_rejections() {
     let site = Site::new("[history]\nmax_size = '1MB'").await;
-    site.store.audit.insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[]).await.unwrap();
+    site.store
+        .audit
+        .insert_write(&write(Value::Int(1), WriteState::Confirmed, START), &[])
+        .await
+        .unwrap();
     assert_eq!(site.store.audit.room_for_rejections().await.unwrap(), 15 * 2048);
     let rejection = Some(crate::model::RejectionKind::Invalid);
-    let refused = StoredWrite { rejection, ..write(Value::Int(2), WriteState::Rejected, START) };
+    let refused = StoredWrite {
+        rejection,
+        ..write(Value::Int(2), WriteState::Rejected, START)
+    };
     site.store.audit.save(&vec![refused; 100], &[]).await.unwrap();
-    let kept = site.store.audit.list(&WriteFilter { limit: 999, ..WriteFilter::default() }).await.unwrap();
+    let kept = site
+        .store
+        .audit
+        .list(&WriteFilter {
+            limit: 999,
+            ..WriteFilter::default()
+        })
+        .await
+        .unwrap();
     assert!(kept.iter().map(|record| record.id).eq((87..=101).rev().chain([1])));
     assert_eq!(site.store.audit.room_for_rejections().await.unwrap(), 0);
 }

@@ -4,14 +4,21 @@ const BRIEF: &str = "[history]\nretention = '1h'\nwrite_retention = '3h'\nevent_
 const HOUR: i64 = 3_600_000;
 
 async fn writes_and_events(site: &Site) -> [i64; 2] {
-    [site.count("SELECT count(*) FROM writes").await, site.count("SELECT count(*) FROM events").await]
+    [
+        site.count("SELECT count(*) FROM writes").await,
+        site.count("SELECT count(*) FROM events").await,
+    ]
 }
 
 async fn fill(site: &Site) {
     site.read("pv", int(7));
     site.read("trip", Ok(Value::Bool(true)));
     for state in [WriteState::Confirmed, WriteState::Sent] {
-        site.store.audit.insert_write(&write(Value::Int(1), state, site.now()), &[]).await.unwrap();
+        site.store
+            .audit
+            .insert_write(&write(Value::Int(1), state, site.now()), &[])
+            .await
+            .unwrap();
     }
     (0..300).for_each(|_| site.poll_channels());
     site.compact().await;
@@ -30,7 +37,13 @@ async fn each_kind_expires_in_its_own_time_and_the_sample_in_force_stays() {
     for (chunks, others) in [(0, [2, 1]), (0, [2, 0]), (0, [1, 0])] {
         site.pass(HOUR * 5 / 6);
         site.flush_and_upkeep().await;
-        assert_eq!((site.count("SELECT count(*) FROM chunks").await, writes_and_events(&site).await), (chunks, others));
+        assert_eq!(
+            (
+                site.count("SELECT count(*) FROM chunks").await,
+                writes_and_events(&site).await
+            ),
+            (chunks, others)
+        );
     }
     assert_eq!(site.all_history("ch1").await, channel[299..]);
     assert_eq!(site.all_history("pv").await, [(START, int(7))]);
@@ -51,14 +64,20 @@ async fn a_wrong_clock_expires_nothing() {
         site = site.restart(pause).await;
         site.flush_and_upkeep().await;
     }
-    assert_eq!((site.history("ch1", 0, 300_000).await, writes_and_events(&site).await), (channel, [2, 1]));
+    assert_eq!(
+        (site.history("ch1", 0, 300_000).await, writes_and_events(&site).await),
+        (channel, [2, 1])
+    );
 }
 
 #[tokio::test]
 async fn the_files_stop_growing_at_the_size_limit() {
     const LIMIT: u64 = 600_000;
     let mut site = Site::new("").await;
-    site.store.reconfigure(HistoryConfig { max_size: LIMIT, ..configuration("").history });
+    site.store.reconfigure(HistoryConfig {
+        max_size: LIMIT,
+        ..configuration("").history
+    });
     fill(&site).await;
     let mut largest = 0;
     for round in 0..200 {
@@ -71,13 +90,23 @@ async fn the_files_stop_growing_at_the_size_limit() {
     assert!((LIMIT * 3 / 4..LIMIT * 11 / 10).contains(&largest), "{largest}");
     let channel = site.all_history("ch1").await;
     assert!((2000..15_000).contains(&channel.len()), "{}", channel.len());
-    assert_eq!(channel[0].0, site.now() - 1000 * (channel.len() as i64 - 1), "what is left has no hole");
+    assert_eq!(
+        channel[0].0,
+        site.now() - 1000 * (channel.len() as i64 - 1),
+        "what is left has no hole"
+    );
 
-    site.store.reconfigure(HistoryConfig { max_size: LIMIT / 2, ..configuration("").history });
+    site.store.reconfigure(HistoryConfig {
+        max_size: LIMIT / 2,
+        ..configuration("").history
+    });
     site.flush_and_upkeep().await;
     let site = site.restart(0).await;
     assert!(std::fs::metadata(site.file()).unwrap().len() <= LIMIT / 2);
-    assert_eq!((site.all_history("pv").await[0].clone(), writes_and_events(&site).await), ((START, int(7)), [2, 1]));
+    assert_eq!(
+        (site.all_history("pv").await[0].clone(), writes_and_events(&site).await),
+        ((START, int(7)), [2, 1])
+    );
 }
 
 #[tokio::test]
@@ -88,7 +117,11 @@ async fn a_tag_that_seldom_changes_gets_no_row_for_each_change() {
         site.pass(HOUR);
         site.flush_and_upkeep().await;
     }
-    assert_eq!(site.count("SELECT (SELECT count(*) FROM chunks) + (SELECT count(*) FROM journal)").await, 0);
+    assert_eq!(
+        site.count("SELECT (SELECT count(*) FROM chunks) + (SELECT count(*) FROM journal)")
+            .await,
+        0
+    );
     assert_eq!(site.all_history("pv").await.len(), 30);
 }
 
@@ -96,12 +129,18 @@ async fn a_tag_that_seldom_changes_gets_no_row_for_each_change() {
 async fn a_reader_that_blocks_the_log_is_reported_and_costs_no_history() {
     const LIMIT: u64 = 300_000;
     let mut site = Site::new("").await;
-    site.store.reconfigure(HistoryConfig { max_size: LIMIT, ..configuration("").history });
+    site.store.reconfigure(HistoryConfig {
+        max_size: LIMIT,
+        ..configuration("").history
+    });
     fill(&site).await;
     site.flush_and_upkeep().await;
     let oldest = site.all_history("ch1").await[0].clone();
     let mut outsider = file::connect_reader(&site.file()).await.unwrap();
-    sqlx::raw_sql("BEGIN; SELECT count(*) FROM writes").execute(&mut outsider).await.unwrap();
+    sqlx::raw_sql("BEGIN; SELECT count(*) FROM writes")
+        .execute(&mut outsider)
+        .await
+        .unwrap();
     for _ in 0..30 {
         (0..200).for_each(|_| site.poll_channels());
         site.flush_and_upkeep().await;
@@ -116,6 +155,10 @@ async fn a_reader_that_blocks_the_log_is_reported_and_costs_no_history() {
         site.flush_and_upkeep().await;
     }
     assert_eq!(site.store.health().oversize, None);
-    assert!(file::size(&site.file()) < LIMIT * 11 / 10, "{}", file::size(&site.file()));
+    assert!(
+        file::size(&site.file()) < LIMIT * 11 / 10,
+        "{}",
+        file::size(&site.file())
+    );
     assert_ne!(site.all_history("ch1").await[0], oldest);
 }

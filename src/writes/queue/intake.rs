@@ -46,7 +46,11 @@ impl Queue {
             });
         }
         let stored = self.store_batch(&mut batch).await;
-        let admitted: Vec<_> = batch.admitted.iter().map(|pending| pending.write.record.clone()).collect();
+        let admitted: Vec<_> = batch
+            .admitted
+            .iter()
+            .map(|pending| pending.write.record.clone())
+            .collect();
         if stored.is_ok() {
             for pending in batch.admitted {
                 if pending.write.record.state.is_final() {
@@ -96,14 +100,26 @@ impl Queue {
         for old in changed.iter().filter(|old| !old.urgent) {
             // Keep the reads that were made for the old value. Otherwise, in a fast stream of values, each one would be
             // replaced before its own reads were complete, and none would be sent.
-            if let Some(&Pending { state: DispatchState::Handed { since, at_ms, .. }, .. }) =
-                self.pending.get(old.record.id)
+            if let Some(&Pending {
+                state: DispatchState::Handed { since, at_ms, .. },
+                ..
+            }) = self.pending.get(old.record.id)
             {
                 let reads_since = Some(since).filter(|since| instant_now() - *since < MAX_READ_AGE);
-                self.replaced.insert(old.record.device.clone(), Replaced { reads_since, handed_ms: at_ms });
+                self.replaced.insert(
+                    old.record.device.clone(),
+                    Replaced {
+                        reads_since,
+                        handed_ms: at_ms,
+                    },
+                );
             }
         }
-        let new = batch.admitted.iter_mut().map(|pending| &mut pending.write).chain(&mut batch.rejected);
+        let new = batch
+            .admitted
+            .iter_mut()
+            .map(|pending| &mut pending.write)
+            .chain(&mut batch.rejected);
         let new: Vec<&mut StoredWrite> = new.collect();
         let copies: Vec<_> = new.iter().map(|write| (**write).clone()).collect();
         let ids = self.commit(&copies, changed).await?;
@@ -173,7 +189,10 @@ impl Queue {
             Some(rejected) => Some(rejected.clone()),
             None => {
                 let since = self.clock.wall().minus(KEY_LIFETIME);
-                self.store.write_by_key(&request.source, key, since).await.map_err(|error| storage_rejection(&error))?
+                self.store
+                    .write_by_key(&request.source, key, since)
+                    .await
+                    .map_err(|error| storage_rejection(&error))?
             }
         };
         let Some(first) = first else { return Ok(None) };
@@ -195,7 +214,10 @@ impl Queue {
             matches!(&old.state, DispatchState::Decided { outcome, .. } if outcome.state == WriteState::Unknown)
                 && Signature::of(&old.write.record) == signature
         };
-        self.pending.of_device(&new.record.device).find(ends_unknown).map(|old| old.write.clone())
+        self.pending
+            .of_device(&new.record.device)
+            .find(ends_unknown)
+            .map(|old| old.write.clone())
     }
 
     /// Asks the bus to read the values that the tag's checks need.
@@ -205,7 +227,9 @@ impl Queue {
         let tag = (destination.device.config.id.clone(), destination.tag);
         if let Entry::Vacant(entry) = self.prepared.entry(tag) {
             entry.insert(now_ms);
-            self.buses.dispatch(&destination.device, WriteMessage::ReadLimits(destination.tag)).await;
+            self.buses
+                .dispatch(&destination.device, WriteMessage::ReadLimits(destination.tag))
+                .await;
         }
     }
 
@@ -214,8 +238,14 @@ impl Queue {
             return Decision::Rejected { rejection, index: None };
         }
         let record = rejected_record(request, &rejection, self.clock.wall());
-        batch.rejected.push(StoredWrite { rejection: Some(rejection.kind), ..StoredWrite::new(record, &*self.clock) });
-        Decision::Rejected { rejection, index: Some(batch.rejected.len() - 1) }
+        batch.rejected.push(StoredWrite {
+            rejection: Some(rejection.kind),
+            ..StoredWrite::new(record, &*self.clock)
+        });
+        Decision::Rejected {
+            rejection,
+            index: Some(batch.rejected.len() - 1),
+        }
     }
 
     /// The new write, still without an id and a deadline.
@@ -259,7 +289,10 @@ fn check_same_write(first: &StoredWrite, request: &WriteRequest) -> Result<(), W
     if same_value && record.device == short_name(&request.device) && record.tag == short_name(&request.tag) {
         return Ok(());
     }
-    let value = record.value.as_ref().map_or_else(|| "no value".to_owned(), Value::to_string);
+    let value = record
+        .value
+        .as_ref()
+        .map_or_else(|| "no value".to_owned(), Value::to_string);
     Err(KeyReused.because(format!(
         "this key was used to write {value} to {}/{}; use a new key for each write",
         record.device, record.tag
@@ -267,5 +300,7 @@ fn check_same_write(first: &StoredWrite, request: &WriteRequest) -> Result<(), W
 }
 
 fn storage_rejection(error: &StoreError) -> WriteRejection {
-    Unavailable.because(format!("no write is made without its record, which cannot be stored: {error}"))
+    Unavailable.because(format!(
+        "no write is made without its record, which cannot be stored: {error}"
+    ))
 }

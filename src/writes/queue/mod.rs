@@ -48,7 +48,11 @@ const RECENT_READ: Duration = Duration::from_millis(250);
 const MAX_BATCH: usize = 64;
 
 pub enum Message {
-    Cancel { id: WriteId, source: String, reply: oneshot::Sender<Result<WriteRecord, CancelError>> },
+    Cancel {
+        id: WriteId,
+        source: String,
+        reply: oneshot::Sender<Result<WriteRecord, CancelError>>,
+    },
     Reloaded(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
@@ -149,7 +153,11 @@ impl Queue {
             } else if let Some(device) = self.reviews.pop_due(now_ms) {
                 self.review(&device, now_ms).await;
             } else {
-                return save_ms.into_iter().chain(self.reviews.next_ms()).min().map(|at_ms| self.time_until(at_ms));
+                return save_ms
+                    .into_iter()
+                    .chain(self.reviews.next_ms())
+                    .min()
+                    .map(|at_ms| self.time_until(at_ms));
             }
         }
     }
@@ -162,14 +170,18 @@ impl Queue {
     /// Ends the device's writes that have expired, and hands over those that are next.
     async fn review(&mut self, device: &str, now_ms: i64) {
         let open = self.pending.of_device(device).filter(|pending| pending.is_open());
-        let expired = open.filter(|pending| pending.write.deadline_ms <= now_ms).map(|pending| pending.write.record.id);
+        let expired = open
+            .filter(|pending| pending.write.deadline_ms <= now_ms)
+            .map(|pending| pending.write.record.id);
         for id in expired.collect::<Vec<_>>() {
             self.decide(id, WriteOutcome::expired()).await;
         }
         for urgent in [true, false] {
             while let Some(next) = self.pending.next_write(device, urgent) {
                 let replaced = self.replaced.get(device).filter(|_| !urgent);
-                let at_ms = next.not_before_ms.max(replaced.map_or(0, |old| old.handed_ms + REPLACE_INTERVAL_MS));
+                let at_ms = next
+                    .not_before_ms
+                    .max(replaced.map_or(0, |old| old.handed_ms + REPLACE_INTERVAL_MS));
                 if at_ms > now_ms {
                     self.reviews.plan(device, at_ms);
                     break;
@@ -187,19 +199,33 @@ impl Queue {
     /// Hands a write to its bus. This is the only place that does so, and it checks the destination against the same
     /// device that gets the order.
     async fn hand_over(&mut self, id: WriteId) {
-        let Some(Pending { write, queued_at, interrupted, .. }) = self.pending.get(id) else { return };
+        let Some(Pending {
+            write,
+            queued_at,
+            interrupted,
+            ..
+        }) = self.pending.get(id)
+        else {
+            return;
+        };
         let Destination { device, tag, .. } = match Destination::find(&self.plant, write) {
             Ok(destination) => destination,
             Err(error) => return self.end_without_destination(id, error).await,
         };
         let Some(value) = write.record.value.clone() else {
-            return self.decide(id, WriteState::Failed.because("its record has no value")).await;
+            return self
+                .decide(id, WriteState::Failed.because("its record has no value"))
+                .await;
         };
         let urgent = write.urgent || device.profile().tag(tag).is_urgent(&value);
         if write.urgent && device.state().status == DeviceStatus::Connecting {
             return self.postpone(id, CONNECTING_POLL_MS);
         }
-        let replaced = if write.urgent { None } else { self.replaced.remove(&write.record.device) };
+        let replaced = if write.urgent {
+            None
+        } else {
+            self.replaced.remove(&write.record.device)
+        };
         // The checks may use reads from `since` on. That includes the read-back of the write that this one waited for.
         let just_before = *queued_at + (instant_now() - *queued_at).saturating_sub(RECENT_READ);
         let since = replaced.and_then(|old| old.reads_since).unwrap_or(just_before);
@@ -209,7 +235,12 @@ impl Queue {
             tag,
             value,
             urgent,
-            deadline: instant_now() + if may_send { self.time_until(write.deadline_ms) } else { Duration::ZERO },
+            deadline: instant_now()
+                + if may_send {
+                    self.time_until(write.deadline_ms)
+                } else {
+                    Duration::ZERO
+                },
             since,
             attempts: write.attempts,
             previous: write.record.previous.clone(),
@@ -218,7 +249,11 @@ impl Queue {
             return self.postpone(id, RETRY_MS);
         }
         if let Some(pending) = self.pending.get_mut(id) {
-            pending.state = DispatchState::Handed { device, since, at_ms: boot_ms(&*self.clock) };
+            pending.state = DispatchState::Handed {
+                device,
+                since,
+                at_ms: boot_ms(&*self.clock),
+            };
         }
     }
 
@@ -226,7 +261,9 @@ impl Queue {
         match progress {
             WriteProgress::Ready { id, previous, attempts } => self.clear_to_send(id, previous, attempts).await,
             WriteProgress::Ended(id, outcome) => {
-                let Some(Pending { write, .. }) = self.pending.get(id) else { return };
+                let Some(Pending { write, .. }) = self.pending.get(id) else {
+                    return;
+                };
                 // When a bus cancels a command, its device is offline. Cancel the commands behind it at once, so that
                 // none of them is sent if the device comes back.
                 let is_behind =
@@ -235,7 +272,14 @@ impl Queue {
                 let behind: Vec<_> = behind.map(|other| other.write.record.id).collect();
                 self.decide(id, outcome.clone()).await;
                 for other in behind {
-                    self.decide(other, WriteOutcome { previous: None, ..outcome.clone() }).await;
+                    self.decide(
+                        other,
+                        WriteOutcome {
+                            previous: None,
+                            ..outcome.clone()
+                        },
+                    )
+                    .await;
                 }
             }
             WriteProgress::Returned(id) => self.take_back(id).await,
@@ -244,8 +288,12 @@ impl Queue {
 
     /// Stores the write as `sent`, and only then lets its frame leave.
     async fn clear_to_send(&mut self, id: WriteId, previous: Option<Value>, attempts: u8) {
-        let Some(Pending { write, state: DispatchState::Handed { device, .. }, interrupted, .. }) =
-            self.pending.get(id)
+        let Some(Pending {
+            write,
+            state: DispatchState::Handed { device, .. },
+            interrupted,
+            ..
+        }) = self.pending.get(id)
         else {
             return;
         };
@@ -269,26 +317,37 @@ impl Queue {
             return self.interrupt(id, "could not store its record").await;
         }
         self.reviews.plan(device.id(), 0);
-        self.buses.dispatch(&device, WriteMessage::Permit(SendPermit::new(id))).await;
+        self.buses
+            .dispatch(&device, WriteMessage::Permit(SendPermit::new(id)))
+            .await;
     }
 
     /// Makes the write wait at least this long before it is handed to its bus.
     fn postpone(&mut self, id: WriteId, delay_ms: i64) {
         if let Some(pending) = self.pending.get_mut(id) {
-            pending.state = DispatchState::Waiting { not_before_ms: boot_ms(&*self.clock) + delay_ms };
+            pending.state = DispatchState::Waiting {
+                not_before_ms: boot_ms(&*self.clock) + delay_ms,
+            };
             self.reviews.plan(&pending.write.record.device, 0);
         }
     }
 
     async fn cancel(&mut self, id: WriteId, source: &str) -> Result<WriteRecord, CancelError> {
-        if self.pending.get(id).is_some_and(|pending| pending.write.is_queued() && pending.is_decided()) {
+        if self
+            .pending
+            .get(id)
+            .is_some_and(|pending| pending.write.is_queued() && pending.is_decided())
+        {
             self.commit(&[], Vec::new()).await?;
         }
         let Some(Pending { write, .. }) = self.pending.get(id).filter(|pending| pending.is_open()) else {
             let record = self.record(id).await?.ok_or(CancelError::NoSuchWrite)?;
             return Err(CancelError::TooLate(Box::new(record)));
         };
-        let cancelled = write.ended(WriteState::Cancelled.because(format!("withdrawn by {source}")), &*self.clock);
+        let cancelled = write.ended(
+            WriteState::Cancelled.because(format!("withdrawn by {source}")),
+            &*self.clock,
+        );
         let record = cancelled.record.clone();
         self.commit(&[], vec![cancelled]).await?;
         Ok(record)
@@ -303,7 +362,9 @@ impl Queue {
 
     fn enqueue(&mut self, pending: Pending) {
         let record = &pending.write.record;
-        self.watches.lock().insert(record.id, watch::Sender::new(record.clone()));
+        self.watches
+            .lock()
+            .insert(record.id, watch::Sender::new(record.clone()));
         self.reviews.plan(&record.device, 0);
         self.pending.insert(pending);
     }

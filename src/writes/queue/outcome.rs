@@ -13,7 +13,9 @@ use crate::writes::WriteMessage;
 impl Queue {
     /// Decides the write's outcome, so that nothing more of it is sent. A later outcome for the same write is ignored.
     pub(super) async fn decide(&mut self, id: WriteId, outcome: WriteOutcome) {
-        let Some(pending) = self.pending.get(id).filter(|pending| !pending.is_decided()) else { return };
+        let Some(pending) = self.pending.get(id).filter(|pending| !pending.is_decided()) else {
+            return;
+        };
         if outcome.state == WriteState::Unknown && pending.write.guards_retries {
             // A client that did not wait for this outcome may have asked again already.
             let signature = Signature::of(&pending.write.record);
@@ -21,7 +23,10 @@ impl Queue {
                 other.is_open() && other.write.may_be_retry() && Signature::of(&other.write.record) == signature
             };
             let others = self.pending.of_device(&pending.write.record.device).filter(is_retry);
-            let detail = format!("it repeats write {id}, which may have been carried out; {}", retries::RETRY_ADVICE);
+            let detail = format!(
+                "it repeats write {id}, which may have been carried out; {}",
+                retries::RETRY_ADVICE
+            );
             for other in others.map(|other| other.write.record.id).collect::<Vec<_>>() {
                 self.set_outcome(other, WriteState::Cancelled.because(&detail)).await;
             }
@@ -30,7 +35,9 @@ impl Queue {
     }
 
     async fn set_outcome(&mut self, id: WriteId, outcome: WriteOutcome) {
-        let Some(pending) = self.pending.get_mut(id) else { return };
+        let Some(pending) = self.pending.get_mut(id) else {
+            return;
+        };
         let not_before_ms = match pending.state {
             DispatchState::Waiting { not_before_ms } if pending.interrupted => not_before_ms,
             _ => 0,
@@ -47,9 +54,11 @@ impl Queue {
     pub(super) fn due_outcomes(&self) -> Vec<StoredWrite> {
         let due = self.outcomes.due(boot_ms(&*self.clock));
         due.filter_map(|id| match self.pending.get(id)? {
-            Pending { write, state: DispatchState::Decided { outcome, .. }, .. } => {
-                Some(write.ended(outcome.clone(), &*self.clock))
-            }
+            Pending {
+                write,
+                state: DispatchState::Decided { outcome, .. },
+                ..
+            } => Some(write.ended(outcome.clone(), &*self.clock)),
             _ => None,
         })
         .collect()
@@ -64,7 +73,11 @@ impl Queue {
     ) -> Result<Vec<WriteId>, StoreError> {
         changed.extend(self.due_outcomes());
         let ids = self.store.save_writes(new, &changed).await;
-        self.outcomes.pause_until(if ids.is_ok() { 0 } else { boot_ms(&*self.clock) + RETRY_MS });
+        self.outcomes.pause_until(if ids.is_ok() {
+            0
+        } else {
+            boot_ms(&*self.clock) + RETRY_MS
+        });
         let ids = ids?;
         for write in changed {
             self.apply(write).await;
@@ -98,7 +111,14 @@ impl Queue {
     }
 
     pub(super) fn announce(&self, record: &WriteRecord) {
-        let WriteRecord { id, device, tag, state, source, .. } = record;
+        let WriteRecord {
+            id,
+            device,
+            tag,
+            state,
+            source,
+            ..
+        } = record;
         if *state != WriteState::Rejected {
             let value = record.value.as_ref().map(tracing::field::display);
             tracing::info!(%device, %tag, value, ?source, detail = record.detail, "write {id} is {state}");

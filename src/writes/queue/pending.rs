@@ -48,7 +48,9 @@ impl Pending {
         Self {
             state: DispatchState::Waiting { not_before_ms: 0 },
             queued_at: instant_now(),
-            is_stop: tag.zip(write.record.value.as_ref()).is_some_and(|(tag, value)| admission::is_stop(tag, value)),
+            is_stop: tag
+                .zip(write.record.value.as_ref())
+                .is_some_and(|(tag, value)| admission::is_stop(tag, value)),
             is_command: tag.is_some_and(|tag| tag.kind == Kind::Command),
             over_network: destination.is_none_or(|found| found.over_network),
             interrupted: false,
@@ -102,7 +104,10 @@ impl PendingWrites {
     pub fn insert(&mut self, pending: Pending) {
         let record = &pending.write.record;
         self.values += usize::from(!pending.write.urgent);
-        self.by_device.entry(record.device.clone()).or_default().insert(record.id);
+        self.by_device
+            .entry(record.device.clone())
+            .or_default()
+            .insert(record.id);
         self.writes.insert(record.id, pending);
     }
 
@@ -110,7 +115,11 @@ impl PendingWrites {
         let pending = self.writes.remove(&id)?;
         let device = &pending.write.record.device;
         self.values -= usize::from(!pending.write.urgent);
-        if self.by_device.get_mut(device).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
+        if self
+            .by_device
+            .get_mut(device)
+            .is_some_and(|ids| ids.remove(&id) && ids.is_empty())
+        {
             self.by_device.remove(device);
         }
         Some(pending)
@@ -135,14 +144,20 @@ impl PendingWrites {
 
     /// Oldest first.
     pub fn of_device(&self, device: &str) -> impl Iterator<Item = &Pending> + Clone {
-        self.by_device.get(device).into_iter().flatten().filter_map(|id| self.writes.get(id))
+        self.by_device
+            .get(device)
+            .into_iter()
+            .flatten()
+            .filter_map(|id| self.writes.get(id))
     }
 
     /// A device has one queue of urgent writes and one of values. Each keeps its order, except that stops go first.
     pub fn next_write(&self, device: &str, urgent: bool) -> Option<NextWrite> {
         let all = self.of_device(device);
-        let waiting =
-            all.clone().filter(|pending| pending.write.urgent == urgent).filter_map(|pending| match pending.state {
+        let waiting = all
+            .clone()
+            .filter(|pending| pending.write.urgent == urgent)
+            .filter_map(|pending| match pending.state {
                 DispatchState::Waiting { not_before_ms } => Some((pending, not_before_ms)),
                 DispatchState::Handed { .. } | DispatchState::Decided { .. } => None,
             });
@@ -158,6 +173,9 @@ impl PendingWrites {
         let stops = waiting.clone().filter(|(pending, _)| pending.is_stop);
         // Every stop may be blocked by an older write, which must then go first.
         let (next, not_before_ms) = stops.chain(waiting.take(1)).find(|(next, _)| is_free(next))?;
-        Some(NextWrite { id: next.write.record.id, not_before_ms })
+        Some(NextWrite {
+            id: next.write.record.id,
+            not_before_ms,
+        })
     }
 }

@@ -6,7 +6,10 @@ use crate::store::StoredWrite;
 
 impl StoredWrite {
     pub(super) fn new(record: WriteRecord, clock: &dyn Clock) -> Self {
-        Self { boot_id: clock.boot_id().to_owned(), ..Self::of(record) }
+        Self {
+            boot_id: clock.boot_id().to_owned(),
+            ..Self::of(record)
+        }
     }
 
     pub(super) fn is_queued(&self) -> bool {
@@ -32,9 +35,17 @@ impl StoredWrite {
         let outcome = if outcome.state.is_final() && record.state.may_become(outcome.state) {
             outcome
         } else {
-            let detail = format!("internal error: a write that is {} cannot end as {}", record.state, outcome.state);
+            let detail = format!(
+                "internal error: a write that is {} cannot end as {}",
+                record.state, outcome.state
+            );
             tracing::error!("{detail}");
-            if self.is_queued() { WriteState::Failed } else { WriteState::Unknown }.because(detail)
+            if self.is_queued() {
+                WriteState::Failed
+            } else {
+                WriteState::Unknown
+            }
+            .because(detail)
         };
         record.state = outcome.state;
         record.previous = outcome.previous.or(record.previous.take());

@@ -15,7 +15,9 @@ impl Queue {
         }
         for mut write in self.store.unfinished_writes().await? {
             let (id, destination) = (write.record.id, Destination::find(&self.plant, &write).ok());
-            write.destination = write.destination.or_else(|| destination.as_ref().map(|found| found.text.clone()));
+            write.destination = write
+                .destination
+                .or_else(|| destination.as_ref().map(|found| found.text.clone()));
             let outcome = if write.urgent {
                 Some(WriteState::Cancelled.because("the gateway restarted before it was sent"))
             } else {
@@ -39,7 +41,9 @@ impl Queue {
 
     /// Takes a write back from a bus that no longer has its device.
     pub(super) async fn take_back(&mut self, id: WriteId) {
-        let Some(pending) = self.pending.get_mut(id) else { return };
+        let Some(pending) = self.pending.get_mut(id) else {
+            return;
+        };
         if matches!(pending.state, DispatchState::Handed { .. }) {
             pending.state = DispatchState::Waiting { not_before_ms: 0 };
             if pending.write.is_queued() {
@@ -53,7 +57,9 @@ impl Queue {
     /// Marks a `sent` write as interrupted. Its frame may have left just now, and a network gateway may hold it for a
     /// while. So the write is neither read back nor ended before that time is over.
     pub(super) async fn interrupt(&mut self, id: WriteId, cause: &str) {
-        let Some(pending) = self.pending.get_mut(id) else { return };
+        let Some(pending) = self.pending.get_mut(id) else {
+            return;
+        };
         pending.interrupted = true;
         let urgent = pending.write.urgent;
         let delay_ms = match (pending.over_network, urgent) {
@@ -74,17 +80,24 @@ impl Queue {
     pub(super) async fn recheck_all(&mut self) {
         let now_ms = boot_ms(&*self.clock);
         for id in self.pending.ids() {
-            let Some(pending) = self.pending.get_mut(id).filter(|pending| !pending.is_decided()) else { continue };
+            let Some(pending) = self.pending.get_mut(id).filter(|pending| !pending.is_decided()) else {
+                continue;
+            };
             let write = &pending.write;
             self.reviews.plan(&write.record.device, now_ms);
             if let Err(error) = Destination::find(&self.plant, write) {
                 self.end_without_destination(id, error).await;
                 continue;
             }
-            let Some(value) = write.record.value.as_ref().filter(|_| write.is_queued()) else { continue };
+            let Some(value) = write.record.value.as_ref().filter(|_| write.is_queued()) else {
+                continue;
+            };
             let checked = admission::writable(&self.plant, &write.record.device, &write.record.tag)
                 .and_then(|(device, tag)| admission::check_value(&device, tag, value));
-            if let Some(rejection) = checked.err().filter(|rejection| rejection.kind != RejectionKind::Unavailable) {
+            if let Some(rejection) = checked
+                .err()
+                .filter(|rejection| rejection.kind != RejectionKind::Unavailable)
+            {
                 let detail = format!("the configuration has changed, and now {rejection}");
                 self.decide(id, WriteState::Failed.because(detail)).await;
             } else if let DispatchState::Waiting { not_before_ms } = &mut pending.state {
@@ -114,13 +127,24 @@ impl Queue {
         for submission in self.inbox.close() {
             rejections::reject_unstored(
                 &self.plant,
-                NotAccepted { submission, rejection: inbox::stopping() },
+                NotAccepted {
+                    submission,
+                    rejection: inbox::stopping(),
+                },
                 self.clock.wall(),
             );
         }
         for id in self.pending.ids() {
-            if self.pending.get(id).is_some_and(|pending| pending.write.urgent && pending.is_open()) {
-                self.decide(id, WriteState::Cancelled.because("the gateway stopped before it was sent")).await;
+            if self
+                .pending
+                .get(id)
+                .is_some_and(|pending| pending.write.urgent && pending.is_open())
+            {
+                self.decide(
+                    id,
+                    WriteState::Cancelled.because("the gateway stopped before it was sent"),
+                )
+                .await;
             }
         }
         if !self.due_outcomes().is_empty() {

@@ -24,7 +24,10 @@ impl RateLimiter {
     const BURST: u32 = 1000;
 
     pub fn new() -> Self {
-        Self { refilled_at: instant_now(), exceeded: false }
+        Self {
+            refilled_at: instant_now(),
+            exceeded: false,
+        }
     }
 
     pub fn allows(&mut self, now: Instant) -> bool {
@@ -59,7 +62,10 @@ pub fn rejected_record(request: &WriteRequest, rejection: &WriteRejection, now: 
 
 /// Announces and answers a rejection that is not stored.
 pub fn reject_unstored(plant: &Plant, not_accepted: NotAccepted, now: Time) {
-    let NotAccepted { submission: Submission { request, reply, .. }, rejection } = not_accepted;
+    let NotAccepted {
+        submission: Submission { request, reply, .. },
+        rejection,
+    } = not_accepted;
     plant.announce(&Notice::Write(rejected_record(&request, &rejection, now).into()));
     if let Some(reply) = reply {
         let _ = reply.send(Err(rejection));
@@ -92,7 +98,11 @@ mod tests {
     fn refusals_are_recorded_in_a_burst_and_then_at_a_rate() {
         let mut limiter = RateLimiter::new();
         let start = instant_now();
-        let mut taken = |at| (0..5000).filter(|_| limiter.allows(start + Duration::from_secs(at))).count();
+        let mut taken = |at| {
+            (0..5000)
+                .filter(|_| limiter.allows(start + Duration::from_secs(at)))
+                .count()
+        };
         assert_eq!([taken(0), taken(1), taken(3), taken(1000)], [1000, 10, 20, 1000]);
     }
 

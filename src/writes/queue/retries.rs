@@ -69,7 +69,9 @@ fn open(write: &mut StoredWrite, length_ms: i64, clock: &dyn Clock) {
 }
 
 fn is_open(write: &StoredWrite, clock: &dyn Clock) -> bool {
-    write.retry_window.is_some_and(|window| boot_ms(clock) < window.until_ms)
+    write
+        .retry_window
+        .is_some_and(|window| boot_ms(clock) < window.until_ms)
 }
 
 #[cfg(test)]
@@ -104,7 +106,14 @@ mod tests {
     /// Which of the requests at these times are retries of a write that ended 100 s after boot `a`, at 5000 s.
     fn retries<const N: usize>(times: [Stopped; N]) -> [bool; N] {
         let mut first = stored(WriteState::Unknown);
-        open_window(&mut first, &Stopped { boot: "a", since_boot: 100, wall: 5000 });
+        open_window(
+            &mut first,
+            &Stopped {
+                boot: "a",
+                since_boot: 100,
+                wall: 5000,
+            },
+        );
         let mut windows = RetryWindows::default();
         windows.remember(first.clone(), &times[0]);
         times.map(|now| windows.repeat(&Signature::of(&first.record), &now).is_some())
@@ -112,13 +121,31 @@ mod tests {
 
     #[test]
     fn each_repeat_opens_the_window_again_whatever_the_wall_clock_does() {
-        let times = [159, 218, 278].map(|since_boot| Stopped { boot: "a", since_boot, wall: 999_999 });
+        let times = [159, 218, 278].map(|since_boot| Stopped {
+            boot: "a",
+            since_boot,
+            wall: 999_999,
+        });
         assert_eq!(retries(times), [true, true, false]);
     }
 
     #[test]
     fn the_wall_clock_spans_a_reboot() {
-        assert_eq!(retries([Stopped { boot: "b", since_boot: 20, wall: 5059 }]), [true]);
-        assert_eq!(retries([Stopped { boot: "b", since_boot: 20, wall: 5060 }]), [false]);
+        assert_eq!(
+            retries([Stopped {
+                boot: "b",
+                since_boot: 20,
+                wall: 5059
+            }]),
+            [true]
+        );
+        assert_eq!(
+            retries([Stopped {
+                boot: "b",
+                since_boot: 20,
+                wall: 5060
+            }]),
+            [false]
+        );
     }
 }

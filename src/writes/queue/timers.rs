@@ -58,7 +58,9 @@ impl DueOutcomes {
     }
 
     pub fn next_ms(&self) -> Option<i64> {
-        self.by_time.first().map(|(due_ms, _)| self.paused_until_ms.max(*due_ms))
+        self.by_time
+            .first()
+            .map(|(due_ms, _)| self.paused_until_ms.max(*due_ms))
     }
 
     /// The writes that may be final by now. A pause does not hold them back from a transaction that happens anyway.

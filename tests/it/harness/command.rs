@@ -14,8 +14,17 @@ use super::wait_for;
 pub fn tagwire(args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tagwire"));
     for (name, _) in std::env::vars_os() {
-        let is_setting = ["TAGWIRE_", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET", "WATCHDOG_", "RUST_LOG"];
-        if is_setting.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+        let is_setting = [
+            "TAGWIRE_",
+            "CREDENTIALS_DIRECTORY",
+            "NOTIFY_SOCKET",
+            "WATCHDOG_",
+            "RUST_LOG",
+        ];
+        if is_setting
+            .iter()
+            .any(|prefix| name.to_string_lossy().starts_with(prefix))
+        {
             command.env_remove(name);
         }
     }
@@ -37,7 +46,11 @@ impl Outcome {
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        Self { code: output.status.code(), stdout, stderr }
+        Self {
+            code: output.status.code(),
+            stdout,
+            stderr,
+        }
     }
 
     /// The standard output of a command that must have succeeded.
@@ -93,7 +106,11 @@ impl Process {
         let log = NamedTempFile::new().unwrap();
         let appender = || File::options().append(true).open(log.path()).unwrap();
         let child = command.stdout(appender()).stderr(appender()).spawn();
-        Self { child: child.unwrap_or_else(|error| panic!("cannot start {name}: {error}")), name, log }
+        Self {
+            child: child.unwrap_or_else(|error| panic!("cannot start {name}: {error}")),
+            name,
+            log,
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -111,8 +128,14 @@ impl Process {
         let found = wait_for(&format!("{text:?} from {}", self.name), || {
             let has_ended = !self.is_running();
             let log = self.log();
-            let rest = log.split_once(text).and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned()));
-            if rest.is_some() || has_ended { Ok(rest) } else { Err("no such line") }
+            let rest = log
+                .split_once(text)
+                .and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned()));
+            if rest.is_some() || has_ended {
+                Ok(rest)
+            } else {
+                Err("no such line")
+            }
         });
         found.unwrap_or_else(|| panic!("{} ended without saying {text:?}", self.name))
     }
@@ -128,7 +151,9 @@ impl Process {
     /// Waits for it to end.
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
-        wait_for(&format!("{} to end", self.name), || self.child.try_wait().unwrap().ok_or("it still runs"))
+        wait_for(&format!("{} to end", self.name), || {
+            self.child.try_wait().unwrap().ok_or("it still runs")
+        })
     }
 }
 

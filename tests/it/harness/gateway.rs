@@ -22,7 +22,12 @@ pub struct Gateway {
 impl Gateway {
     /// Configured, but not yet running.
     pub fn new(config: &str) -> Self {
-        let gateway = Self { runs: Vec::new(), folder: Folder::new(), url: String::new(), token: None };
+        let gateway = Self {
+            runs: Vec::new(),
+            folder: Folder::new(),
+            url: String::new(),
+            token: None,
+        };
         gateway.configure(config);
         gateway
     }
@@ -64,8 +69,12 @@ impl Gateway {
     /// A subcommand that finds this gateway's configuration, address and token in its environment.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = tagwire(args);
-        command.current_dir(self.folder.path()).env("TAGWIRE_CONFIG", self.config_file());
-        command.env("TAGWIRE_URL", &self.url).envs(self.token.iter().map(|token| ("TAGWIRE_TOKEN", token)));
+        command
+            .current_dir(self.folder.path())
+            .env("TAGWIRE_CONFIG", self.config_file());
+        command
+            .env("TAGWIRE_URL", &self.url)
+            .envs(self.token.iter().map(|token| ("TAGWIRE_TOKEN", token)));
         command
     }
 
@@ -141,8 +150,14 @@ impl Gateway {
     /// `path` starts with `/`.
     #[track_caller]
     pub fn request(&self, method: &str, path: &str, headers: &[(&str, &str)], body: Option<&str>) -> Reply {
-        let has_own = headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("authorization"));
-        let bearer = self.token.as_ref().filter(|_| !has_own).map(|token| format!("Bearer {token}"));
+        let has_own = headers
+            .iter()
+            .any(|(name, _)| name.eq_ignore_ascii_case("authorization"));
+        let bearer = self
+            .token
+            .as_ref()
+            .filter(|_| !has_own)
+            .map(|token| format!("Bearer {token}"));
         let mut headers = headers.to_vec();
         headers.extend(bearer.as_deref().map(|bearer| ("authorization", bearer)));
         request(method, &format!("{}{path}", self.url), &headers, body).unwrap()
@@ -171,7 +186,9 @@ impl Gateway {
     pub fn wait_for_api(&self, route: &str, holds: impl Fn(&Value) -> bool) -> Value {
         wait_for(route, || {
             let reply = self.get(&format!("/api/v1/{route}"));
-            Some(reply.json()).filter(|json| reply.status == 200 && holds(json)).ok_or(reply.body)
+            Some(reply.json())
+                .filter(|json| reply.status == 200 && holds(json))
+                .ok_or(reply.body)
         })
     }
 
@@ -179,7 +196,9 @@ impl Gateway {
     #[track_caller]
     pub fn wait_for_value(&self, tag: &str, value: impl Into<Value>) -> Value {
         let value = value.into();
-        self.wait_for_api(&format!("tags/{tag}"), |tag| tag["quality"] == "good" && tag["value"] == value)
+        self.wait_for_api(&format!("tags/{tag}"), |tag| {
+            tag["quality"] == "good" && tag["value"] == value
+        })
     }
 
     #[track_caller]

@@ -34,7 +34,10 @@ pub fn wait_for<T, E: Debug>(what: &str, mut probe: impl FnMut() -> Result<T, E>
     loop {
         match probe() {
             Ok(found) => return found,
-            Err(last) => assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}; last seen: {last:?}"),
+            Err(last) => assert!(
+                start.elapsed() < TIMEOUT,
+                "gave up waiting for {what}; last seen: {last:?}"
+            ),
         }
         std::thread::sleep(Duration::from_millis(25));
     }
@@ -52,7 +55,10 @@ pub fn free_port() -> u16 {
 
 /// The table of a bus on a pty, at 9600 baud and 8E1. More keys may follow it.
 pub fn serial_bus(id: &str, line: &Line) -> String {
-    format!("[bus.{id}]\nserial = {:?}\nbaud = 9600\nformat = \"8E1\"\n", line.path())
+    format!(
+        "[bus.{id}]\nserial = {:?}\nbaud = 9600\nformat = \"8E1\"\n",
+        line.path()
+    )
 }
 
 /// The table of a Modbus TCP bus.

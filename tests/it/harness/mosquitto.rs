@@ -28,8 +28,15 @@ impl Mosquitto {
         let port = free_port();
         // As root it would otherwise become a user who cannot read its folder.
         let general = "user root\nper_listener_settings true\nmax_queued_messages 100000";
-        folder.write("mosquitto.conf", format!("{general}\nlistener {port} 127.0.0.1\nallow_anonymous true\n{more}"));
-        let mut broker = Self { process: None, folder, port };
+        folder.write(
+            "mosquitto.conf",
+            format!("{general}\nlistener {port} 127.0.0.1\nallow_anonymous true\n{more}"),
+        );
+        let mut broker = Self {
+            process: None,
+            folder,
+            port,
+        };
         broker.run();
         broker
     }
@@ -45,7 +52,9 @@ impl Mosquitto {
     /// Starts it again on the same port, with nothing retained.
     pub fn run(&mut self) {
         // Debian keeps it off the path of ordinary users.
-        let program = Some("/usr/sbin/mosquitto").filter(|path| Path::new(path).exists()).unwrap_or("mosquitto");
+        let program = Some("/usr/sbin/mosquitto")
+            .filter(|path| Path::new(path).exists())
+            .unwrap_or("mosquitto");
         let mut command = Command::new(program);
         let process = Process::spawn(command.args(["-c", "mosquitto.conf"]).current_dir(self.folder.path()));
         let process = self.process.insert(process);
@@ -67,7 +76,12 @@ impl Mosquitto {
     /// Publishes each line as a message, from one client.
     pub fn publish_lines(&self, topic: &str, lines: &str) {
         let input = std::fs::File::open(self.folder.write("payload", lines)).unwrap();
-        Outcome::of(client("mosquitto_pub", self.port).args(["-t", topic, "-l"]).stdin(input)).success();
+        Outcome::of(
+            client("mosquitto_pub", self.port)
+                .args(["-t", topic, "-l"])
+                .stdin(input),
+        )
+        .success();
     }
 
     pub fn publish_with(&self, options: &[&str], topic: &str, payload: &str) {

@@ -9,20 +9,31 @@ fn site() -> (Site, Value) {
     let site = Site::start();
     site.set_level(30);
     site.set_level(20);
-    let rows = site.gateway.wait_for_api("history/tank/level", |rows| rows[2].is_object());
+    let rows = site
+        .gateway
+        .wait_for_api("history/tank/level", |rows| rows[2].is_object());
     (site, rows)
 }
 
 fn millis(time: &Value) -> i64 {
-    time.as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_millisecond()
+    time.as_str()
+        .unwrap()
+        .parse::<jiff::Timestamp>()
+        .unwrap()
+        .as_millisecond()
 }
 
 #[test]
 fn changes_start_with_the_sample_in_force() {
     let (site, rows) = site();
     assert_eq!(column(&rows, "value"), json!([10, 30, 20]));
-    assert_eq!(rows[0], json!({"time": rows[0]["time"], "value": 10, "quality": "good"}));
-    let later = site.gateway.api(&format!("history/tank/level?from={}", millis(&rows[1]["time"]) + 1));
+    assert_eq!(
+        rows[0],
+        json!({"time": rows[0]["time"], "value": 10, "quality": "good"})
+    );
+    let later = site
+        .gateway
+        .api(&format!("history/tank/level?from={}", millis(&rows[1]["time"]) + 1));
     assert_eq!(column(&later, "value"), json!([30, 20]));
 }
 
@@ -33,7 +44,10 @@ fn a_step_has_the_weighted_mean_and_the_extremes() {
     let window = format!("from={}&to={}", change - 3, change + 1);
     for query in ["step=4ms", "points=1"] {
         let steps = site.gateway.api(&format!("history/tank/level?{window}&{query}"));
-        assert_eq!(["value", "min", "max"].map(|field| column(&steps, field)), [[15], [10], [30]].map(|v| json!(v)));
+        assert_eq!(
+            ["value", "min", "max"].map(|field| column(&steps, field)),
+            [[15], [10], [30]].map(|v| json!(v))
+        );
     }
     let steps = site.gateway.api("history/tank/level?from=-1h&points=7");
     assert_eq!(steps.as_array().unwrap().len(), 7);
@@ -54,12 +68,30 @@ fn csv_has_a_heading_and_the_same_rows() {
     let (site, rows) = site();
     let reply = site.gateway.get("/api/v1/history/tank/level?format=csv");
     let line = |row: &Value| format!("{},{},good\r\n", row["time"].as_str().unwrap(), row["value"]);
-    assert_eq!(reply.body, format!("time,value,quality\r\n{}{}{}", line(&rows[0]), line(&rows[1]), line(&rows[2])));
-    assert_eq!(reply.header("content-disposition"), "attachment; filename=\"tank-level.csv\"");
+    assert_eq!(
+        reply.body,
+        format!(
+            "time,value,quality\r\n{}{}{}",
+            line(&rows[0]),
+            line(&rows[1]),
+            line(&rows[2])
+        )
+    );
+    assert_eq!(
+        reply.header("content-disposition"),
+        "attachment; filename=\"tank-level.csv\""
+    );
 
     let steps = site.gateway.get("/api/v1/history?match=limit&points=2&format=csv").body;
     let lines: Vec<_> = steps.lines().map(|line| line.split_once(',').unwrap().1).collect();
-    assert_eq!(lines, ["device,tag,value,quality,min,max", "tank,limit,,unread,,", "tank,limit,20,good,20,20"]);
+    assert_eq!(
+        lines,
+        [
+            "device,tag,value,quality,min,max",
+            "tank,limit,,unread,,",
+            "tank,limit,20,good,20,20"
+        ]
+    );
 }
 
 #[test]

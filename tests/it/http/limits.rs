@@ -19,7 +19,10 @@ fn a_request_that_never_ends_is_cut_off() {
 #[test]
 fn an_oversized_head_is_refused() {
     let gateway = Gateway::start("");
-    let head = format!("GET /healthz HTTP/1.1\r\nHost: localhost\r\nPadding: {}", "x".repeat(33 * 1024));
+    let head = format!(
+        "GET /healthz HTTP/1.1\r\nHost: localhost\r\nPadding: {}",
+        "x".repeat(33 * 1024)
+    );
     assert!(read_to_close(connect(&gateway, &head)).starts_with("HTTP/1.1 431"));
 
     for (size, status) in [(32 * 1024, 200), (32 * 1024 + 1, 431), (40_000, 431)] {
@@ -39,7 +42,9 @@ fn connections_are_limited_and_their_places_come_back() {
         gateway.log().contains("512 HTTP connections are open")
     });
     drop(open);
-    wait_until("a free place", || request("GET", &format!("{}/healthz", gateway.url), &[], None).is_ok());
+    wait_until("a free place", || {
+        request("GET", &format!("{}/healthz", gateway.url), &[], None).is_ok()
+    });
 }
 
 #[test]

@@ -21,7 +21,10 @@ fn a_tag_shows_a_value_only_while_it_is_good() {
 
     site.unplug();
     let lost = site.gateway.wait_for_quality("tank/limit", "comm_lost");
-    assert_eq!((&lost["value"], &lost["last_good"]["value"]), (&json!(null), &json!(20)));
+    assert_eq!(
+        (&lost["value"], &lost["last_good"]["value"]),
+        (&json!(null), &json!(20))
+    );
     assert!(site.gateway.api("devices/tank")["last_error"]["message"].is_string());
 }
 
@@ -45,9 +48,13 @@ fn devices_and_buses_count_their_exchanges() {
     let (device, bus) = (&site.gateway.api("devices")[0], &site.gateway.api("buses")[0]);
     let described = ["id", "name", "profile", "bus", "status"].map(|field| device[field].as_str().unwrap());
     assert_eq!(described, ["tank", "Tank \"A\"", "map.csv", "net", "online"]);
-    assert_eq!((&bus["id"], &bus["kind"], &bus["status"]), (&json!("net"), &json!("tcp"), &json!("online")));
+    assert_eq!(
+        (&bus["id"], &bus["kind"], &bus["status"]),
+        (&json!("net"), &json!("tcp"), &json!("online"))
+    );
     for route in ["devices/tank", "buses/net"] {
-        site.gateway.wait_for_api(route, |found| found["counters"]["replies"].as_u64() > Some(3));
+        site.gateway
+            .wait_for_api(route, |found| found["counters"]["replies"].as_u64() > Some(3));
     }
 }
 
@@ -93,7 +100,9 @@ fn an_alarm_is_listed_while_it_is_active_and_leaves_events() {
     site.set_level(10);
     assert_eq!(site.gateway.api("alarms"), json!([]));
 
-    let events = site.gateway.wait_for_api("events?device=tank&from=-1h", |events| events[1].is_object());
+    let events = site
+        .gateway
+        .wait_for_api("events?device=tank&from=-1h", |events| events[1].is_object());
     assert_eq!(column(&events, "kind"), json!(["alarm_cleared", "alarm_raised"]));
     assert_eq!(events[1]["time"], alarms[0]["since"]);
     for query in ["kind=alarm_raised".to_owned(), format!("before={}", events[0]["id"])] {
@@ -116,15 +125,27 @@ fn metrics_hold_good_values_and_escape_labels() {
         r#"tagwire_device_info{device="tank",name="Tank \"A\"",profile="map.csv",bus="net",gateway="plant1"} 1"#,
         r#"tagwire_writes_total{state="rejected",gateway="plant1"} 1"#,
     ] {
-        assert!(reply.body.lines().any(|found| found == line), "no {line} in\n{}", reply.body);
+        assert!(
+            reply.body.lines().any(|found| found == line),
+            "no {line} in\n{}",
+            reply.body
+        );
     }
-    assert!(reply.body.lines().all(|line| line.starts_with('#') || line.contains(r#"gateway="plant1"}"#)));
+    assert!(
+        reply
+            .body
+            .lines()
+            .all(|line| line.starts_with('#') || line.contains(r#"gateway="plant1"}"#))
+    );
 
     site.unplug();
     site.gateway.wait_for_quality("tank/level", "comm_lost");
     let metrics = site.gateway.get("/metrics").body;
     assert!(metrics.contains(r#"tagwire_device_up{device="tank",gateway="plant1"} 0"#));
-    assert!(!metrics.contains("tagwire_tag_value{") && metrics.contains("tagwire_alarm_active{"), "{metrics}");
+    assert!(
+        !metrics.contains("tagwire_tag_value{") && metrics.contains("tagwire_alarm_active{"),
+        "{metrics}"
+    );
 }
 
 #[test]
@@ -132,13 +153,19 @@ fn readiness_names_a_missing_broker_and_ignores_devices() {
     let site = Site::start();
     site.unplug();
     assert_eq!(site.gateway.get("/readyz").status, 200);
-    assert_eq!(site.gateway.get("/openapi.yaml").body, include_str!("../../../openapi.yaml"));
+    assert_eq!(
+        site.gateway.get("/openapi.yaml").body,
+        include_str!("../../../openapi.yaml")
+    );
 
     let gateway = Gateway::start(&format!("[mqtt]\nurl = 'mqtt://127.0.0.1:{}'", free_port()));
     assert_eq!(gateway.get("/healthz").status, 200);
     assert_problem(&gateway.get("/readyz"), 503, "broker");
     let info = gateway.api("gateway");
-    assert_eq!((&info["ready"], &info["caller"]), (&json!(false), &json!({"name": null, "role": "write"})));
+    assert_eq!(
+        (&info["ready"], &info["caller"]),
+        (&json!(false), &json!({"name": null, "role": "write"}))
+    );
 }
 
 #[test]
@@ -148,7 +175,13 @@ fn a_refresh_reads_the_settings_again() {
     let keys = "settings_interval = '1h'\noptions.cards = ['pt100']\n";
     let gateway = Gateway::start(&(serial_bus("line", &line) + &device("trafo", "line", "mm453", 1) + keys));
     let threshold = gateway.wait_for_value("trafo/ch1.al1_threshold", 90);
-    assert!(threshold["depends_on"].as_array().unwrap().contains(&json!("ch1.al2_threshold")), "{threshold}");
+    assert!(
+        threshold["depends_on"]
+            .as_array()
+            .unwrap()
+            .contains(&json!("ch1.al2_threshold")),
+        "{threshold}"
+    );
 
     monitor.lock().registers[crate::sim::mm453::AL1 + 1] += 1;
     let reply = gateway.request("POST", "/api/v1/devices/trafo/refresh", &[], Some(""));

@@ -29,15 +29,25 @@ fn a_queued_write_can_be_followed_and_cancelled() {
     let queued = site.gateway.put(&format!("{LIMIT}?wait=0&ttl=1h"), "21");
     let location = queued.header("location");
     assert_eq!(site.gateway.get(location).json(), queued.json());
-    assert_eq!(site.gateway.request("DELETE", location, &[], None).json()["state"], "cancelled");
+    assert_eq!(
+        site.gateway.request("DELETE", location, &[], None).json()["state"],
+        "cancelled"
+    );
     assert_problem(&site.gateway.request("DELETE", location, &[], None), 409, "cancelled");
-    assert_problem(&site.gateway.request("DELETE", "/api/v1/writes/999", &[], None), 404, "999");
+    assert_problem(
+        &site.gateway.request("DELETE", "/api/v1/writes/999", &[], None),
+        404,
+        "999",
+    );
 }
 
 #[test]
 fn a_repeated_key_returns_the_first_record() {
     let site = Site::start();
-    let put = |key, body| site.gateway.request("PUT", LIMIT, &[("Idempotency-Key", key)], Some(body));
+    let put = |key, body| {
+        site.gateway
+            .request("PUT", LIMIT, &[("Idempotency-Key", key)], Some(body))
+    };
     let first = put("one", "21").json();
     assert_eq!(put("two", "22").status, 200);
     assert_eq!(put("one", "21").json(), first);
@@ -58,9 +68,16 @@ fn every_rejection_is_recorded_and_nothing_written() {
         ("limit", &large, 413, "64 KiB"),
     ];
     for (target, body, status, words) in refusals {
-        assert_problem(&site.gateway.put(&format!("/api/v1/tags/tank/{target}"), body), status, words);
+        assert_problem(
+            &site.gateway.put(&format!("/api/v1/tags/tank/{target}"), body),
+            status,
+            words,
+        );
     }
-    assert_eq!(column(&site.gateway.api("writes"), "state"), json!(["rejected"; 7].as_slice()));
+    assert_eq!(
+        column(&site.gateway.api("writes"), "state"),
+        json!(["rejected"; 7].as_slice())
+    );
     assert_eq!(site.limit(), 20);
 }
 
@@ -74,7 +91,11 @@ fn the_audit_trail_is_filtered_and_paged() {
     while !path.is_empty() {
         let page = site.gateway.get(&path);
         pages.push(column(&page.json(), "value"));
-        path = page.header("link").trim_start_matches('<').trim_end_matches(">; rel=\"next\"").to_owned();
+        path = page
+            .header("link")
+            .trim_start_matches('<')
+            .trim_end_matches(">; rel=\"next\"")
+            .to_owned();
     }
     assert_eq!(json!(pages), json!([[3], [2], [1], []]));
     for query in ["source=mqtt", "device=pump", "tag=level", "to=-1h"] {

@@ -38,7 +38,9 @@ impl Source {
 
     /// Each with its number.
     pub fn lines_outside_tests(&self) -> impl Iterator<Item = (usize, &str)> {
-        (1..).zip(self.text.lines()).filter(|(number, _)| !self.test_lines.iter().any(|lines| lines.contains(number)))
+        (1..)
+            .zip(self.text.lines())
+            .filter(|(number, _)| !self.test_lines.iter().any(|lines| lines.contains(number)))
     }
 
     /// Reads up to the closing brace. `scope` is the module that the code is in.
@@ -90,7 +92,10 @@ impl Source {
                 name => path.push(name),
             }
             if !tokens.skip(&["::"]) {
-                return self.imports.push(Import { target: path.join("::"), line: tokens.previous_line() });
+                return self.imports.push(Import {
+                    target: path.join("::"),
+                    line: tokens.previous_line(),
+                });
             }
         }
     }
@@ -122,7 +127,12 @@ impl<'a> Tokens<'a> {
                 list.push(Token { text, line });
             } else if text.starts_with("\"crate::") || text.starts_with("\"super::") {
                 // Attributes such as serde's name a path in a string.
-                list.extend(Self::of(text.trim_matches('"')).list.into_iter().map(|token| Token { line, ..token }));
+                list.extend(
+                    Self::of(text.trim_matches('"'))
+                        .list
+                        .into_iter()
+                        .map(|token| Token { line, ..token }),
+                );
             }
             line += text.matches('\n').count();
             rest = after;
@@ -143,7 +153,10 @@ impl<'a> Tokens<'a> {
 
     /// Takes these tokens if they come next.
     fn skip(&mut self, expected: &[&str]) -> bool {
-        let is_next = expected.iter().enumerate().all(|(ahead, text)| self.peek(ahead) == *text);
+        let is_next = expected
+            .iter()
+            .enumerate()
+            .all(|(ahead, text)| self.peek(ahead) == *text);
         self.position += if is_next { expected.len() } else { 0 };
         is_next
     }
@@ -159,7 +172,10 @@ impl<'a> Tokens<'a> {
                 ")" | "]" | "}" => depth -= 1,
                 _ => {}
             }
-            let may_have_generics = || item.iter().any(|word| ["fn", "impl", "struct", "enum", "type"].contains(word));
+            let may_have_generics = || {
+                item.iter()
+                    .any(|word| ["fn", "impl", "struct", "enum", "type"].contains(word))
+            };
             if depth == 0 && (matches!(token, ";" | "}") || token == "," && !may_have_generics()) {
                 break;
             }
@@ -184,7 +200,11 @@ fn comment_length(text: &str) -> Option<usize> {
     let mut rest = text.strip_prefix("/*")?;
     while !rest.starts_with("*/") {
         let first = rest.chars().next()?;
-        rest = &rest[if rest.starts_with("/*") { comment_length(rest)? } else { first.len_utf8() }..];
+        rest = &rest[if rest.starts_with("/*") {
+            comment_length(rest)?
+        } else {
+            first.len_utf8()
+        }..];
     }
     Some(text.len() - rest.len() + 2)
 }

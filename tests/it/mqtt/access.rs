@@ -8,7 +8,12 @@ use crate::harness::{Folder, Gateway, Outcome, free_port, wait_until};
 
 fn run_in(folder: &Folder, command_line: &str) {
     let mut words = command_line.split_whitespace();
-    Outcome::of(Command::new(words.next().unwrap()).args(words).current_dir(folder.path())).success();
+    Outcome::of(
+        Command::new(words.next().unwrap())
+            .args(words)
+            .current_dir(folder.path()),
+    )
+    .success();
 }
 
 /// Makes `NAME.pem` and `NAME.key`: an authority, or a certificate for 127.0.0.1 that one has signed.
@@ -17,13 +22,19 @@ fn certify(folder: &Folder, name: &str, authority: Option<&str>) {
     let signed = authority.map_or_else(String::new, |ca| {
         format!("-CA {ca}.pem -CAkey {ca}.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1")
     });
-    run_in(folder, &format!("openssl req -x509 -days 2 -subj /CN={name} -out {name}.pem {key} {signed}"));
+    run_in(
+        folder,
+        &format!("openssl req -x509 -days 2 -subj /CN={name} -out {name}.pem {key} {signed}"),
+    );
 }
 
 /// A broker with a second, guarded listener, and that listener's port.
 fn guarded(folder: Folder, settings: &str) -> (Mosquitto, u16) {
     let port = free_port();
-    (Mosquitto::start_with(folder, &format!("listener {port} 127.0.0.1\n{settings}")), port)
+    (
+        Mosquitto::start_with(folder, &format!("listener {port} 127.0.0.1\n{settings}")),
+        port,
+    )
 }
 
 fn gateway(id: &str, url: &str, keys: &str) -> Gateway {
@@ -48,17 +59,26 @@ fn a_wrong_password_is_diagnosed_and_never_logged() {
 #[test]
 fn tls_checks_the_broker_and_shows_a_client_certificate() {
     let folder = Folder::new();
-    for (name, authority) in [("ca", None), ("stranger", None), ("broker", Some("ca")), ("client", Some("ca"))] {
+    for (name, authority) in [
+        ("ca", None),
+        ("stranger", None),
+        ("broker", Some("ca")),
+        ("client", Some("ca")),
+    ] {
         certify(&folder, name, authority);
     }
     let tls = "allow_anonymous true\ncafile ca.pem\ncertfile broker.pem\nkeyfile broker.key\n";
     let strict_port = free_port();
-    let (broker, port) =
-        guarded(folder, &format!("{tls}listener {strict_port} 127.0.0.1\n{tls}require_certificate true\n"));
+    let (broker, port) = guarded(
+        folder,
+        &format!("{tls}listener {strict_port} 127.0.0.1\n{tls}require_certificate true\n"),
+    );
     let seen = broker.watch();
     let file = |key: &str, name: &str| format!("{key} = {:?}\n", broker.folder.path().join(name));
-    let (trust, identity) =
-        (file("ca_file", "ca.pem"), file("cert_file", "client.pem") + &file("key_file", "client.key"));
+    let (trust, identity) = (
+        file("ca_file", "ca.pem"),
+        file("cert_file", "client.pem") + &file("key_file", "client.key"),
+    );
     let url = |port| format!("mqtts://127.0.0.1:{port}");
 
     let _plain = gateway("plain", &url(port), &trust);
@@ -73,7 +93,13 @@ fn tls_checks_the_broker_and_shows_a_client_certificate() {
     gateway("unknown", &url(strict_port), &trust).wait_for_log("cannot connect to the MQTT broker");
     gateway("bare", &format!("mqtt://127.0.0.1:{port}"), "").wait_for_log("check the scheme and port");
     seen.catch_up();
-    assert_eq!(seen.messages().iter().filter(|message| message.payload == "online").count(), 2);
+    assert_eq!(
+        seen.messages()
+            .iter()
+            .filter(|message| message.payload == "online")
+            .count(),
+        2
+    );
 }
 
 #[test]
@@ -85,16 +111,25 @@ fn the_example_access_rules_let_a_gateway_work_and_keep_a_dashboard_from_writing
     let (broker, port) = guarded(folder, "password_file passwords\nacl_file acl\n");
     let seen = broker.watch();
     let mut site = Site::new("writes = true\nhome_assistant = true\nusername = \"plant1\"\npassword = \"x\"");
-    let config = site.config.replace(&site.relay.url(), &format!("mqtt://127.0.0.1:{port}"));
-    site.gateway.configure(&(config.replace("prefix = \"t\"", "") + "[gateway]\nid = \"plant1\"\n"));
+    let config = site
+        .config
+        .replace(&site.relay.url(), &format!("mqtt://127.0.0.1:{port}"));
+    site.gateway
+        .configure(&(config.replace("prefix = \"t\"", "") + "[gateway]\nid = \"plant1\"\n"));
     site.gateway.run();
     seen.wait_for("tagwire/plant1/m/status", "online");
     seen.wait_for_json("homeassistant/number/tagwire-plant1/m-r0/config", |_| true);
 
     for (user, value) in [("dashboard", "1"), ("homeassistant", "2")] {
-        broker.publish_with(&["-p", &port.to_string(), "-u", user, "-P", "x"], "tagwire/plant1/m/r0/set", value);
+        broker.publish_with(
+            &["-p", &port.to_string(), "-u", user, "-P", "x"],
+            "tagwire/plant1/m/r0/set",
+            value,
+        );
     }
-    seen.wait_for_json("tagwire/plant1/m/r0/result", |record| record["value"] == 2 && record["state"] == "confirmed");
+    seen.wait_for_json("tagwire/plant1/m/r0/result", |record| {
+        record["value"] == 2 && record["state"] == "confirmed"
+    });
     assert_eq!(site.gateway.api("writes").as_array().unwrap().len(), 1);
 }
 

@@ -34,12 +34,23 @@ impl Site {
         let local = Mosquitto::start_with(Folder::new(), &more);
         let doser = shared(PlainModbus::filled(1, 10));
         let line = Line::modbus_tcp(Bus::new().with(&doser)).unwrap();
-        let mqtt = format!("[mqtt]\nurl = \"{}\"\nprefix = \"t\"\nwrites = true\n{keys}\n", local.url());
+        let mqtt = format!(
+            "[mqtt]\nurl = \"{}\"\nprefix = \"t\"\nwrites = true\n{keys}\n",
+            local.url()
+        );
         let config = mqtt + &tcp_bus("eth", &line) + &device("d", "eth", "doser.toml", 1) + "writable = [\"*\"]";
         let gateway = Gateway::start_with(&config, &[("doser.toml", DOSER)]);
         seen.wait_for("t/status", "online");
         seen.wait_for("t/d/status", "online");
-        Self { _gateway: gateway, doser, _line: line, seen, bridge, _local: local, central }
+        Self {
+            _gateway: gateway,
+            doser,
+            _line: line,
+            seen,
+            bridge,
+            _local: local,
+            central,
+        }
     }
 
     fn set_bridge(&self, flow: Flow) {
@@ -60,7 +71,13 @@ impl Site {
     }
 
     fn received(&self) -> Vec<f64> {
-        self.doser.lock().common.writes.iter().map(|write| write.value).collect()
+        self.doser
+            .lock()
+            .common
+            .writes
+            .iter()
+            .map(|write| write.value)
+            .collect()
     }
 }
 
@@ -71,7 +88,10 @@ fn now_ms() -> u64 {
 #[test]
 fn a_retained_command_runs_once() {
     let site = Site::start(0, "");
-    assert_eq!(site.result(|| site.central.retain(SET, "true"))["state"], "acknowledged");
+    assert_eq!(
+        site.result(|| site.central.retain(SET, "true"))["state"],
+        "acknowledged"
+    );
     site.seen.wait_for(SET, "");
     site.set_bridge(Flow::Cut);
     site.set_bridge(Flow::Open);
@@ -99,16 +119,30 @@ fn an_id_runs_once_and_each_repeat_gets_the_result() {
 fn a_command_needs_a_time_that_is_neither_old_nor_in_the_future() {
     let site = Site::start(1, "require_time = true");
     let assert_rejected = |result: Value, words: &str| {
-        assert!(result["state"] == "rejected" && result["detail"].as_str().unwrap().contains(words), "{result}");
+        assert!(
+            result["state"] == "rejected" && result["detail"].as_str().unwrap().contains(words),
+            "{result}"
+        );
     };
     assert_rejected(site.dose(&json!({"value": true})), "require_time");
-    assert_rejected(site.dose(&json!({"value": true, "time": now_ms() + 3_600_000})), "future");
-    assert_eq!(site.dose(&json!({"value": true, "time": now_ms(), "ttl": "10s"}))["state"], "acknowledged");
+    assert_rejected(
+        site.dose(&json!({"value": true, "time": now_ms() + 3_600_000})),
+        "future",
+    );
+    assert_eq!(
+        site.dose(&json!({"value": true, "time": now_ms(), "ttl": "10s"}))["state"],
+        "acknowledged"
+    );
 
     site.set_bridge(Flow::Cut);
-    site.central.publish(SET, &json!({"value": true, "time": now_ms() - 1000, "ttl": "1s"}).to_string());
+    site.central.publish(
+        SET,
+        &json!({"value": true, "time": now_ms() - 1000, "ttl": "1s"}).to_string(),
+    );
     site.set_bridge(Flow::Open);
-    let late = site.seen.wait_for_json(RESULT, |result| result["detail"].to_string().contains("ago"));
+    let late = site
+        .seen
+        .wait_for_json(RESULT, |result| result["detail"].to_string().contains("ago"));
     assert_rejected(late, "ttl of 1s");
     assert_eq!(site.received(), [1.0]);
 }

@@ -17,7 +17,13 @@ fn settle(site: &Site, value: u16) {
 }
 
 fn written(site: &Site) -> Vec<f64> {
-    site.meter.lock().common.writes.iter().map(|write| write.value).collect()
+    site.meter
+        .lock()
+        .common
+        .writes
+        .iter()
+        .map(|write| write.value)
+        .collect()
 }
 
 fn result(site: &Site, tag: &str) -> Value {
@@ -36,7 +42,11 @@ fn a_write_is_confirmed_after_the_state_that_shows_it() {
     assert_eq!(record, site.gateway.api(&format!("writes/{}", record["id"])));
     let messages = site.seen.messages();
     let before = messages.iter().take_while(|message| message.topic != "t/m/r0/result");
-    assert!(before.filter(|message| message.topic == "t/m/state").any(|state| state.payload.contains(r#""r0":77"#)));
+    assert!(
+        before
+            .filter(|message| message.topic == "t/m/state")
+            .any(|state| state.payload.contains(r#""r0":77"#))
+    );
     assert_eq!(written(&site), [77.0]);
 }
 
@@ -69,7 +79,10 @@ fn retained_and_empty_messages_and_those_sent_while_away_are_never_executed() {
     site.restore_network();
     settle(&site, 2);
     assert_eq!(written(&site), [1.0, 2.0]);
-    assert_eq!(site.seen.on("t/m/r0/result").len() + site.seen.on("t/m/r1/result").len(), 0);
+    assert_eq!(
+        site.seen.on("t/m/r0/result").len() + site.seen.on("t/m/r1/result").len(),
+        0
+    );
     assert_eq!(site.gateway.log().matches("ignoring the retained message").count(), 1);
 }
 
@@ -82,7 +95,10 @@ fn a_message_that_a_stalled_network_held_up_is_rejected() {
     std::thread::sleep(std::time::Duration::from_millis(5500));
     site.relay.set(Flow::Open);
     let record = result(&site, "m/r0");
-    assert!(record["state"] == "rejected" && record["detail"].as_str().unwrap().contains("held up"), "{record}");
+    assert!(
+        record["state"] == "rejected" && record["detail"].as_str().unwrap().contains("held up"),
+        "{record}"
+    );
     settle(&site, 1);
     assert_eq!(written(&site), [1.0]);
 }
@@ -90,12 +106,22 @@ fn a_message_that_a_stalled_network_held_up_is_rejected() {
 #[test]
 fn a_burst_keeps_its_order() {
     let site = Site::start("writes = true");
-    site.broker.publish_lines("t/m/r0/set", &(1..=30).map(|value| format!("{value}\n")).collect::<String>());
+    site.broker.publish_lines(
+        "t/m/r0/set",
+        &(1..=30).map(|value| format!("{value}\n")).collect::<String>(),
+    );
     wait_until("every result", || site.seen.on("t/m/r0/result").len() == 30);
     let mut records = site.seen.json("t/m/r0/result");
     records.sort_by_key(|record| record["id"].as_i64());
-    assert_eq!(Vec::from_iter(records.iter().map(|record| record["value"].as_u64().unwrap())), Vec::from_iter(1..=30));
-    assert!(written(&site).is_sorted() && written(&site).last() == Some(&30.0), "{:?}", written(&site));
+    assert_eq!(
+        Vec::from_iter(records.iter().map(|record| record["value"].as_u64().unwrap())),
+        Vec::from_iter(1..=30)
+    );
+    assert!(
+        written(&site).is_sorted() && written(&site).last() == Some(&30.0),
+        "{:?}",
+        written(&site)
+    );
 }
 
 #[test]
@@ -112,7 +138,8 @@ fn without_writes_a_message_does_nothing_but_results_are_still_published() {
 fn every_message_of_a_large_burst_gets_a_result() {
     const COUNT: usize = 6000;
     let site = Site::start("writes = true");
-    site.broker.publish_lines("t/m/r0/set", &"1\nnonsense\n".repeat(COUNT / 2));
+    site.broker
+        .publish_lines("t/m/r0/set", &"1\nnonsense\n".repeat(COUNT / 2));
     // Each write is synced to disk, so the time for all of them depends on the machine. Only a standstill is a failure.
     let mut count = 0;
     while count < COUNT {

@@ -52,13 +52,25 @@ fn points() -> Vec<Point> {
     for (kind, samples) in samples() {
         for (order, layouts) in ORDERS {
             let values = samples.clone().map(|(value, bytes)| {
-                let layout = layouts.iter().find(|layout| layout.len() == bytes.len()).unwrap().as_bytes();
+                let layout = layouts
+                    .iter()
+                    .find(|layout| layout.len() == bytes.len())
+                    .unwrap()
+                    .as_bytes();
                 let word = |pair: &[u8]| u16::from_be_bytes([0, 1].map(|half| bytes[usize::from(pair[half] - b'A')]));
                 (value, layout.chunks(2).map(word).collect::<Vec<_>>())
             });
-            let (name, cells) = (format!("{kind}_{order}").to_lowercase(), format!("{address},{kind},{order}"));
+            let (name, cells) = (
+                format!("{kind}_{order}").to_lowercase(),
+                format!("{address},{kind},{order}"),
+            );
             let words = values[0].1.len();
-            points.push(Point { name, cells, address, values });
+            points.push(Point {
+                name,
+                cells,
+                address,
+                values,
+            });
             address += words;
         }
     }
@@ -72,7 +84,11 @@ fn serve(line: &str, tables: &Value) -> (Process, String) {
     let script = format!("{root}/tests/it/reading/modbus_server.py");
     let mut server = Process::spawn(Command::new(python).args([&script, line, &tables.to_string()]));
     let place = server.wait_for_line("serving ");
-    let keys = if line == "tcp" { "tcp" } else { "baud = 115200\nformat = \"8N1\"\nserial" };
+    let keys = if line == "tcp" {
+        "tcp"
+    } else {
+        "baud = 115200\nformat = \"8N1\"\nserial"
+    };
     (server, format!("[bus.line]\n{keys} = \"{place}\"\n"))
 }
 
@@ -88,11 +104,20 @@ fn read_and_write_everything(line: &str) {
         "discrete": (0..16).map(|bit| bit == 8).collect::<Vec<_>>(),
     });
     let mut map = "name,table,address,type,order,access,scale,offset,bit\n".to_owned();
-    for Point { name, cells, address, .. } in &points {
+    for Point {
+        name, cells, address, ..
+    } in &points
+    {
         let (_, coding) = cells.split_once(',').unwrap();
-        map += &format!("holding.{name},holding,{cells},rw\ninput.{name},input,{},{coding}\n", address + 1);
+        map += &format!(
+            "holding.{name},holding,{cells},rw\ninput.{name},input,{},{coding}\n",
+            address + 1
+        );
     }
-    map += &format!("scaled,holding,{end},i16,,rw,0.1,100\nflag,holding,{},bool,,rw,,,1\n", end + 1);
+    map += &format!(
+        "scaled,holding,{end},i16,,rw,0.1,100\nflag,holding,{},bool,,rw,,,1\n",
+        end + 1
+    );
     map += &format!("nan,input,{},f32\n", end + 1);
     map += "coil8,coil,8,bool,,rw\ncoil9,coil,9,bool,,rw\ndiscrete8,discrete,8,bool\ndiscrete9,discrete,9,bool\n";
 
@@ -102,8 +127,13 @@ fn read_and_write_everything(line: &str) {
     for (point, table) in points.iter().flat_map(|point| [(point, "holding"), (point, "input")]) {
         gateway.wait_for_value(&format!("d/{table}.{}", point.name), point.values[0].0.clone());
     }
-    for (tag, state) in [("coil8", false), ("coil9", true), ("discrete8", true), ("discrete9", false), ("flag", false)]
-    {
+    for (tag, state) in [
+        ("coil8", false),
+        ("coil9", true),
+        ("discrete8", true),
+        ("discrete9", false),
+        ("flag", false),
+    ] {
         gateway.wait_for_value(&format!("d/{tag}"), state);
     }
     gateway.wait_for_value("d/scaled", 87.7);
@@ -111,19 +141,40 @@ fn read_and_write_everything(line: &str) {
 
     let mut expected = Vec::new();
     let mut write = |tag: &str, value: Value, function: u8, address: usize, words: &[u16]| {
-        let record = gateway.put(&format!("/api/v1/tags/d/{tag}?wait=30s"), &value.to_string()).json();
+        let record = gateway
+            .put(&format!("/api/v1/tags/d/{tag}?wait=30s"), &value.to_string())
+            .json();
         assert_eq!(record["state"], "confirmed", "{record}");
         gateway.wait_for_value(&format!("d/{tag}"), value);
         expected.push(format!("write {function} {address} {words:?}"));
     };
-    for Point { name, address, values: [_, (value, words)], .. } in &points {
-        write(&format!("holding.{name}"), value.clone(), if words.len() == 1 { 6 } else { 16 }, *address, words);
+    for Point {
+        name,
+        address,
+        values: [_, (value, words)],
+        ..
+    } in &points
+    {
+        write(
+            &format!("holding.{name}"),
+            value.clone(),
+            if words.len() == 1 { 6 } else { 16 },
+            *address,
+            words,
+        );
     }
     write("scaled", json!(99.9), 6, end, &[0xFFFF]);
     write("flag", json!(true), 6, end + 1, &[0b1011]);
     write("coil8", json!(true), 5, 8, &[1]);
     write("coil9", json!(false), 5, 9, &[0]);
-    assert_eq!(server.log().lines().filter(|line| line.starts_with("write ")).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        server
+            .log()
+            .lines()
+            .filter(|line| line.starts_with("write "))
+            .collect::<Vec<_>>(),
+        expected
+    );
 }
 
 #[test]

@@ -24,13 +24,26 @@ struct Running {
 
 impl Running {
     fn start(args: &[&str]) -> Self {
-        let mut child = simulate(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = simulate(args)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         // Each of the two tables ends with an empty line.
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
-        let tables =
-            [(); 2].map(|()| lines.by_ref().take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n"));
+        let tables = [(); 2].map(|()| {
+            lines
+                .by_ref()
+                .take_while(|line| !line.is_empty())
+                .collect::<Vec<_>>()
+                .join("\n")
+        });
         let messages = BufReader::new(child.stderr.take().unwrap()).lines();
-        Self { child, config: tables.join("\n").parse().unwrap(), messages }
+        Self {
+            child,
+            config: tables.join("\n").parse().unwrap(),
+            messages,
+        }
     }
 
     fn bus(&self, key: &str) -> &str {
@@ -53,7 +66,11 @@ fn it_serves_a_pty_reports_broken_rules_and_cleans_up() {
         let mut running = Running::start(&["mm453", "--address", "7", "--link", link.to_str().unwrap()]);
         assert_eq!(running.bus("serial"), link.to_str().unwrap());
         expect(&mut open_path(&link), &rtu("07 06 00 31 00 C8"), &rtu("07 86 01"));
-        assert!(running.messages.any(|line| line.unwrap().contains("function 6 is not one of")));
+        assert!(
+            running
+                .messages
+                .any(|line| line.unwrap().contains("function 6 is not one of"))
+        );
         kill(Pid::from_raw(running.child.id().cast_signed()), signal).unwrap();
         assert!(running.child.wait().unwrap().success());
         assert!(!link.is_symlink());
@@ -63,7 +80,10 @@ fn it_serves_a_pty_reports_broken_rules_and_cleans_up() {
 #[test]
 fn it_serves_loopback_ports() {
     let rack = Running::start(&["mlc9000", "--tcp", "0"]);
-    let (request, reply) = (hex("00 01 00 00 00 06 62 03 0F 07 00 01"), hex("00 01 00 00 00 05 62 03 02 00 03"));
+    let (request, reply) = (
+        hex("00 01 00 00 00 06 62 03 0F 07 00 01"),
+        hex("00 01 00 00 00 05 62 03 02 00 03"),
+    );
     expect(&mut TcpStream::connect(rack.bus("tcp")).unwrap(), &request, &reply);
     let controller = Running::start(&["mrs01", "--serial-server", "0", "--address", "2"]);
     let mut port = TcpStream::connect(controller.bus("serial_server")).unwrap();
@@ -82,7 +102,10 @@ fn errors_name_their_cause_and_harm_nothing() {
         (["mm453", "--link", file.path().to_str().unwrap()], "remove it"),
     ] {
         let output = simulate(&args).output().unwrap();
-        assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
     }
     assert!(file.path().is_file());
 }

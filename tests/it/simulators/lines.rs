@@ -26,7 +26,12 @@ fn open(line: &Line) -> File {
 
 /// Opens the port at 9600 baud, even parity.
 pub fn open_path(path: &Path) -> File {
-    let port = OpenOptions::new().read(true).write(true).custom_flags(nix::libc::O_NOCTTY).open(path).unwrap();
+    let port = OpenOptions::new()
+        .read(true)
+        .write(true)
+        .custom_flags(nix::libc::O_NOCTTY)
+        .open(path)
+        .unwrap();
     let mut settings = tcgetattr(&port).unwrap();
     settings.control_flags.remove(ControlFlags::CBAUD);
     settings.control_flags |= ControlFlags::PARENB | ControlFlags::from_bits_retain(nix::libc::B9600);
@@ -35,7 +40,11 @@ pub fn open_path(path: &Path) -> File {
 }
 
 fn wait_for_input(port: &impl AsFd) {
-    assert_eq!(poll(&mut [PollFd::new(port.as_fd(), PollFlags::POLLIN)], 30_000u16), Ok(1), "nothing came");
+    assert_eq!(
+        poll(&mut [PollFd::new(port.as_fd(), PollFlags::POLLIN)], 30_000u16),
+        Ok(1),
+        "nothing came"
+    );
 }
 
 #[track_caller]
@@ -54,7 +63,11 @@ fn a_pty_paces_replies_and_serves_one_user_after_another() {
     let line = Line::pty(plain_bus().serial(9600, "8E1")).unwrap();
     for _ in 0..2 {
         let start = Instant::now();
-        expect(&mut open(&line), &rtu("01 03 00 00 00 32"), &rtu(&format!("01 03 64 {}", "00 ".repeat(100))));
+        expect(
+            &mut open(&line),
+            &rtu("01 03 00 00 00 32"),
+            &rtu(&format!("01 03 64 {}", "00 ".repeat(100))),
+        );
         assert!(start.elapsed() >= Duration::from_secs(113 * 11) / 9600);
     }
     let folder = line.path().parent().unwrap().to_owned();
@@ -82,7 +95,12 @@ fn requests_that_run_together_break_the_gap() {
     // A stall of the line's thread excuses a pair, so send pairs until one is caught.
     let caught = (0..20).any(|_| {
         expect(&mut port, &rtu(READ).repeat(2), &rtu("01 03 02 01 E0").repeat(2));
-        relay.lock().common.violations.iter().any(|broken| broken.rule == Rule::Gap)
+        relay
+            .lock()
+            .common
+            .violations
+            .iter()
+            .any(|broken| broken.rule == Rule::Gap)
     });
     assert!(caught);
 }
@@ -113,12 +131,24 @@ fn a_damaged_frame_ends_at_a_pause() {
     let mut port = open(&line);
     expect(&mut port, &rtu(READ)[..7], &[0xAA]);
     expect(&mut port, &rtu(READ), &rtu(REPLY));
-    assert_eq!(device.lock().common.violations.iter().map(|broken| broken.rule).collect::<Vec<_>>(), [Rule::Malformed]);
+    assert_eq!(
+        device
+            .lock()
+            .common
+            .violations
+            .iter()
+            .map(|broken| broken.rule)
+            .collect::<Vec<_>>(),
+        [Rule::Malformed]
+    );
 }
 
 #[test]
 fn modbus_tcp_connections_freeze_drop_and_are_refused() {
-    let (request, reply) = (hex("12 34 00 00 00 06 01 03 00 00 00 01"), hex("12 34 00 00 00 05 01 03 02 00 00"));
+    let (request, reply) = (
+        hex("12 34 00 00 00 06 01 03 00 00 00 01"),
+        hex("12 34 00 00 00 05 01 03 02 00 00"),
+    );
     let line = Line::modbus_tcp(plain_bus()).unwrap();
     let mut frozen = TcpStream::connect(line.address()).unwrap();
     expect(&mut frozen, &request, &reply);
@@ -144,12 +174,18 @@ fn modbus_tcp_connections_freeze_drop_and_are_refused() {
 fn three_protocols_share_a_line() {
     // The Modbus addresses are the first bytes of the other protocols' frames.
     let devices = [0x04, 0x06, 0x10, 0x68].map(|address| shared(PlainModbus::filled(address, 1)));
-    let bus = Bus::new().with(&shared(Mpt91::mect(1))).with(&shared(Mrs01::new(2, Variant::Basic)));
+    let bus = Bus::new()
+        .with(&shared(Mpt91::mect(1)))
+        .with(&shared(Mrs01::new(2, Variant::Basic)));
     let line = Line::pty(devices.iter().fold(bus, Bus::with)).unwrap();
     let mut port = open(&line);
     for unit in ["04", "06", "10", "68"] {
         expect(&mut port, &hex("10 02 04 69 6F 16"), &hex("10 04 02 00 06 16"));
-        expect(&mut port, &hex("68 08 08 68 02 04 6C 01 03 02 00 00 78 16"), &hex("68 05 05 68 04 02 08 04 01 13 16"));
+        expect(
+            &mut port,
+            &hex("68 08 08 68 02 04 6C 01 03 02 00 00 78 16"),
+            &hex("68 05 05 68 04 02 08 04 01 13 16"),
+        );
         expect(&mut port, b"\x040011SP\x05", b"\x02SP  0175\x03\x03");
         expect(&mut port, &[0x15], b"\x02SP  0175\x03\x03");
         let acknowledge_and_read = [vec![0x06], rtu(&format!("{unit} 03 00 00 00 01"))].concat();

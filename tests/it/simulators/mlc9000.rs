@@ -9,7 +9,10 @@ use crate::sim::{Mlc9000, Rule};
 
 /// Talks to the module in slot 1.
 fn rack() -> Master<Mlc9000> {
-    Master { unit: 97, ..Master::new(Mlc9000::new(96, &["Z4610", "", "Z1301", "Z3611"])) }
+    Master {
+        unit: 97,
+        ..Master::new(Mlc9000::new(96, &["Z4610", "", "Z1301", "Z3611"]))
+    }
 }
 
 #[test]
@@ -35,9 +38,16 @@ fn each_type_has_its_identifier_and_instances() {
         ("Z4660", [4, 6, 8, 0]),
     ];
     for (identifier, (name, instances)) in (1..).zip(types) {
-        let mut master = Master { unit: 97, ..Master::new(Mlc9000::new(96, &[name])) };
+        let mut master = Master {
+            unit: 97,
+            ..Master::new(Mlc9000::new(96, &[name]))
+        };
         assert_eq!(master.word(0xF07), identifier);
-        let count = |class: u16| (0..8).filter(|instance| master.read(3, class + instance * 32 + 1, 1).is_ok()).count();
+        let count = |class: u16| {
+            (0..8)
+                .filter(|instance| master.read(3, class + instance * 32 + 1, 1).is_ok())
+                .count()
+        };
         assert_eq!([0x000, 0x100, 0x400, 0x600].map(count), instances, "{name}");
     }
 }
@@ -68,7 +78,10 @@ fn bad_requests_are_refused_and_counted() {
     assert_eq!(master.read(3, 0, 65), Err(3));
     assert_eq!(master.call(15, 0x300, 2, &[1, 3]), Err(3));
     assert_eq!(master.write(0x203, 13730), Err(3));
-    assert_eq!(master.broken(), [Rule::CrossesInstance, Rule::TooLong, Rule::TooLong, Rule::BadValue]);
+    assert_eq!(
+        master.broken(),
+        [Rule::CrossesInstance, Rule::TooLong, Rule::TooLong, Rule::BadValue]
+    );
     assert_eq!(master.write(25, 0), Err(2));
     assert_eq!(master.call(5, 18, 0xFF00, &[]), Err(2));
     assert_eq!(master.call(5, 0x310, 0xFF00, &[]), Err(2));
@@ -81,7 +94,10 @@ fn bits_are_views_of_words() {
     master.call(5, 0x329, 0xFF00, &[]).unwrap();
     master.device.set_bit(sensor_break(1, 1), true);
     master.device.set_bit(alarm_active(1, 1, 2), true);
-    assert_eq!([0x320, 26, 0x43A, 0xF19].map(|address| master.word(address)), [0x200, 4, 1, 0x204]);
+    assert_eq!(
+        [0x320, 26, 0x43A, 0xF19].map(|address| master.word(address)),
+        [0x200, 4, 1, 0x204]
+    );
     assert_eq!(master.call(2, 16, 3, &[]), Ok(vec![1, 4]));
 }
 
@@ -90,7 +106,10 @@ fn a_new_input_type_or_unit_changes_other_parameters() {
     let mut master = rack();
     master.write(0x302, 55).unwrap();
     master.write(2, 1).unwrap();
-    assert_eq!([3, 25, 0x203, 0x219].map(|address| master.word(address)), [25032, 3920, 3920, 3920]);
+    assert_eq!(
+        [3, 25, 0x203, 0x219].map(|address| master.word(address)),
+        [25032, 3920, 3920, 3920]
+    );
     master.write(1, 1).unwrap();
     let words = [3, 4, 25, 0x203, 0x204, 0x302, 0x402].map(|address| master.word(address));
     assert_eq!(words, [3315, 212, 392, 212, 3020, 100, 3315]);
@@ -103,8 +122,13 @@ fn a_new_input_type_or_unit_changes_other_parameters() {
 fn the_read_assembly_shows_pulled_modules_as_ones() {
     let mut master = Master { unit: 96, ..rack() };
     let flags = Entry::Bits(vec![sensor_break(1, 1), sensor_break(1, 2), sensor_break(3, 1)]);
-    master.device.read_assembly =
-        vec![Entry::Word(pv(1, 1)), Entry::Unused, Entry::Word(pv(3, 1)), flags, Entry::Bits(vec![sensor_break(3, 1)])];
+    master.device.read_assembly = vec![
+        Entry::Word(pv(1, 1)),
+        Entry::Unused,
+        Entry::Word(pv(3, 1)),
+        flags,
+        Entry::Bits(vec![sensor_break(3, 1)]),
+    ];
     master.device.set_bit(sensor_break(1, 2), true);
     assert_eq!(master.read(3, 0x600, 5), Ok(vec![2000, 0, 2000, 0b010, 0]));
     master.device.module(3).pulled = true;
@@ -122,11 +146,17 @@ fn the_write_assembly_owns_its_parameters() {
     master.write(0x203, 1800).unwrap();
     master.call(5, 0x300, 0xFF00, &[]).unwrap();
     master.call(5, 0x301, 0xFF00, &[]).unwrap();
-    assert_eq!((master.word(0x203), master.word(0x300), master.broken()), (2000, 2, vec![Rule::OwnedByAssembly; 2]));
+    assert_eq!(
+        (master.word(0x203), master.word(0x300), master.broken()),
+        (2000, 2, vec![Rule::OwnedByAssembly; 2])
+    );
     master.unit = 96;
     master.write_many(0x700, &[1800, 1]).unwrap();
     assert_eq!(master.read(3, 0x700, 2), Ok(vec![1800, 1]));
-    assert_eq!((master.device.word(actual_setpoint(1, 1)), master.device.bit(manual)), (1800, true));
+    assert_eq!(
+        (master.device.word(actual_setpoint(1, 1)), master.device.bit(manual)),
+        (1800, true)
+    );
 }
 
 #[test]

@@ -40,12 +40,21 @@ fn forbidden_requests_are_counted() {
     let mut master = Master::new(Mm453::new(3));
     assert_eq!(master.write(49, 200), Err(1));
     assert_eq!(master.write_many(48, &[200]), Err(2));
-    assert_eq!(master.send(&rtu(&format!("03 10 00 31 00 19 32 {}", "00 C8 ".repeat(25)))), None);
-    assert_eq!(master.broken(), [Rule::UnsupportedFunction, Rule::ForbiddenAddress, Rule::TooLong]);
+    assert_eq!(
+        master.send(&rtu(&format!("03 10 00 31 00 19 32 {}", "00 C8 ".repeat(25)))),
+        None
+    );
+    assert_eq!(
+        master.broken(),
+        [Rule::UnsupportedFunction, Rule::ForbiddenAddress, Rule::TooLong]
+    );
     master.pause = Duration::from_millis(800);
     master.write_many(123, &[1]).unwrap();
     master.word(1);
-    assert_eq!((master.device.log_resets, master.broken()), (1, vec![Rule::Gap, Rule::RestAfterWrite]));
+    assert_eq!(
+        (master.device.log_resets, master.broken()),
+        (1, vec![Rule::Gap, Rule::RestAfterWrite])
+    );
 }
 
 #[test]

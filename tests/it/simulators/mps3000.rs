@@ -55,7 +55,15 @@ fn forbidden_requests_are_counted() {
     assert_eq!(master.call(0, 0x7057, 0xD600, &[]), Err(1));
     assert_eq!(master.write_many(4, &[100]), Err(6));
     assert_eq!(master.write(CONTROL, 0x5A03), Err(3));
-    assert_eq!(master.broken(), [Rule::TooLong, Rule::UnsupportedFunction, Rule::WrongState, Rule::BadValue]);
+    assert_eq!(
+        master.broken(),
+        [
+            Rule::TooLong,
+            Rule::UnsupportedFunction,
+            Rule::WrongState,
+            Rule::BadValue
+        ]
+    );
     assert_eq!(master.read(3, 237, 2), Err(2));
     assert_eq!(master.write_many(251, &[1, 2]), Err(2));
     assert_eq!(master.write(216, 9), Ok(()));
@@ -70,7 +78,11 @@ fn a_value_out_of_range_is_stored_and_counted() {
         master.write(number - 1, good).unwrap();
         assert_eq!(master.broken(), [], "{number}");
         master.write(number - 1, bad).unwrap();
-        assert_eq!((master.word(number - 1), master.broken()), (bad, vec![Rule::BadValue]), "{number}");
+        assert_eq!(
+            (master.word(number - 1), master.broken()),
+            (bad, vec![Rule::BadValue]),
+            "{number}"
+        );
     }
     master.write(13, 3).unwrap();
     master.write(14, 2000).unwrap();
@@ -92,11 +104,20 @@ fn a_trip_is_logged_and_holds_until_a_reset() {
     master.device.end_fault(15);
     master.write(CONTROL, 0x5A02).unwrap();
     let actuals = master.device.actuals;
-    assert_eq!([1, 11, 45, 46, 47, 72].map(|number| actuals[number]), [0, 2, 15, 0x80, 80, 2]);
-    assert_eq!([161, 171, 181, 191, 201, 211].map(|number| actuals[number]), [15, 8, 30, 1, 5, 26]);
+    assert_eq!(
+        [1, 11, 45, 46, 47, 72].map(|number| actuals[number]),
+        [0, 2, 15, 0x80, 80, 2]
+    );
+    assert_eq!(
+        [161, 171, 181, 191, 201, 211].map(|number| actuals[number]),
+        [15, 8, 30, 1, 5, 26]
+    );
     master.write(CONTROL, 0x5A80).unwrap();
     master.write(CONTROL, 0x5A02).unwrap();
-    assert_eq!([1, 11, 46, 72].map(|number| master.device.actuals[number]), [80, 1, 0x12, 0]);
+    assert_eq!(
+        [1, 11, 46, 72].map(|number| master.device.actuals[number]),
+        [80, 1, 0x12, 0]
+    );
 }
 
 #[test]

@@ -30,13 +30,19 @@ fn the_manuals_ascii_examples() {
     ] {
         assert_eq!(master.send(&hex(request)), Some(hex(reply)), "{request}");
     }
-    assert_eq!((master.device.get("SW"), master.broken()), (32.0, vec![Rule::Malformed]));
+    assert_eq!(
+        (master.device.get("SW"), master.broken()),
+        (32.0, vec![Rule::Malformed])
+    );
 }
 
 /// Its other examples use addresses that the instrument does not have.
 #[test]
 fn the_manuals_modbus_examples() {
-    for (request, reply) in [("19 07 4B E2", "19 07 6D 63 DA"), ("0A 01 04 A1 00 01 AC 63", "0A 81 02 B0 53")] {
+    for (request, reply) in [
+        ("19 07 4B E2", "19 07 6D 63 DA"),
+        ("0A 01 04 A1 00 01 AC 63", "0A 81 02 B0 53"),
+    ] {
         let mut master = Master::new(Mpt91::modbus(hex(request)[0]));
         master.device.status = 0x6D;
         assert_eq!(master.send(&hex(request)), Some(hex(reply)), "{request}");
@@ -53,9 +59,19 @@ fn decimals_follow_the_input() {
     assert_eq!(master.ask("SP"), "-005.6");
     master.device.pads_with_blanks = true;
     assert_eq!(master.ask("SP"), "  -5.6");
-    assert_eq!([master.tell("IN >0007"), master.tell("PD >0002"), master.tell("SP 12.34")], [ACK; 3]);
+    assert_eq!(
+        [
+            master.tell("IN >0007"),
+            master.tell("PD >0002"),
+            master.tell("SP 12.34")
+        ],
+        [ACK; 3]
+    );
     master.device.probe_fault = Some(ProbeFault::Broken);
-    assert_eq!([master.ask("SP"), master.ask("KI"), master.ask("TE")], [" 12.34", "   240", "   Err"]);
+    assert_eq!(
+        [master.ask("SP"), master.ask("KI"), master.ask("TE")],
+        [" 12.34", "   240", "   Err"]
+    );
     assert_eq!(master.broken(), [Rule::Malformed; 2]);
 }
 
@@ -74,7 +90,10 @@ fn bad_ascii_requests_are_counted() {
     ] {
         assert_eq!((master.tell(text), master.broken()), (NAK, vec![rule]), "{text}");
     }
-    let slow = Arrival { spread: Duration::from_millis(401), ..Arrival::at(master.now) };
+    let slow = Arrival {
+        spread: Duration::from_millis(401),
+        ..Arrival::at(master.now)
+    };
     assert_eq!(master.device.answer(b"\x040011SP\x05", slow), None);
     assert_eq!(master.broken(), [Rule::Malformed]);
 }
@@ -82,8 +101,17 @@ fn bad_ascii_requests_are_counted() {
 #[test]
 fn steps_belong_to_the_selected_program() {
     let mut master = Master::new(Mpt91::mect(1));
-    assert_eq!(["RX     2", "X3 01.23", "Y3   250", "RX     1"].map(|text| master.tell(text)), [ACK; 4]);
-    assert_eq!(master.device.programs[1][2], Step { duration: 1.23, temperature: 250.0 });
+    assert_eq!(
+        ["RX     2", "X3 01.23", "Y3   250", "RX     1"].map(|text| master.tell(text)),
+        [ACK; 4]
+    );
+    assert_eq!(
+        master.device.programs[1][2],
+        Step {
+            duration: 1.23,
+            temperature: 250.0
+        }
+    );
     assert_eq!([master.ask("X1"), master.ask("X3")], [" 00.30", " 00.00"]);
 }
 
@@ -113,7 +141,12 @@ fn modbus_has_tenths_and_bit_fields() {
     assert_eq!(master.call(5, 0x1E, 0xFF00, &[]), Err(2));
     assert_eq!(
         master.broken(),
-        [Rule::BadValue, Rule::ForbiddenAddress, Rule::ForbiddenAddress, Rule::ForbiddenAddress]
+        [
+            Rule::BadValue,
+            Rule::ForbiddenAddress,
+            Rule::ForbiddenAddress,
+            Rule::ForbiddenAddress
+        ]
     );
 }
 

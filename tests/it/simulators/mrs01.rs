@@ -17,7 +17,11 @@ impl Master<Mrs01> {
     }
 
     fn put(&mut self, chart: u8, offset: u16, bytes: &[u8]) -> bool {
-        self.service(0x63, &[&[2, chart, bytes.len() as u8][..], &offset.to_be_bytes(), bytes].concat()).is_some()
+        self.service(
+            0x63,
+            &[&[2, chart, bytes.len() as u8][..], &offset.to_be_bytes(), bytes].concat(),
+        )
+        .is_some()
     }
 }
 
@@ -41,7 +45,10 @@ fn each_variant_has_its_charts() {
         let charts = Mrs01::new(2, variant).charts;
         (0..=18).map(|chart| charts.get(&chart).map_or(0, Vec::len)).collect()
     };
-    assert_eq!(sizes(Variant::Basic), [4, 14, 14, 15, 13, 13, 20, 10, 4, 14, 3, 17, 1025, 0, 0, 0, 0, 0, 0]);
+    assert_eq!(
+        sizes(Variant::Basic),
+        [4, 14, 14, 15, 13, 13, 20, 10, 4, 14, 3, 17, 1025, 0, 0, 0, 0, 0, 0]
+    );
     assert_eq!(sizes(Variant::Programs)[13..], [0, 4, 0, 2, 800, 400]);
     assert_eq!(sizes(Variant::Clock)[13..], [0, 7, 7, 2, 800, 400]);
 }
@@ -67,7 +74,10 @@ fn bad_requests_are_refused_and_counted() {
     assert_eq!(master.get(LOG, 0, 246).unwrap().len(), 246);
     assert_eq!([master.get(LOG, 0, 247), master.service(0x63, &[0])], [None, None]);
     assert_eq!(master.send(&hex("10 02 04 69 70 16")), None);
-    assert_eq!(master.broken(), [Rule::TooLong, Rule::UnsupportedFunction, Rule::Malformed]);
+    assert_eq!(
+        master.broken(),
+        [Rule::TooLong, Rule::UnsupportedFunction, Rule::Malformed]
+    );
 }
 
 #[test]

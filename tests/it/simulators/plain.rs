@@ -36,7 +36,15 @@ fn bad_requests_are_counted() {
     assert_eq!(master.read(3, 0, 0), Err(3));
     assert_eq!(master.call(23, 0, 1, &[]), Err(1));
     assert_eq!(master.send(&hex("01 03 00 00 00 01 00 00")), None);
-    assert_eq!(master.broken(), [Rule::TooLong, Rule::Malformed, Rule::UnsupportedFunction, Rule::Malformed]);
+    assert_eq!(
+        master.broken(),
+        [
+            Rule::TooLong,
+            Rule::Malformed,
+            Rule::UnsupportedFunction,
+            Rule::Malformed
+        ]
+    );
 }
 
 #[test]
@@ -47,7 +55,14 @@ fn a_dead_device_still_logs_requests_within_a_bound() {
         assert_eq!(master.send(&rtu("01 06 00 00 00 01")), None);
     }
     let common = &master.device.common;
-    assert_eq!((common.requests.count(), common.requests.iter().count(), common.writes.count()), (5000, 4096, 0));
+    assert_eq!(
+        (
+            common.requests.count(),
+            common.requests.iter().count(),
+            common.writes.count()
+        ),
+        (5000, 4096, 0)
+    );
 }
 
 #[test]
@@ -56,7 +71,14 @@ fn an_arrival_noticed_late_accuses_nobody() {
     device.common.gap = Duration::from_secs(1);
     let mut violations_after = |earliest, latest| {
         let (earliest, latest) = (Duration::from_millis(earliest), Duration::from_millis(latest));
-        device.answer(&rtu("01 03 00 00 00 01"), Arrival { earliest, latest, spread: Duration::ZERO });
+        device.answer(
+            &rtu("01 03 00 00 00 01"),
+            Arrival {
+                earliest,
+                latest,
+                spread: Duration::ZERO,
+            },
+        );
         device.common.violations.count()
     };
     assert_eq!(violations_after(0, 700), 0);
@@ -69,13 +91,24 @@ fn the_silence_between_frames_counts_from_any_device() {
     let (first, second) = (shared(PlainModbus::filled(1, 1)), shared(PlainModbus::filled(2, 1)));
     let mut bus = Bus::new().serial(9600, "8E1").with(&first).with(&second);
     // 3.5 characters are 4,010 µs.
-    for (start, request) in [(0, "01 03 00 00 00 01"), (54_011, "02 03 00 00 00 01"), (108_000, "01 03 00 00 00 01")] {
-        bus.answer(&rtu(request), Arrival::at(Duration::from_micros(start))).unwrap();
+    for (start, request) in [
+        (0, "01 03 00 00 00 01"),
+        (54_011, "02 03 00 00 00 01"),
+        (108_000, "01 03 00 00 00 01"),
+    ] {
+        bus.answer(&rtu(request), Arrival::at(Duration::from_micros(start)))
+            .unwrap();
         bus.reply_sent(Duration::from_micros(start + 50_000));
     }
     second.lock().common.assert_no_violations();
     assert_eq!(
-        first.lock().common.violations.iter().map(|broken| broken.rule).collect::<Vec<_>>(),
+        first
+            .lock()
+            .common
+            .violations
+            .iter()
+            .map(|broken| broken.rule)
+            .collect::<Vec<_>>(),
         [Rule::LineSilence]
     );
 }

@@ -36,7 +36,11 @@ impl Faults {
     pub fn start(plant: &Plant, broker: Mosquitto, mut rng: Rng) -> Self {
         let spoiled = Arc::new(AtomicUsize::new(0));
         for (index, line) in plant.lines().enumerate() {
-            let spoil = if index < plant.serial_lines.len() { spoil_serial } else { spoil_tcp };
+            let spoil = if index < plant.serial_lines.len() {
+                spoil_serial
+            } else {
+                spoil_tcp
+            };
             let (mut rng, spoiled) = (rng.fork(), spoiled.clone());
             line.set_fault(move |exchange| {
                 if exchange.reply.is_some() && rng.f64() < SHARE_SPOILED {
@@ -45,7 +49,15 @@ impl Faults {
                 }
             });
         }
-        Self { broker, rng, next_outage: seconds(), outages: Vec::new(), spoiled, line_outages: 0, broker_cuts: 0 }
+        Self {
+            broker,
+            rng,
+            next_outage: seconds(),
+            outages: Vec::new(),
+            spoiled,
+            line_outages: 0,
+            broker_cuts: 0,
+        }
     }
 
     /// Starts and ends the outages that are due.
@@ -58,9 +70,17 @@ impl Faults {
         let lines: Vec<_> = plant.lines().collect();
         let (line, instrument) = (self.rng.usize(..lines.len()), self.rng.usize(..plant.instruments.len()));
         let (serial_server, kind) = (&plant.serial_lines[2], self.rng.u8(..6));
-        let socket = if self.rng.bool() { serial_server } else { &plant.modbus_tcp };
+        let socket = if self.rng.bool() {
+            serial_server
+        } else {
+            &plant.modbus_tcp
+        };
         let end = seconds() + 1.0 + 20.0 * self.rng.f64();
-        *if kind == 5 { &mut self.broker_cuts } else { &mut self.line_outages } += 1;
+        *if kind == 5 {
+            &mut self.broker_cuts
+        } else {
+            &mut self.line_outages
+        } += 1;
         match kind {
             0 => socket.drop_connections(),
             1 => socket.freeze_connections(),
@@ -95,7 +115,10 @@ impl Faults {
         self.end_outages(plant, f64::INFINITY);
         plant.lines().for_each(|line| line.clear_fault());
         let spoiled = self.spoiled.load(Ordering::Relaxed);
-        format!("{spoiled} spoiled replies, {} line outages, {} broker cuts", self.line_outages, self.broker_cuts)
+        format!(
+            "{spoiled} spoiled replies, {} line outages, {} broker cuts",
+            self.line_outages, self.broker_cuts
+        )
     }
 }
 

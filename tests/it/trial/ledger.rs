@@ -49,7 +49,11 @@ pub fn audit(submissions: &[Submission], deliveries: &[Delivery], trail: &BTreeM
     let mut unclaimed = trail.clone();
     for (index, (asked, arrivals)) in submissions.iter().zip(&arrivals).enumerate() {
         let record = asked.id.and_then(|id| unclaimed.remove(&id));
-        let has_successor = || submissions[index + 1..].iter().any(|next| next.tag == asked.tag && next.id.is_some());
+        let has_successor = || {
+            submissions[index + 1..]
+                .iter()
+                .any(|next| next.tag == asked.tag && next.id.is_some())
+        };
         let fault = match &record {
             Some(record) => disagreement(asked, record, arrivals, has_successor),
             None if asked.id.is_some() => Some("has no record of its own"),
@@ -90,12 +94,28 @@ fn disagreement(
 #[test]
 fn the_audit_notices_each_kind_of_fault() {
     let faults = |value: Option<i32>, state: &str, times: &[f64]| {
-        let asked = Submission { tag: "a/b".into(), value, ttl: 5.0, asked: 1.0, answered: 1.1, id: Some(7) };
-        let arrive = |&time| Delivery { tag: "a/b".into(), value: value.map(f64::from), time };
+        let asked = Submission {
+            tag: "a/b".into(),
+            value,
+            ttl: 5.0,
+            asked: 1.0,
+            answered: 1.1,
+            id: Some(7),
+        };
+        let arrive = |&time| Delivery {
+            tag: "a/b".into(),
+            value: value.map(f64::from),
+            time,
+        };
         let (created, finished) = ("2026-01-05T10:00:00.000Z", "2026-01-05T10:00:01.000Z");
         let value = value.map_or(true.into(), Value::from);
         let record = serde_json::json!({ "value": value, "state": state, "created": created, "finished": finished });
-        audit(&[asked], &times.iter().map(arrive).collect::<Vec<_>>(), &[(7, record)].into()).concat()
+        audit(
+            &[asked],
+            &times.iter().map(arrive).collect::<Vec<_>>(),
+            &[(7, record)].into(),
+        )
+        .concat()
     };
     assert_eq!(faults(Some(3), "confirmed", &[2.0]) + &faults(None, "unknown", &[]), "");
     for (value, state, times, fault) in [

@@ -33,7 +33,9 @@ const LAG: f64 = 3.0;
 
 /// A number from the environment.
 pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number")))
+    std::env::var(name).map_or(default, |text| {
+        text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number"))
+    })
 }
 
 /// The time on the instruments' clock.
@@ -44,7 +46,12 @@ fn seconds() -> f64 {
 /// One of the gateway's time stamps, on the instruments' clock.
 fn seconds_at(time: &Value) -> f64 {
     static START: LazyLock<Timestamp> = LazyLock::new(|| Timestamp::now() - sim::now());
-    time.as_str().unwrap().parse::<Timestamp>().unwrap().duration_since(*START).as_secs_f64()
+    time.as_str()
+        .unwrap()
+        .parse::<Timestamp>()
+        .unwrap()
+        .duration_since(*START)
+        .as_secs_f64()
 }
 
 pub struct Trial {
@@ -67,7 +74,9 @@ impl Trial {
     pub fn start(seed: u64, mean_pause_between_writes: Duration, broker: Option<Mosquitto>) -> Self {
         println!("seed {seed}");
         let (mut rng, plant) = (Rng::with_seed(seed), Plant::new());
-        let mqtt = broker.as_ref().map(|broker| format!("[mqtt]\nurl = \"{}\"\nprefix = \"trial\"\n", broker.url()));
+        let mqtt = broker
+            .as_ref()
+            .map(|broker| format!("[mqtt]\nurl = \"{}\"\nprefix = \"trial\"\n", broker.url()));
         let gateway = Gateway::new(&(plant.config() + &mqtt.unwrap_or_default()));
         gateway.folder.write("skid.toml", include_str!("skid.toml"));
         let mut trial = Self {
@@ -75,7 +84,11 @@ impl Trial {
             gateway,
             faults: broker.map(|broker| Faults::start(&plant, broker, rng.fork())),
             plant,
-            clients: Arc::new(Clients { is_writing: true.into(), is_watching: true.into(), ..Clients::default() }),
+            clients: Arc::new(Clients {
+                is_writing: true.into(),
+                is_watching: true.into(),
+                ..Clients::default()
+            }),
             writer: None,
             watcher: None,
             rng: rng.fork(),
@@ -85,12 +98,18 @@ impl Trial {
             next_sensor_step: 0.0,
         };
         for point in &trial.plant.points {
-            trial.truth.note(&point.tag, 0.0, point.values.as_ref().map(|values| values.initial.into()));
+            trial.truth.note(
+                &point.tag,
+                0.0,
+                point.values.as_ref().map(|values| values.initial.into()),
+            );
         }
         trial.move_sensors(false);
         trial.run_gateway();
         let (clients, points) = (trial.clients.clone(), trial.plant.points.clone());
-        trial.writer = Some(thread::spawn(move || clients.write_at_random(&points, mean_pause_between_writes, rng)));
+        trial.writer = Some(thread::spawn(move || {
+            clients.write_at_random(&points, mean_pause_between_writes, rng)
+        }));
         let clients = trial.clients.clone();
         trial.watcher = Some(thread::spawn(move || clients.watch()));
         trial
@@ -125,7 +144,10 @@ impl Trial {
         while seconds() < end && !is_over(self) {
             thread::sleep(Duration::from_millis(4));
             assert!(self.gateway.is_running(), "the gateway ended by itself");
-            assert!(!self.writer.iter().chain(&self.watcher).any(JoinHandle::is_finished), "a client failed");
+            assert!(
+                !self.writer.iter().chain(&self.watcher).any(JoinHandle::is_finished),
+                "a client failed"
+            );
             if seconds() >= self.next_sensor_step {
                 self.move_sensors(true);
             }
@@ -157,23 +179,43 @@ impl Trial {
                 let point = point.unwrap_or_else(|| panic!("{device} received a stray {write:?}"));
                 let value = point.values.as_ref().map(|values| (values.from_wire)(write.value));
                 self.truth.note(&point.tag, write.at.as_secs_f64(), value);
-                self.deliveries.push(Delivery { tag: point.tag.clone(), value, time: write.at.as_secs_f64() });
+                self.deliveries.push(Delivery {
+                    tag: point.tag.clone(),
+                    value,
+                    time: write.at.as_secs_f64(),
+                });
             }
         }
     }
 
     pub fn accepted(&self) -> usize {
-        self.clients.submissions.lock().iter().filter(|submission| submission.id.is_some()).count()
+        self.clients
+            .submissions
+            .lock()
+            .iter()
+            .filter(|submission| submission.id.is_some())
+            .count()
     }
 
     pub fn has_a_write(&self, state: &str) -> bool {
-        self.gateway.api(&format!("writes?state={state}&limit=1")).get(0).is_some()
+        self.gateway
+            .api(&format!("writes?state={state}&limit=1"))
+            .get(0)
+            .is_some()
     }
 
     /// The gateway's own memory, without the pages of its binary.
     pub fn memory_kib(&mut self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.gateway.process().pid())).unwrap();
-        status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        status
+            .split_once("RssAnon:")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     /// Ends the trouble, sees everything recover, and judges the whole trial.
@@ -194,51 +236,92 @@ impl Trial {
 
         let (submissions, observations) = (self.clients.submissions.lock(), self.clients.observations.lock());
         let mut states = BTreeMap::<_, usize>::new();
-        trail.values().for_each(|record| *states.entry(record["state"].as_str().unwrap()).or_default() += 1);
-        println!("{} kills, {}", self.kills, trouble.as_deref().unwrap_or("no other faults"));
-        println!("{} writes asked for, {} arrived; records: {states:?}", submissions.len(), self.deliveries.len());
+        trail
+            .values()
+            .for_each(|record| *states.entry(record["state"].as_str().unwrap()).or_default() += 1);
+        println!(
+            "{} kills, {}",
+            self.kills,
+            trouble.as_deref().unwrap_or("no other faults")
+        );
+        println!(
+            "{} writes asked for, {} arrived; records: {states:?}",
+            submissions.len(),
+            self.deliveries.len()
+        );
         println!("{} good values checked", observations.len());
 
         let mut faults = ledger::audit(&submissions, &self.deliveries, &trail);
-        let failures = last_writes.iter().map(|id| &trail[id]).filter(|record| record["state"] != "confirmed");
+        let failures = last_writes
+            .iter()
+            .map(|id| &trail[id])
+            .filter(|record| record["state"] != "confirmed");
         faults.extend(failures.map(|record| format!("with every fault removed, a write ended as {record}")));
         faults.extend(self.truth.lies(&observations));
-        let unseen = self.plant.sensors.iter().filter(|sensor| !observations.iter().any(|seen| seen.tag == sensor.tag));
+        let unseen = self
+            .plant
+            .sensors
+            .iter()
+            .filter(|sensor| !observations.iter().any(|seen| seen.tag == sensor.tag));
         faults.extend(unseen.map(|sensor| format!("{} never came on the stream", sensor.tag)));
         for (device, instrument) in &self.plant.instruments {
-            faults.extend(instrument.lock().common().violations.iter().map(|rule| format!("{device}: {rule}")));
+            faults.extend(
+                instrument
+                    .lock()
+                    .common()
+                    .violations
+                    .iter()
+                    .map(|rule| format!("{device}: {rule}")),
+            );
         }
         assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
     }
 
     fn wait_for_queue(&self) {
-        self.gateway.wait_for_api("gateway", |gateway| gateway["pending_writes"] == 0);
+        self.gateway
+            .wait_for_api("gateway", |gateway| gateway["pending_writes"] == 0);
     }
 
     fn write_every_value(&self) -> Vec<i64> {
         let points = self.plant.points.iter().filter(|point| point.values.is_some());
         let write = |point: &plant::Point| {
             self.gateway.wait_for_quality(&point.tag, "good");
-            wait_for(&point.tag, || self.clients.submit(point, Duration::from_secs(50)).ok_or("it is refused"))
+            wait_for(&point.tag, || {
+                self.clients
+                    .submit(point, Duration::from_secs(50))
+                    .ok_or("it is refused")
+            })
         };
         points.map(write).collect()
     }
 
     fn wait_for_true_values(&self) {
-        let written = self.plant.points.iter().filter(|point| point.values.is_some()).map(|point| &point.tag);
+        let written = self
+            .plant
+            .points
+            .iter()
+            .filter(|point| point.values.is_some())
+            .map(|point| &point.tag);
         let measured = self.plant.sensors.iter().map(|sensor| &sensor.tag);
         for tag in written.chain(measured.clone()) {
-            self.gateway
-                .wait_for_api(&format!("tags/{tag}"), |shown| shown["value"].as_f64() == self.truth.latest(tag));
+            self.gateway.wait_for_api(&format!("tags/{tag}"), |shown| {
+                shown["value"].as_f64() == self.truth.latest(tag)
+            });
         }
-        let Some(Faults { broker, .. }) = &self.faults else { return };
+        let Some(Faults { broker, .. }) = &self.faults else {
+            return;
+        };
         for tag in measured {
             let (device, name) = tag.split_once('/').unwrap();
             let topic = format!("{}/trial/{device}/state", broker.url());
             wait_for(&topic, || {
                 let text = Outcome::of(Command::new("mosquitto_sub").args(["-C", "1", "-W", "2", "-L", &topic])).stdout;
                 let state: Value = serde_json::from_str(&text).unwrap_or_default();
-                if state["values"][name].as_f64() == self.truth.latest(tag) { Ok(()) } else { Err(text) }
+                if state["values"][name].as_f64() == self.truth.latest(tag) {
+                    Ok(())
+                } else {
+                    Err(text)
+                }
             });
         }
     }
@@ -252,7 +335,10 @@ impl Trial {
             if page.is_empty() {
                 return trail;
             }
-            trail.extend(page.iter().map(|record| (record["id"].as_i64().unwrap(), record.clone())));
+            trail.extend(
+                page.iter()
+                    .map(|record| (record["id"].as_i64().unwrap(), record.clone())),
+            );
         }
     }
 }

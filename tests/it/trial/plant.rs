@@ -72,8 +72,12 @@ impl Plant {
         rack.lock().write_assembly.push(Entry::Word(mlc9000::setpoint(1, 1)));
 
         let mut sensors = vec![
-            sensor("pump/current.l1", 600..700, &pump, |relay, amps| relay.actuals[1] = amps as u16),
-            sensor("trafo/ch1.temperature", 0..28, &trafo, |unit, to| unit.set_temperature(1, to as i16)),
+            sensor("pump/current.l1", 600..700, &pump, |relay, amps| {
+                relay.actuals[1] = amps as u16
+            }),
+            sensor("trafo/ch1.temperature", 0..28, &trafo, |unit, to| {
+                unit.set_temperature(1, to as i16)
+            }),
             failing("trafo/ch2.temperature", 30..58, &trafo, |unit, to| match to {
                 Some(degrees) => unit.set_temperature(2, degrees as i16),
                 None => unit.set_fault(2, mm453::SENSOR_OPEN),
@@ -87,12 +91,23 @@ impl Plant {
                 unit.set("TE", to.unwrap_or(0).into());
             }),
             sensor("dryer/pv", 500..600, &dryer, |unit, to| unit.set("TE", to.into())),
-            sensor("rack/m1.loop1.pv", 800..900, &rack, |rack, to| rack.set_word(mlc9000::pv(1, 1), 10 * to as i16)),
-            sensor("rack/m1.loop2.pv", 900..999, &rack, |rack, to| rack.set_word(mlc9000::pv(1, 2), 10 * to as i16)),
+            sensor("rack/m1.loop1.pv", 800..900, &rack, |rack, to| {
+                rack.set_word(mlc9000::pv(1, 1), 10 * to as i16)
+            }),
+            sensor("rack/m1.loop2.pv", 900..999, &rack, |rack, to| {
+                rack.set_word(mlc9000::pv(1, 2), 10 * to as i16)
+            }),
         ];
-        let levels = [("skid1/level1", 0, 0), ("skid1/level2", 0, 10), ("skid2/level1", 1, 0), ("skid2/level2", 1, 10)];
+        let levels = [
+            ("skid1/level1", 0, 0),
+            ("skid1/level2", 0, 10),
+            ("skid2/level1", 1, 0),
+            ("skid2/level2", 1, 10),
+        ];
         for ((tag, skid, at), low) in levels.into_iter().zip((2000..).step_by(1000)) {
-            sensors.push(sensor(tag, low..low + 1000, &skids[skid], move |skid, to| skid.set_input(at, &[to as u16])));
+            sensors.push(sensor(tag, low..low + 1000, &skids[skid], move |skid, to| {
+                skid.set_input(at, &[to as u16])
+            }));
         }
 
         let line = |format| Bus::new().serial(9600, format);
@@ -127,7 +142,10 @@ impl Plant {
         let buses = [
             serial_bus("switchroom", switchroom),
             serial_bus("ovens", ovens).replace("8E1", "8N1"),
-            format!("[bus.yard]\nserial_server = \"{}\"\nbaud = 9600\nformat = \"8E1\"\n", yard.address()),
+            format!(
+                "[bus.yard]\nserial_server = \"{}\"\nbaud = 9600\nformat = \"8E1\"\n",
+                yard.address()
+            ),
             tcp_bus("rack", &self.modbus_tcp),
         ];
         let devices = [
@@ -155,18 +173,34 @@ fn points() -> Vec<Point> {
     let value = |tag: &str, target, initial, range, from_wire| Point {
         tag: tag.to_owned(),
         target,
-        values: Some(Values { initial, range, from_wire }),
+        values: Some(Values {
+            initial,
+            range,
+            from_wire,
+        }),
     };
-    let command = |tag: &str, target| Point { tag: tag.to_owned(), target, values: None };
+    let command = |tag: &str, target| Point {
+        tag: tag.to_owned(),
+        target,
+        values: None,
+    };
     let whole: fn(f64) -> f64 = |wire| wire;
     let tenths: fn(f64) -> f64 = |wire| wire / 10.0;
     let direct = Target::Register(mlc9000::setpoint(1, 2).address);
     let mut points = vec![
         value("pump/setting.motor_flc", Target::Register(4), 100, 101..400, whole),
         command("pump/command.reset", Target::Register(mps3000::CONTROL)),
-        value("trafo/ch1.al0_threshold", Target::Register(49), 60, 61..240, |wire| wire - f64::from(mm453::OFFSET)),
+        value("trafo/ch1.al0_threshold", Target::Register(49), 60, 61..240, |wire| {
+            wire - f64::from(mm453::OFFSET)
+        }),
         command("trafo/command.reset_log", Target::Register(123)),
-        value("bath/setpoint", Target::Chart { chart: 0, offset: 0 }, 60, 1000..2000, whole),
+        value(
+            "bath/setpoint",
+            Target::Chart { chart: 0, offset: 0 },
+            60,
+            1000..2000,
+            whole,
+        ),
         command("bath/command.save", Target::Save),
         value("oven/setpoint", Target::Code("SP"), 175, 200..400, whole),
         value("dryer/setpoint", Target::Register(0x101), 175, 10..170, tenths),
@@ -176,7 +210,13 @@ fn points() -> Vec<Point> {
     for (skid, first) in [("skid1", 10_000), ("skid2", 20_000)] {
         for n in 1..=4 {
             let low = first + 1000 * i32::from(n);
-            points.push(value(&format!("{skid}/limit{n}"), Target::Register(n), 0, low..low + 1000, whole));
+            points.push(value(
+                &format!("{skid}/limit{n}"),
+                Target::Register(n),
+                0,
+                low..low + 1000,
+                whole,
+            ));
             points.push(command(&format!("{skid}/command.pulse{n}"), Target::Register(20 + n)));
         }
     }
@@ -190,7 +230,12 @@ fn failing<T: 'static>(
     set: impl Fn(&mut T, Option<i32>) + 'static,
 ) -> Sensor {
     let instrument = instrument.clone();
-    Sensor { tag: tag.to_owned(), range, can_fail: true, set: Box::new(move |to| set(&mut instrument.lock(), to)) }
+    Sensor {
+        tag: tag.to_owned(),
+        range,
+        can_fail: true,
+        set: Box::new(move |to| set(&mut instrument.lock(), to)),
+    }
 }
 
 fn sensor<T: 'static>(
@@ -199,5 +244,8 @@ fn sensor<T: 'static>(
     instrument: &Shared<T>,
     set: impl Fn(&mut T, i32) + 'static,
 ) -> Sensor {
-    Sensor { can_fail: false, ..failing(tag, range, instrument, move |unit, to| set(unit, to.unwrap())) }
+    Sensor {
+        can_fail: false,
+        ..failing(tag, range, instrument, move |unit, to| set(unit, to.unwrap()))
+    }
 }

@@ -68,24 +68,44 @@ impl Site {
         let config = tcp_bus("eth", &line) + &device("d", "eth", "doser.toml", 1) + &keys;
         let gateway = Gateway::start_with(&config, &[("doser.toml", profile)]);
         gateway.wait_for_value("d/setpoint", 0);
-        Self { gateway, dosers, line, config }
+        Self {
+            gateway,
+            dosers,
+            line,
+            config,
+        }
     }
 
     fn received(&self, doser: usize) -> Vec<f64> {
-        self.dosers[doser].lock().common.writes.iter().map(|write| write.value).collect()
+        self.dosers[doser]
+            .lock()
+            .common
+            .writes
+            .iter()
+            .map(|write| write.value)
+            .collect()
     }
 
     /// The next write arrives, and gets no reply.
     fn lose_a_reply(&self) {
         let mut first = true;
         self.line.set_fault(move |exchange| {
-            drop(exchange.reply.take_if(|_| exchange.request[7] > 4 && std::mem::take(&mut first)));
+            drop(
+                exchange
+                    .reply
+                    .take_if(|_| exchange.request[7] > 4 && std::mem::take(&mut first)),
+            );
         });
     }
 
     fn put(&self, tag: &str, value: &str, key: Option<&str>) -> Reply {
         let headers = Vec::from_iter(key.map(|key| ("Idempotency-Key", key)));
-        self.gateway.request("PUT", &format!("/api/v1/tags/d/{tag}?wait=50s&ttl=10s"), &headers, Some(value))
+        self.gateway.request(
+            "PUT",
+            &format!("/api/v1/tags/d/{tag}?wait=50s&ttl=10s"),
+            &headers,
+            Some(value),
+        )
     }
 }
 
@@ -120,7 +140,8 @@ fn a_queued_write_outlives_a_new_label_but_not_a_new_address_profile_or_register
     site.line.unplug();
     site.gateway.wait_for_status("d", "offline");
     let write = queue(&site.gateway, "d/setpoint", "7", "1h");
-    site.gateway.reload(&(site.config.clone() + "tag.setpoint = { label = \"Dose\", max = 50 }"));
+    site.gateway
+        .reload(&(site.config.clone() + "tag.setpoint = { label = \"Dose\", max = 50 }"));
     site.gateway.wait_for_log("the configuration is reloaded");
     assert_eq!(site.gateway.api(&write)["state"], "queued");
     site.gateway.reload(&site.config.replace("address = 1", "address = 2"));
@@ -145,7 +166,8 @@ fn a_sent_write_does_not_follow_a_new_address_and_ends_only_when_it_cannot_arriv
     wait_until("the write's arrival", || site.received(0) == [7.0]);
     site.gateway.kill();
     let killed = Instant::now();
-    site.gateway.configure(&site.config.replace("address = 1", "address = 2"));
+    site.gateway
+        .configure(&site.config.replace("address = 1", "address = 2"));
     site.gateway.run();
     assert_eq!(outcome(&site.gateway, &write), "unknown");
     assert!(killed.elapsed() >= GATEWAY_DELAY);
@@ -164,7 +186,10 @@ fn a_retry_sends_nothing_across_restarts_while_a_stop_and_a_key_go_through() {
     assert_eq!(site.put("command.stop", "true", None).status, 200);
 
     let early_retry = site.put("command.dose", "true", None);
-    assert_eq!((early_retry.status, early_retry.json()), (504, site.gateway.api(&write)));
+    assert_eq!(
+        (early_retry.status, early_retry.json()),
+        (504, site.gateway.api(&write))
+    );
     assert!(early_retry.body.contains("Idempotency-Key"));
     site.gateway.restart();
     assert_eq!(site.put("command.dose", "true", None).json(), early_retry.json());
@@ -230,7 +255,10 @@ fn a_stop_waits_only_for_a_sent_write_to_its_own_tag_and_never_comes_late() {
     let stop = queue(&site.gateway, "d/power", "0", "2s");
     // A stop for another tag waits for neither.
     assert_eq!(site.put("command.stop", "true", None).status, 200);
-    assert_eq!([raise, stop].map(|write| outcome(&site.gateway, &write)), ["unknown", "expired"]);
+    assert_eq!(
+        [raise, stop].map(|write| outcome(&site.gateway, &write)),
+        ["unknown", "expired"]
+    );
     assert_eq!(site.received(0), [50.0, 2.0]);
 }
 
@@ -242,7 +270,10 @@ fn a_stop_follows_a_command_that_a_gateway_may_still_hold() {
     let dose = queue(&site.gateway, "d/command.dose", "true", "10s");
     wait_until("the command's arrival", || site.received(0) == [1.0]);
     let stop = queue(&site.gateway, "d/command.stop", "true", "10s");
-    assert_eq!([dose, stop].map(|write| outcome(&site.gateway, &write)), ["unknown", "acknowledged"]);
+    assert_eq!(
+        [dose, stop].map(|write| outcome(&site.gateway, &write)),
+        ["unknown", "acknowledged"]
+    );
     assert_eq!(site.received(0), [1.0, 2.0]);
 }
 

@@ -38,13 +38,30 @@ impl Fixture {
         let hub = Hub::new(plant.clone());
         let (sink, chunks) = Sink::new();
         tokio::spawn(TagStream::new(plant.clone(), &hub, Selection::default()).run(EventWriter::new(sink)));
-        Self { plant, oven, chunks, unread: Vec::new() }
+        Self {
+            plant,
+            oven,
+            chunks,
+            unread: Vec::new(),
+        }
     }
 
     fn measure(&self, pv: i64) {
         let tag = self.oven.profile().find("pv").unwrap();
-        let reading = TagReading { tag, reading: Ok(Value::Int(pv)), answered: true, ours: false };
-        self.oven.apply(&self.plant, TagReport { readings: vec![reading], metas: Vec::new() }, Moment::now());
+        let reading = TagReading {
+            tag,
+            reading: Ok(Value::Int(pv)),
+            answered: true,
+            ours: false,
+        };
+        self.oven.apply(
+            &self.plant,
+            TagReport {
+                readings: vec![reading],
+                metas: Vec::new(),
+            },
+            Moment::now(),
+        );
     }
 
     async fn block(&mut self) -> String {

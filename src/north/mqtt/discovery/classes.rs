@@ -5,7 +5,9 @@ use crate::profile::Tag;
 
 /// Home Assistant rejects a sensor whose unit does not suit its class, so only pairs that it has long known are here.
 pub fn device_class(tag: &Tag, unit: Option<&str>) -> Option<&'static str> {
-    let Some(unit) = unit else { return tag.name.ends_with("power_factor").then_some("power_factor") };
+    let Some(unit) = unit else {
+        return tag.name.ends_with("power_factor").then_some("power_factor");
+    };
     Some(match unit {
         // A band of 10 °C would be converted to 50 °F.
         "°C" | "°F" | "K" if tag.measure == Measure::Difference => return None,

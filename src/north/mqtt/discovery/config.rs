@@ -67,7 +67,9 @@ pub fn describe(device: &Device, entity: &Entity, writes: WriteRules, topics: &T
             json!({"command_topic": this.command_topic(), "payload_press": "true", "command_template": this.command_template("true")}),
         ),
     };
-    let Some(Json::Object(specific)) = specific else { return Description::Gone };
+    let Some(Json::Object(specific)) = specific else {
+        return Description::Gone;
+    };
     let mut config = this.common(entity.component, unique_id);
     specific.into_iter().for_each(|(key, value)| config[key] = value);
     Description::Config(without_nulls(config))
@@ -173,8 +175,11 @@ impl<'a> EntityTag<'a> {
     }
 
     fn select(&self) -> Json {
-        let options =
-            json!(self.choices().map(|name| if name == "none" { NONE_OPTION } else { name }).collect::<Vec<_>>());
+        let options = json!(
+            self.choices()
+                .map(|name| if name == "none" { NONE_OPTION } else { name })
+                .collect::<Vec<_>>()
+        );
         let mut shown = format!("v if v in {options} else none");
         let mut sent = "value".to_owned();
         if self.choices().any(|name| name == "none") {
@@ -199,7 +204,11 @@ impl<'a> EntityTag<'a> {
             None => None,
         };
         let group = if group.is_empty() { "loop" } else { group };
-        let label = pv.tag.label.as_deref().map(|label| label.trim_end_matches(" pv").to_owned());
+        let label = pv
+            .tag
+            .label
+            .as_deref()
+            .map(|label| label.trim_end_matches(" pv").to_owned());
         let switch = enabled.as_ref().filter(|enabled| enabled.writable);
         let (min, max) = self.range();
         Some(json!({
@@ -230,12 +239,24 @@ impl<'a> EntityTag<'a> {
     fn range(&self) -> (f64, f64) {
         let limit = |limit: &Option<Value>, otherwise| limit.as_ref().and_then(Value::as_f64).unwrap_or(otherwise);
         let (min, max) = (limit(&self.meta.min, -UNLIMITED), limit(&self.meta.max, UNLIMITED));
-        let shown = self.meta.special.iter().filter_map(|(_, value)| value.as_f64()).chain(self.last_number);
-        shown.fold((min.min(max), max.max(min)), |(min, max), number| (min.min(number), max.max(number)))
+        let shown = self
+            .meta
+            .special
+            .iter()
+            .filter_map(|(_, value)| value.as_f64())
+            .chain(self.last_number);
+        shown.fold((min.min(max), max.max(min)), |(min, max), number| {
+            (min.min(number), max.max(number))
+        })
     }
 
     fn step(&self) -> f64 {
-        self.meta.step.as_ref().and_then(Value::as_f64).unwrap_or(FINEST_STEP).max(FINEST_STEP)
+        self.meta
+            .step
+            .as_ref()
+            .and_then(Value::as_f64)
+            .unwrap_or(FINEST_STEP)
+            .max(FINEST_STEP)
     }
 
     fn choices(&self) -> impl Iterator<Item = &str> {
@@ -253,12 +274,21 @@ impl<'a> EntityTag<'a> {
     /// The body of a `set`, in which `value` renders as JSON. Its `id` keeps a bridge's replay from running it again.
     fn command_template(&self, value: &str) -> String {
         let id = "ha-{{ now().timestamp() }}-{{ range(10000) | random }}";
-        let time = if self.needs_time { r#", "time": {{ (now().timestamp() * 1000) | int }}"# } else { "" };
+        let time = if self.needs_time {
+            r#", "time": {{ (now().timestamp() * 1000) | int }}"#
+        } else {
+            ""
+        };
         format!(r#"{{"value": {value}, "id": "{id}"{time} }}"#)
     }
 
     fn entity_id(&self, component: Component, name: &str) -> String {
-        format!("{component}.{}", [self.topics.gateway(), self.device.id(), name].join("_").replace(['.', '-'], "_"))
+        format!(
+            "{component}.{}",
+            [self.topics.gateway(), self.device.id(), name]
+                .join("_")
+                .replace(['.', '-'], "_")
+        )
     }
 
     /// Renders `expression`, in which `v` is the tag's value. `None` comes out as unknown.
@@ -277,7 +307,10 @@ impl<'a> EntityTag<'a> {
 
 /// `ch2.al1_threshold` as `Ch2 al1 threshold`.
 fn spell_out(name: &str) -> String {
-    let words: Vec<_> = name.split(['.', '_']).map(|word| if word == "pv" { "PV" } else { word }).collect();
+    let words: Vec<_> = name
+        .split(['.', '_'])
+        .map(|word| if word == "pv" { "PV" } else { word })
+        .collect();
     let mut text = words.join(" ");
     text.get_mut(..1).into_iter().for_each(str::make_ascii_uppercase);
     text
@@ -285,6 +318,9 @@ fn spell_out(name: &str) -> String {
 
 /// Home Assistant rejects null for most keys.
 fn without_nulls(mut object: Json) -> Json {
-    object.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+    object
+        .as_object_mut()
+        .into_iter()
+        .for_each(|members| members.retain(|_, value| !value.is_null()));
     object
 }

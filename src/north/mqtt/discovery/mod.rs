@@ -38,7 +38,10 @@ pub struct WriteRules {
 
 impl WriteRules {
     pub fn of(config: &MqttConfig) -> Self {
-        Self { allowed: config.writes, require_time: config.require_time }
+        Self {
+            allowed: config.writes,
+            require_time: config.require_time,
+        }
     }
 }
 
@@ -61,10 +64,20 @@ struct Entity {
 
 impl Entities {
     pub fn new(device: Arc<Device>, writes: WriteRules) -> Self {
-        let of_tag =
-            |tag| components(&device, tag, writes.allowed).map(move |component| Entity { tag, component, sent: None });
+        let of_tag = |tag| {
+            components(&device, tag, writes.allowed).map(move |component| Entity {
+                tag,
+                component,
+                sent: None,
+            })
+        };
         let all: Vec<_> = (0..device.tags().len()).flat_map(of_tag).collect();
-        Self { to_review: (0..all.len()).collect(), device, writes, all }
+        Self {
+            to_review: (0..all.len()).collect(),
+            device,
+            writes,
+            all,
+        }
     }
 
     pub fn topics(&self, topics: &Topics) -> impl Iterator<Item = String> {
@@ -87,7 +100,12 @@ impl Entities {
             Notice::Update(update) => {
                 for (tag, _) in &update.changes {
                     let first = self.all.partition_point(|entity| entity.tag < *tag);
-                    let of_tag = self.all.iter().enumerate().skip(first).take_while(|(_, entity)| entity.tag == *tag);
+                    let of_tag = self
+                        .all
+                        .iter()
+                        .enumerate()
+                        .skip(first)
+                        .take_while(|(_, entity)| entity.tag == *tag);
                     // Only a control depends on its tag's value and quality.
                     let affected = of_tag.filter(|(_, entity)| entity.sent.is_none() || !entity.component.is_sensor());
                     self.to_review.extend(affected.map(|(position, _)| position));
@@ -146,7 +164,9 @@ fn components(device: &Device, index: TagIndex, writes: bool) -> impl Iterator<I
 }
 
 fn may_lock(tag: &Tag) -> bool {
-    tag.cases.iter().any(|case| case.limits.as_ref().is_some_and(|limits| limits.locked == Some(true)))
+    tag.cases
+        .iter()
+        .any(|case| case.limits.as_ref().is_some_and(|limits| limits.locked == Some(true)))
 }
 
 /// A control loop: a `setpoint` with a `pv` in the same group.
@@ -160,15 +180,21 @@ struct Loop<'a> {
 impl<'a> Loop<'a> {
     fn of_setpoint(device: &'a Device, setpoint: TagIndex) -> Option<Self> {
         let tags = device.tags();
-        let stem =
-            tags[setpoint].name.strip_suffix("setpoint").filter(|stem| stem.is_empty() || stem.ends_with('.'))?;
+        let stem = tags[setpoint]
+            .name
+            .strip_suffix("setpoint")
+            .filter(|stem| stem.is_empty() || stem.ends_with('.'))?;
         let member = |name: &str, value_type| {
             let found = device.profile().find(&format!("{stem}{name}"));
             found.filter(|tag| tags[*tag].value_type() == value_type && tags[*tag].kind != Kind::Command)
         };
         member("setpoint", ValueType::Number)?;
         let (pv, enabled) = (member("pv", ValueType::Number)?, member("enabled", ValueType::Boolean));
-        Some(Self { group: stem.trim_end_matches('.'), pv, enabled })
+        Some(Self {
+            group: stem.trim_end_matches('.'),
+            pv,
+            enabled,
+        })
     }
 }
 
@@ -176,7 +202,12 @@ impl<'a> Loop<'a> {
 /// entities share a topic.
 fn topic(topics: &Topics, device: &Device, entity: &Entity) -> String {
     let tag = device.tags()[entity.tag].name.replace('.', "_");
-    format!("homeassistant/{}/{}/{}-{tag}/config", entity.component, topics.client_id(), device.id())
+    format!(
+        "homeassistant/{}/{}/{}-{tag}/config",
+        entity.component,
+        topics.client_id(),
+        device.id()
+    )
 }
 
 /// Made from the topic, which is all that is remembered of a removed entity.

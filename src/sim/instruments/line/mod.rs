@@ -72,7 +72,11 @@ impl Line {
     }
 
     pub fn modbus_tcp_on(bus: Bus, port: u16) -> io::Result<Self> {
-        Self::start(bus, Endpoint::Tcp((Ipv4Addr::LOCALHOST, port).into()), Framing::ModbusTcp)
+        Self::start(
+            bus,
+            Endpoint::Tcp((Ipv4Addr::LOCALHOST, port).into()),
+            Framing::ModbusTcp,
+        )
     }
 
     fn start(bus: Bus, endpoint: Endpoint, framing: Framing) -> io::Result<Self> {
@@ -80,8 +84,15 @@ impl Line {
         let endpoint = server.endpoint.clone();
         // A caller that finds the channel full waits its turn.
         let (orders, inbox) = sync_channel(1);
-        let thread = thread::Builder::new().name("simulated line".into()).spawn(move || server.run(&inbox))?;
-        Ok(Self { endpoint, orders: Some(orders), thread: Some(thread), folder: None })
+        let thread = thread::Builder::new()
+            .name("simulated line".into())
+            .spawn(move || server.run(&inbox))?;
+        Ok(Self {
+            endpoint,
+            orders: Some(orders),
+            thread: Some(thread),
+            folder: None,
+        })
     }
 
     /// The serial port's path. Panics for a line on a TCP port.
@@ -152,7 +163,9 @@ impl Line {
         if let Some(orders) = &self.orders {
             let _ = orders.send(Box::new(move |server| drop(done.send(action(server)))));
         }
-        result.recv().expect("the line's thread ends early only when a fault hook panics")
+        result
+            .recv()
+            .expect("the line's thread ends early only when a fault hook panics")
     }
 }
 

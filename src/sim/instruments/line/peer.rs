@@ -63,7 +63,11 @@ impl Peer {
             Ok(0) | Err(_) => self.closed = true,
             Ok(_) if self.frozen => {}
             Ok(count) => {
-                self.last = Arrival { earliest, latest: now(), spread: Duration::ZERO };
+                self.last = Arrival {
+                    earliest,
+                    latest: now(),
+                    spread: Duration::ZERO,
+                };
                 if self.inbox.is_empty() {
                     self.first = self.last;
                 }
@@ -86,7 +90,10 @@ impl Peer {
     }
 
     pub fn take(&mut self, length: usize) -> (Vec<u8>, Arrival) {
-        let arrival = Arrival { spread: self.last.earliest.saturating_sub(self.first.latest), ..self.first };
+        let arrival = Arrival {
+            spread: self.last.earliest.saturating_sub(self.first.latest),
+            ..self.first
+        };
         self.first = self.last;
         (self.inbox.drain(..length).collect(), arrival)
     }

@@ -23,12 +23,19 @@ impl Pty {
         grantpt(&master)?;
         unlockpt(&master)?;
         let name = ptsname_r(&master)?;
-        let slave = OpenOptions::new().read(true).write(true).custom_flags(OFlag::O_NOCTTY.bits()).open(&name)?;
+        let slave = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .custom_flags(OFlag::O_NOCTTY.bits())
+            .open(&name)?;
         let mut settings = tcgetattr(&slave)?;
         cfmakeraw(&mut settings);
         tcsetattr(&slave, SetArg::TCSANOW, &settings)?;
         symlink(name, link)?;
-        let pty = Self { slave, link: link.to_owned() };
+        let pty = Self {
+            slave,
+            link: link.to_owned(),
+        };
         pty.forget_speed()?;
         Ok((pty, master))
     }
@@ -46,7 +53,9 @@ impl Pty {
         let mut settings = tcgetattr(&self.slave)?;
         // Not `cfsetspeed`, whose versioned symbol some linkers (mold 1.10) resolve wrongly.
         settings.control_flags.remove(ControlFlags::CBAUD);
-        settings.control_flags.insert(ControlFlags::from_bits_retain(nix::libc::B50));
+        settings
+            .control_flags
+            .insert(ControlFlags::from_bits_retain(nix::libc::B50));
         Ok(tcsetattr(&self.slave, SetArg::TCSANOW, &settings)?)
     }
 }

@@ -124,7 +124,11 @@ impl Server {
     fn sleep(&self) {
         let next_due = self.peers.iter().filter_map(Peer::next_due).min();
         let timeout = next_due.map_or(TICK, |due| due.saturating_sub(now()).min(TICK));
-        let fds = self.peers.iter().map(Peer::fd).chain(self.listener.as_ref().map(AsFd::as_fd));
+        let fds = self
+            .peers
+            .iter()
+            .map(Peer::fd)
+            .chain(self.listener.as_ref().map(AsFd::as_fd));
         let mut fds: Vec<PollFd<'_>> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         // A signal only ends the sleep early.
         let _ = ppoll(&mut fds, Some(timeout.into()), None);
@@ -156,7 +160,10 @@ impl Server {
     fn accept(&mut self) {
         while let Some(Ok((stream, _))) = self.listener.as_ref().map(TcpListener::accept) {
             self.accepted += 1;
-            let is_ready = stream.set_nonblocking(true).and_then(|()| stream.set_nodelay(true)).is_ok();
+            let is_ready = stream
+                .set_nonblocking(true)
+                .and_then(|()| stream.set_nodelay(true))
+                .is_ok();
             if is_ready && self.peers.len() < MAX_CONNECTIONS {
                 self.peers.push(Peer::new(stream));
             }
@@ -188,7 +195,11 @@ impl Server {
                 reply.map(|pdu| [&header[..5], &[pdu.len() as u8 + 1, header[6]], &pdu].concat())
             }
         };
-        let mut exchange = Exchange { request, reply: reply.clone(), delay: Duration::ZERO };
+        let mut exchange = Exchange {
+            request,
+            reply: reply.clone(),
+            delay: Duration::ZERO,
+        };
         if let Some(hook) = &mut self.fault {
             hook(&mut exchange);
         }
@@ -198,11 +209,19 @@ impl Server {
 
         // The request reached us at once, but would have taken its time on a wire, and a silence after it.
         let after = |sent: usize| exchange.delay + self.bus.wire_time(exchange.request.len() + 4 + sent);
-        let size = if after(0) == after(1) { reply.len().max(1) } else { BURST };
+        let size = if after(0) == after(1) {
+            reply.len().max(1)
+        } else {
+            BURST
+        };
         peer.schedule(reply.chunks(size).enumerate().map(|(index, bytes)| {
             let sent = index * size + bytes.len();
             let ends = (is_untouched && sent == reply.len()).then(|| (self.exchanges, arrival.earliest + after(sent)));
-            Burst { due: arrival.latest + arrival.spread + after(sent), bytes: bytes.to_vec(), ends }
+            Burst {
+                due: arrival.latest + arrival.spread + after(sent),
+                bytes: bytes.to_vec(),
+                ends,
+            }
         }));
     }
 
@@ -213,7 +232,8 @@ impl Server {
                 let stamp = now();
                 peer.send(&burst.bytes);
                 if let Some((_, soonest)) = burst.ends.filter(|&(exchange, _)| exchange == self.exchanges) {
-                    self.bus.reply_sent(if stamp > soonest + HELD_UP { soonest } else { stamp });
+                    self.bus
+                        .reply_sent(if stamp > soonest + HELD_UP { soonest } else { stamp });
                 }
             }
         }

@@ -27,8 +27,10 @@ impl Mlc9000 {
     /// with each loop's sensor break, over-range and under-range flags.
     pub fn watch(&mut self, loops: &[(u8, u16)]) {
         let flags = |&(slot, n)| [sensor_break, over_range, under_range].map(|flag| flag(slot, n));
-        self.read_assembly.extend(loops.iter().map(|&(slot, n)| Entry::Word(pv(slot, n))));
-        self.read_assembly.push(Entry::Bits(loops.iter().flat_map(flags).collect()));
+        self.read_assembly
+            .extend(loops.iter().map(|&(slot, n)| Entry::Word(pv(slot, n))));
+        self.read_assembly
+            .push(Entry::Bits(loops.iter().flat_map(flags).collect()));
     }
 
     pub(super) fn serve_bus_module(&mut self, pdu: &[u8]) -> Outcome {
@@ -46,7 +48,10 @@ impl Mlc9000 {
                 let Some(entries) = modbus::span(start, words.len()).map(entry).collect::<Option<Vec<_>>>() else {
                     return self.outside_assemblies(start, words.len());
                 };
-                entries.iter().zip(words).for_each(|(entry, word)| self.pass_on(entry, word));
+                entries
+                    .iter()
+                    .zip(words)
+                    .for_each(|(entry, word)| self.pass_on(entry, word));
                 Ok(Answer::Done)
             }
             Query::Loopback => Ok(Answer::Done),
@@ -74,9 +79,14 @@ impl Mlc9000 {
             Entry::Unused => Some(0),
             Entry::Word(place) => self.fitted(place.slot)?.read(place.address),
             Entry::Bits(places) => {
-                let bits = places.iter().map(|place| self.fitted(place.slot)?.read_bit(place.address));
+                let bits = places
+                    .iter()
+                    .map(|place| self.fitted(place.slot)?.read_bit(place.address));
                 bits.clone().flatten().next()?;
-                Some(bits.rev().fold(0, |word, bit| word << 1 | u16::from(bit.unwrap_or(true))))
+                Some(
+                    bits.rev()
+                        .fold(0, |word, bit| word << 1 | u16::from(bit.unwrap_or(true))),
+                )
             }
         }
     }
@@ -84,7 +94,9 @@ impl Mlc9000 {
     /// The bus module acknowledges before the loop module has seen the value, so a refusal goes unreported.
     fn pass_on(&mut self, entry: &Entry, word: u16) {
         match entry {
-            Entry::Unused => self.common.broken(Rule::ForbiddenAddress, "a write to an unused word of the assembly"),
+            Entry::Unused => self
+                .common
+                .broken(Rule::ForbiddenAddress, "a write to an unused word of the assembly"),
             Entry::Word(place) => drop(self.write_word(*place, word)),
             Entry::Bits(places) => {
                 for (bit, &place) in (0..16).zip(places) {

@@ -18,7 +18,9 @@ impl Module {
             (INPUT, 3 | 4) => self.fit_to_scale(index),
             (OUTPUT, 1) => self.change_output_type(index, old >= 2, new >= 2),
             (SETPOINT, _) => self.follow_setpoint(index),
-            (CONTROL, 0) => [7, 9, 10].into_iter().for_each(|power| self.reset_if_invalid(CONTROL, index, power, 0)),
+            (CONTROL, 0) => [7, 9, 10]
+                .into_iter()
+                .for_each(|power| self.reset_if_invalid(CONTROL, index, power, 0)),
             (CONTROL, 2) if old == 0 || new == 0 => self.put(CONTROL, index, 4, if new == 0 { 5999 } else { 300 }),
             // The loop alarm's state is read-only.
             (CONTROL, FLAGS) => self.put(CONTROL, index, FLAGS, new & !1 | old & 1),
@@ -42,7 +44,11 @@ impl Module {
     }
 
     fn reset_if_invalid(&mut self, class: u16, index: u16, parameter: u16, default: i32) {
-        if self.allows(address(class, index, parameter), self.get(class, index, parameter) as u16) == Some(false) {
+        if self.allows(
+            address(class, index, parameter),
+            self.get(class, index, parameter) as u16,
+        ) == Some(false)
+        {
             self.put(class, index, parameter, default);
         }
     }
@@ -85,22 +91,41 @@ impl Module {
     }
 
     fn change_unit(&mut self, index: u16) {
-        let Some((lowest, highest)) = self.sensor_range(index) else { return };
-        let (factor, zero) = if self.get(INPUT, index, 2) == 1 { (1.8, 32.0) } else { (1.0 / 1.8, -32.0 / 1.8) };
+        let Some((lowest, highest)) = self.sensor_range(index) else {
+            return;
+        };
+        let (factor, zero) = if self.get(INPUT, index, 2) == 1 {
+            (1.8, 32.0)
+        } else {
+            (1.0 / 1.8, -32.0 / 1.8)
+        };
         let oven = &mut self.ovens[usize::from(index)];
         oven.temperature = oven.temperature * factor + zero;
         let zero = zero * self.counts_per_unit(index);
 
-        let levels = [(INPUT, 3), (INPUT, 4), (INPUT, 25), (SETPOINT, 3), (SETPOINT, 4), (SETPOINT, 25), (CONTROL, 11)];
-        let mut values = levels.map(|(class, parameter)| (class, index, parameter, true)).to_vec();
+        let levels = [
+            (INPUT, 3),
+            (INPUT, 4),
+            (INPUT, 25),
+            (SETPOINT, 3),
+            (SETPOINT, 4),
+            (SETPOINT, 25),
+            (CONTROL, 11),
+        ];
+        let mut values = levels
+            .map(|(class, parameter)| (class, index, parameter, true))
+            .to_vec();
         values.push((INPUT, index, 5, false));
         for alarm in [2 * index, 2 * index + 1] {
             values.push((ALARM, alarm, 2, self.get(ALARM, alarm, 1) < 2));
         }
         for (class, instance, parameter, is_level) in values {
             let scaled = f64::from(self.get(class, instance, parameter)) * factor;
-            let value =
-                if is_level { ((scaled + zero).round() as i32).clamp(lowest, highest) } else { scaled.round() as i32 };
+            let value = if is_level {
+                ((scaled + zero).round() as i32).clamp(lowest, highest)
+            } else {
+                scaled.round() as i32
+            };
             self.put(class, instance, parameter, value);
         }
     }

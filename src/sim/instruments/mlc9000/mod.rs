@@ -59,16 +59,23 @@ impl Mlc9000 {
 
     /// The module in a slot, from 1. Panics if the slot is empty.
     pub fn module(&mut self, slot: u8) -> &mut Module {
-        self.slots[usize::from(slot) - 1].as_mut().expect("a module in the slot")
+        self.slots[usize::from(slot) - 1]
+            .as_mut()
+            .expect("a module in the slot")
     }
 
     /// A word, signed and unscaled. Like the three that follow, it panics if the module lacks the place.
     pub fn word(&self, place: Place) -> i16 {
-        self.slot(place.slot).and_then(|module| module.read(place.address)).expect("a listed word").cast_signed()
+        self.slot(place.slot)
+            .and_then(|module| module.read(place.address))
+            .expect("a listed word")
+            .cast_signed()
     }
 
     pub fn bit(&self, place: Place) -> bool {
-        self.slot(place.slot).and_then(|module| module.read_bit(place.address)).expect("a listed bit")
+        self.slot(place.slot)
+            .and_then(|module| module.read_bit(place.address))
+            .expect("a listed bit")
     }
 
     /// Sets any word, unchecked, with the effects that a write has on other parameters.
@@ -104,12 +111,12 @@ impl Mlc9000 {
             return Ok(Answer::Silence);
         }
         match modbus::decode(&mut self.common, pdu, &[1, 2, 3, 4, 5, 6, 8, 15, 16])? {
-            Query::ReadBits { start, count } => {
-                self.read(slot, start, count, MAX_BITS, Module::read_bit).map(Answer::Bits)
-            }
-            Query::ReadWords { start, count } => {
-                self.read(slot, start, count, MAX_WORDS, Module::read).map(Answer::Words)
-            }
+            Query::ReadBits { start, count } => self
+                .read(slot, start, count, MAX_BITS, Module::read_bit)
+                .map(Answer::Bits),
+            Query::ReadWords { start, count } => self
+                .read(slot, start, count, MAX_WORDS, Module::read)
+                .map(Answer::Words),
             Query::WriteBits { start, bits } => {
                 modbus::limit(&mut self.common, bits.len(), 1)?;
                 self.common.wrote(Target::Coil(start), bits[0]);
@@ -172,8 +179,10 @@ impl Mlc9000 {
     fn is_undone(&mut self, word: Place, changed: u16) -> bool {
         let is_owned = self.assembly_owns(word, changed);
         if is_owned {
-            let detail =
-                format!("a direct write to {:#X} in slot {}, which is in the write assembly", word.address, word.slot);
+            let detail = format!(
+                "a direct write to {:#X} in slot {}, which is in the write assembly",
+                word.address, word.slot
+            );
             self.common.broken(Rule::OwnedByAssembly, detail);
         }
         is_owned
@@ -222,7 +231,8 @@ impl Instrument for Mlc9000 {
     }
 
     fn owns_unit(&self, unit: u8) -> bool {
-        unit.checked_sub(self.common.address).is_some_and(|slot| usize::from(slot) <= SLOTS)
+        unit.checked_sub(self.common.address)
+            .is_some_and(|slot| usize::from(slot) <= SLOTS)
     }
 
     fn answer_pdu(&mut self, unit: u8, pdu: &[u8], arrival: Arrival) -> Option<Vec<u8>> {
@@ -232,10 +242,16 @@ impl Instrument for Mlc9000 {
         if slot > 0
             && let Some(last) = self.last_direct.replace(arrival.earliest)
         {
-            self.common.require_wait(Rule::Gap, last, DIRECT_GAP, "the rack's last direct exchange");
+            self.common
+                .require_wait(Rule::Gap, last, DIRECT_GAP, "the rack's last direct exchange");
         }
-        let outcome =
-            is_alive.then(|| if slot == 0 { self.serve_bus_module(pdu) } else { self.serve_module(slot, pdu) })?;
+        let outcome = is_alive.then(|| {
+            if slot == 0 {
+                self.serve_bus_module(pdu)
+            } else {
+                self.serve_module(slot, pdu)
+            }
+        })?;
         modbus::encode(pdu, outcome)
     }
 
@@ -248,7 +264,11 @@ impl Instrument for Mlc9000 {
 
     fn advance(&mut self, now: Duration) {
         if let Some(seconds) = self.common.plant_step(now) {
-            self.slots.iter_mut().flatten().zip(0..).for_each(|(module, seed)| module.run_zones(now, seconds, seed));
+            self.slots
+                .iter_mut()
+                .flatten()
+                .zip(0..)
+                .for_each(|(module, seed)| module.run_zones(now, seconds, seed));
         }
     }
 }

@@ -17,7 +17,13 @@ pub struct Model {
 }
 
 const fn model(name: &'static str, loops: u16, outputs: u16, solid_state: u16, measures_heater: bool) -> Model {
-    Model { name, loops, outputs, solid_state, measures_heater }
+    Model {
+        name,
+        loops,
+        outputs,
+        solid_state,
+        measures_heater,
+    }
 }
 
 /// In the order of their product identifiers, from 1.
@@ -57,7 +63,17 @@ const ANY: (i32, i32) = (i16::MIN as i32, i16::MAX as i32);
 /// Parameter numbers and their first values.
 type Words = &'static [(u16, i32)];
 
-const INPUT_WORDS: Words = &[(1, 8), (2, 0), (3, 13729), (4, -2401), (5, 0), (6, 4), (24, 13729), (25, 2000), (26, 0)];
+const INPUT_WORDS: Words = &[
+    (1, 8),
+    (2, 0),
+    (3, 13729),
+    (4, -2401),
+    (5, 0),
+    (6, 4),
+    (24, 13729),
+    (25, 2000),
+    (26, 0),
+];
 const SETPOINT_WORDS: Words = &[(1, 0), (2, 1), (3, 2000), (4, 1500), (25, 2000)];
 #[rustfmt::skip]
 const CONTROL_WORDS: Words = &[
@@ -65,8 +81,18 @@ const CONTROL_WORDS: Words = &[
     (12, 0), (13, 100), (24, 47), (25, 0), (26, 0),
 ];
 const ALARM_WORDS: Words = &[(0, 0), (1, 0), (2, 13729), (3, 1), (26, 0)];
-const HEATER_WORDS: Words =
-    &[(0, 1), (1, 0), (2, 500), (3, 0), (4, 500), (5, 1), (23, 124), (24, 0), (25, 125), (26, 0)];
+const HEATER_WORDS: Words = &[
+    (0, 1),
+    (1, 0),
+    (2, 500),
+    (3, 0),
+    (4, 500),
+    (5, 1),
+    (23, 124),
+    (24, 0),
+    (25, 125),
+    (26, 0),
+];
 
 /// At first every loop reads 200.0 °C on a type K thermocouple, which is its set point.
 #[derive(Clone, Debug)]
@@ -83,7 +109,12 @@ impl Module {
     /// A module of a type such as `"Z4610"`, if there is such a type.
     pub fn new(name: &str) -> Option<Self> {
         let (identifier, model) = (1..).zip(MODELS).find(|(_, model)| model.name == name)?;
-        let mut module = Self { model, words: BTreeMap::new(), pulled: false, ovens: [Oven::at(200.0); 4] };
+        let mut module = Self {
+            model,
+            words: BTreeMap::new(),
+            pulled: false,
+            ovens: [Oven::at(200.0); 4],
+        };
         for index in 0..model.loops {
             module.add(INPUT, index, INPUT_WORDS);
             module.add(SETPOINT, index, SETPOINT_WORDS);
@@ -96,9 +127,17 @@ impl Module {
         }
         for index in 0..model.outputs {
             // Each loop has one output for its heater, and the rest are for alarms.
-            let (control_loop, usage) = if index < model.loops { (i32::from(index) + 1, 0) } else { (1, 3) };
+            let (control_loop, usage) = if index < model.loops {
+                (i32::from(index) + 1, 0)
+            } else {
+                (1, 3)
+            };
             let kind = i32::from(index < model.solid_state);
-            module.add(OUTPUT, index, &[(1, kind), (2, control_loop), (3, usage), (4, 8), (25, 0), (26, 0)]);
+            module.add(
+                OUTPUT,
+                index,
+                &[(1, kind), (2, control_loop), (3, usage), (4, 8), (25, 0), (26, 0)],
+            );
             (0..model.loops).for_each(|alarms| module.add(OUTPUT, index, &[(7 + alarms, 0)]));
             if module.can_be_linear(index) {
                 module.add(OUTPUT, index, &[(5, 10000), (6, 0)]);
@@ -112,12 +151,18 @@ impl Module {
     }
 
     fn add(&mut self, class: u16, instance: u16, words: &[(u16, i32)]) {
-        self.words.extend(words.iter().map(|&(parameter, value)| (address(class, instance, parameter), value as u16)));
+        self.words.extend(
+            words
+                .iter()
+                .map(|&(parameter, value)| (address(class, instance, parameter), value as u16)),
+        );
     }
 
     /// A word as a signed number, or 0 if the module lacks it.
     pub(super) fn get(&self, class: u16, instance: u16, parameter: u16) -> i32 {
-        self.words.get(&address(class, instance, parameter)).map_or(0, |word| word.cast_signed().into())
+        self.words
+            .get(&address(class, instance, parameter))
+            .map_or(0, |word| word.cast_signed().into())
     }
 
     /// Sets a word, if the module has it.
@@ -129,12 +174,18 @@ impl Module {
 
     /// A word as the bus sees it.
     pub(super) fn read(&self, at: u16) -> Option<u16> {
-        if at == address(DESCRIPTOR, 0, 25) { Some(self.status_indicators()) } else { self.words.get(&at).copied() }
+        if at == address(DESCRIPTOR, 0, 25) {
+            Some(self.status_indicators())
+        } else {
+            self.words.get(&at).copied()
+        }
     }
 
     pub(super) fn read_bit(&self, at: u16) -> Option<bool> {
         let (word, mask) = word_of_bit(at);
-        self.read(word).filter(|_| listed_bits(word) & mask != 0).map(|word| word & mask != 0)
+        self.read(word)
+            .filter(|_| listed_bits(word) & mask != 0)
+            .map(|word| word & mask != 0)
     }
 
     /// The flags of the first loop, and of the outputs.
@@ -157,7 +208,8 @@ impl Module {
 
     /// The range of a temperature input, in its present unit. A linear input has none.
     pub(super) fn sensor_range(&self, index: u16) -> Option<(i32, i32)> {
-        self.sensor(index).map(|(_, _, ranges)| ranges[usize::from(self.get(INPUT, index, 2) == 1)])
+        self.sensor(index)
+            .map(|(_, _, ranges)| ranges[usize::from(self.get(INPUT, index, 2) == 1)])
     }
 
     pub(super) fn counts_per_unit(&self, index: u16) -> f64 {

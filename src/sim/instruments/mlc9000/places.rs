@@ -40,7 +40,10 @@ pub struct Place {
 
 /// As in the manual's tables: `instance` counts from 0, and `parameter` is the number of a word or of a bit.
 pub fn place(slot: u8, class: u16, instance: u16, parameter: u16) -> Place {
-    Place { slot, address: address(class, instance, parameter) }
+    Place {
+        slot,
+        address: address(class, instance, parameter),
+    }
 }
 
 // In what follows, loops and alarms count from 1.

@@ -32,13 +32,21 @@ impl Module {
         let counts_by = |time: f64| (time * per_second).floor();
         let most = (counts_by(now.as_secs_f64()) - counts_by(now.as_secs_f64() - seconds)) as i32;
         let actual = self.get(SETPOINT, index, 25);
-        self.put(SETPOINT, index, 25, actual + (self.selected_setpoint(index) - actual).min(most).max(-most));
+        self.put(
+            SETPOINT,
+            index,
+            25,
+            actual + (self.selected_setpoint(index) - actual).min(most).max(-most),
+        );
         self.follow_setpoint(index);
     }
 
     fn heat(&mut self, index: u16, now: Duration, seconds: f64, seed: usize) {
         let counts = self.counts_per_unit(index);
-        let (control, broken) = (self.get(CONTROL, index, 0), self.get(INPUT, index, FLAGS) & SENSOR_BREAK);
+        let (control, broken) = (
+            self.get(CONTROL, index, 0),
+            self.get(INPUT, index, FLAGS) & SENSOR_BREAK,
+        );
         let demand = if control & DISABLED != 0 {
             Demand::Percent(0.0)
         } else if control & MANUAL != 0 {
@@ -56,7 +64,12 @@ impl Module {
         };
         let (pv, (bottom, top)) = (measured + self.get(INPUT, index, 5), self.scale(index));
         self.put(INPUT, index, 25, pv);
-        self.put(INPUT, index, FLAGS, i32::from(pv > top) | i32::from(pv < bottom) << 1 | broken);
+        self.put(
+            INPUT,
+            index,
+            FLAGS,
+            i32::from(pv > top) | i32::from(pv < bottom) << 1 | broken,
+        );
         self.put(CONTROL, index, 24, oven.percent.round() as i32);
     }
 
@@ -72,7 +85,12 @@ impl Module {
                 _ if value < 0 => deviation < value,
                 _ => deviation > value,
             };
-            self.put(ALARM, alarm, FLAGS, (is_active && self.get(CONTROL, index, 0) & DISABLED == 0).into());
+            self.put(
+                ALARM,
+                alarm,
+                FLAGS,
+                (is_active && self.get(CONTROL, index, 0) & DISABLED == 0).into(),
+            );
         }
     }
 
@@ -81,7 +99,12 @@ impl Module {
         let (low, high) = (self.get(HEATER, index, 3), self.get(HEATER, index, 4));
         self.put(HEATER, index, 25, current);
         self.put(HEATER, index, 23, self.get(HEATER, 0, 25));
-        self.put(HEATER, index, FLAGS, i32::from(current < low) | i32::from(current > high) << 1);
+        self.put(
+            HEATER,
+            index,
+            FLAGS,
+            i32::from(current < low) | i32::from(current > high) << 1,
+        );
     }
 
     fn is_output_on(&self, output: u16, now: Duration) -> bool {

@@ -80,7 +80,11 @@ impl Mps3000 {
 
     /// The last twenty actuals repeat those that settings 219..238 choose.
     fn actual(&self, number: usize) -> u16 {
-        let number = if number >= 237 { self.settings[number - 237 + 219].into() } else { number };
+        let number = if number >= 237 {
+            self.settings[number - 237 + 219].into()
+        } else {
+            number
+        };
         self.actuals.get(number).copied().unwrap_or(0)
     }
 
@@ -116,7 +120,10 @@ impl Mps3000 {
     fn set_clock(&mut self, field: usize, value: u16) {
         let (low, high) = CLOCK_RANGES[field];
         if !(low..=high).contains(&value) {
-            self.common.broken(Rule::BadValue, format!("{value} is out of range for parameter {}", 252 + field));
+            self.common.broken(
+                Rule::BadValue,
+                format!("{value} is out of range for parameter {}", 252 + field),
+            );
         }
         self.actuals[CLOCK + field] = value;
     }
@@ -125,9 +132,16 @@ impl Mps3000 {
     fn store(&mut self, function: u8, first: usize, words: &[u16]) -> Result<(), Refusal> {
         let numbers = first..first + words.len();
         if let Some(number) = numbers.clone().find(|&number| !settings::is_writable(number)) {
-            self.common.broken(Rule::ForbiddenAddress, format!("parameter {number} must not be written this way"));
+            self.common.broken(
+                Rule::ForbiddenAddress,
+                format!("parameter {number} must not be written this way"),
+            );
             // Reserved and communication settings are acknowledged and ignored.
-            return if numbers.end <= settings::COUNT { Ok(()) } else { Err(Refusal::Address) };
+            return if numbers.end <= settings::COUNT {
+                Ok(())
+            } else {
+                Err(Refusal::Address)
+            };
         }
         if self.refuses_past_218 && numbers.end > 219 {
             return Err(Refusal::Address);
@@ -138,7 +152,10 @@ impl Mps3000 {
         let mut changed = self.settings;
         changed[numbers.clone()].copy_from_slice(words);
         for number in numbers.filter(|&number| !settings::is_allowed(&changed, number)) {
-            self.common.broken(Rule::BadValue, format!("{} is out of range for setting {number}", changed[number]));
+            self.common.broken(
+                Rule::BadValue,
+                format!("{} is out of range for setting {number}", changed[number]),
+            );
         }
         if self.settings[SAVE_LOCK] == 0 {
             self.settings = changed;

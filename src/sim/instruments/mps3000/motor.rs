@@ -78,7 +78,10 @@ impl Mps3000 {
     /// Ends a fault's cause. It stays latched until a reset.
     pub fn end_fault(&mut self, fault: usize) {
         self.actuals[FIRST_FAULT + fault - 1] &= !ACTIVE;
-        if self.actuals[FIRST_FAULT..][..FAULTS].iter().all(|fault| fault & ACTIVE == 0) {
+        if self.actuals[FIRST_FAULT..][..FAULTS]
+            .iter()
+            .all(|fault| fault & ACTIVE == 0)
+        {
             self.actuals[TRIPS] &= !ACTIVE;
         }
     }
@@ -130,7 +133,11 @@ impl Mps3000 {
 
     pub(super) fn run_motor(&mut self, now: Duration, seconds: f64) {
         let seed = usize::from(self.common.address);
-        let load = if self.is_running() { USUAL_LOAD + 0.08 * drift(now, seed, 70.0) } else { 0.0 };
+        let load = if self.is_running() {
+            USUAL_LOAD + 0.08 * drift(now, seed, 70.0)
+        } else {
+            0.0
+        };
         self.show_supply(480.0 + 5.0 * drift(now, 1, 110.0), 60.0 + 0.1 * drift(now, 2, 40.0));
         let kilowatts = self.show_load(load);
         self.motor.heat = lag(self.motor.heat, load * load, seconds, 120.0);

@@ -38,7 +38,9 @@ const FAULT_SETUPS: [u16; 20] = [
 ];
 
 /// The actual parameters that the group at 237..256 shows.
-const GROUP: [u16; 20] = [1, 2, 3, 8, 9, 10, 22, 23, 24, 25, 26, 27, 33, 44, 121, 122, 123, 124, 145, 146];
+const GROUP: [u16; 20] = [
+    1, 2, 3, 8, 9, 10, 22, 23, 24, 25, 26, 27, 33, 44, 121, 122, 123, 124, 145, 146,
+];
 
 /// The lowest, highest and default value of a setting that the serial link may change.
 fn row(number: usize) -> Option<(u16, u16, u16)> {
@@ -49,7 +51,12 @@ fn row(number: usize) -> Option<(u16, u16, u16)> {
         142..=153 => [(0, 1, 1), (0, 200, 150), (0, 250, 10)][(number - 142) % 3],
         161..=212 => (0, 0xFF, FAULT_SETUPS.get(number - 161).copied().unwrap_or(0x18)),
         219..=238 => (1, 221, GROUP[number - 219]),
-        _ => return SINGLE.iter().find(|row| row.0 == number).map(|&(_, low, high, default)| (low, high, default)),
+        _ => {
+            return SINGLE
+                .iter()
+                .find(|row| row.0 == number)
+                .map(|&(_, low, high, default)| (low, high, default));
+        }
     })
 }
 

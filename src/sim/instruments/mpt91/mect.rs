@@ -69,14 +69,23 @@ impl Mpt91 {
         }
         let body = frame.get(HEADER..)?;
         if body.len() < if body.first() == Some(&STX) { 11 } else { 3 } || arrival.spread > TIME_LIMIT {
-            self.common.broken(Rule::Malformed, format!("a request was not complete within 400 ms: {frame:02X?}"));
+            self.common.broken(
+                Rule::Malformed,
+                format!("a request was not complete within 400 ms: {frame:02X?}"),
+            );
             return None;
         }
-        let text = body.get(1..9).and_then(|text| str::from_utf8(text).ok()).filter(|text| text.is_ascii());
+        let text = body
+            .get(1..9)
+            .and_then(|text| str::from_utf8(text).ok())
+            .filter(|text| text.is_ascii());
         let reply = match (body, text) {
             ([letters @ .., ENQ], None) => self.read_code(letters),
             (_, Some(text)) if body == block(text) => self.write_code(text).map(|()| vec![ACK]),
-            _ => self.refuse(Rule::Malformed, format!("a request with a wrong layout or check byte: {frame:02X?}")),
+            _ => self.refuse(
+                Rule::Malformed,
+                format!("a request with a wrong layout or check byte: {frame:02X?}"),
+            ),
         };
         Some(reply.unwrap_or(vec![NAK]))
     }
@@ -89,7 +98,10 @@ impl Mpt91 {
     fn known_code(&mut self, letters: &[u8]) -> Result<&'static str, Rule> {
         match parameters::code(letters) {
             Some(code) => Ok(code),
-            None => self.refuse(Rule::ForbiddenAddress, format!("there is no code {}", letters.escape_ascii())),
+            None => self.refuse(
+                Rule::ForbiddenAddress,
+                format!("there is no code {}", letters.escape_ascii()),
+            ),
         }
     }
 
@@ -114,7 +126,11 @@ impl Mpt91 {
         // What does not fit in six characters shows as the nearest value that does.
         let counts = (value * scale).round().clamp(-9999.0, 99_999.0);
         let sign = if counts < 0.0 { "-" } else { "" };
-        let width = if self.pads_with_blanks { 0 } else { 4 + usize::from(decimals > 0) };
+        let width = if self.pads_with_blanks {
+            0
+        } else {
+            4 + usize::from(decimals > 0)
+        };
         format!("{sign}{:0width$.decimals$}", counts.abs() / scale)
     }
 
@@ -132,12 +148,16 @@ impl Mpt91 {
 
     fn parse(&self, code: &str, data: &str) -> Option<f64> {
         if parameters::highest_choice(code).is_some() {
-            let digits = data.strip_prefix('>').filter(|digits| digits.len() == 4 && !digits.starts_with('+'))?;
+            let digits = data
+                .strip_prefix('>')
+                .filter(|digits| digits.len() == 4 && !digits.starts_with('+'))?;
             return u16::from_str_radix(digits, 16).ok().map(f64::from);
         }
         let unsigned = data.strip_prefix('-').unwrap_or(data);
         let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
         let is_digits = whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit());
-        data.parse().ok().filter(|_| is_digits && fraction.len() == self.decimals(code))
+        data.parse()
+            .ok()
+            .filter(|_| is_digits && fraction.len() == self.decimals(code))
     }
 }

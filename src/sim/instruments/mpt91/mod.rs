@@ -61,7 +61,10 @@ impl Mpt91 {
 
     fn new(address: u8, protocol: Protocol) -> Self {
         let mut program = [Step::default(); 8];
-        program[0] = Step { duration: 0.3, temperature: 100.0 };
+        program[0] = Step {
+            duration: 0.3,
+            temperature: 100.0,
+        };
         Self {
             common: Common::new(address, Duration::ZERO),
             programs: [program; 3],
@@ -106,7 +109,10 @@ impl Mpt91 {
         let (rule, detail) = match self.range(code) {
             // Both sides were read from decimal text or tenths, so allow for their rounding.
             Some((low, high)) if (low - 1e-6..=high + 1e-6).contains(&value) => return Ok(()),
-            Some((low, high)) => (Rule::BadValue, format!("{value} is outside {low}..{high}, the range of {code}")),
+            Some((low, high)) => (
+                Rule::BadValue,
+                format!("{value} is outside {low}..{high}, the range of {code}"),
+            ),
             None => (Rule::ForbiddenAddress, format!("{code} is read-only")),
         };
         self.common.broken(rule, detail);
@@ -121,7 +127,11 @@ impl Mpt91 {
             parameters::THRESHOLD => return temperature > alarm,
             _ => alarm,
         };
-        if level < setpoint { temperature < level } else { temperature > level }
+        if level < setpoint {
+            temperature < level
+        } else {
+            temperature > level
+        }
     }
 }
 
@@ -143,7 +153,11 @@ impl Instrument for Mpt91 {
     }
 
     fn accepts(&self, frame: &[u8]) -> bool {
-        if self.protocol == Protocol::Mect { self.accepts_mect(frame) } else { accepts_rtu(self, frame) }
+        if self.protocol == Protocol::Mect {
+            self.accepts_mect(frame)
+        } else {
+            accepts_rtu(self, frame)
+        }
     }
 
     fn answer(&mut self, frame: &[u8], arrival: Arrival) -> Option<Vec<u8>> {
@@ -159,14 +173,19 @@ impl Instrument for Mpt91 {
     }
 
     fn advance(&mut self, now: Duration) {
-        let Some(seconds) = self.common.plant_step(now) else { return };
+        let Some(seconds) = self.common.plant_step(now) else {
+            return;
+        };
         let demand = match self.get("PO") as u8 {
             0 => Demand::Setpoint(self.get("SP")),
             1 => Demand::Percent(self.get("PM")),
             _ => Demand::Percent(0.0),
         };
         self.oven.run(demand, seconds);
-        self.values.insert("TE", self.oven.reading(now, self.common.address.into()) + self.get("OF"));
+        self.values.insert(
+            "TE",
+            self.oven.reading(now, self.common.address.into()) + self.get("OF"),
+        );
         self.values.insert("PP", self.oven.percent);
         self.status = self.status & !1 | u8::from(self.is_in_alarm());
     }

@@ -12,8 +12,9 @@ pub const DEFAULTS: &[(&str, f64)] = &[
     ("PM", 0.0), ("old_setpoint", 175.0), ("keys_enabled", 1.0),
 ];
 
-const STEPS: [&str; 16] =
-    ["X1", "X2", "X3", "X4", "X5", "X6", "X7", "X8", "Y1", "Y2", "Y3", "Y4", "Y5", "Y6", "Y7", "Y8"];
+const STEPS: [&str; 16] = [
+    "X1", "X2", "X3", "X4", "X5", "X6", "X7", "X8", "Y1", "Y2", "Y3", "Y4", "Y5", "Y6", "Y7", "Y8",
+];
 
 /// Values of `T1`, the alarm's type.
 pub const RELATIVE: u8 = 1;
@@ -26,7 +27,11 @@ const FIRST_ANALOGUE: u8 = 5;
 
 /// The code that two letters from the wire spell.
 pub fn code(letters: &[u8]) -> Option<&'static str> {
-    DEFAULTS.iter().map(|&(code, _)| code).chain(STEPS).find(|code| code.as_bytes() == letters)
+    DEFAULTS
+        .iter()
+        .map(|&(code, _)| code)
+        .chain(STEPS)
+        .find(|code| code.as_bytes() == letters)
 }
 
 /// The letter and the index of a ramp step's code.
@@ -97,7 +102,13 @@ impl Mpt91 {
 
     /// The ends of the input's range, in the present unit.
     fn scale(&self) -> (f64, f64) {
-        let celsius = [(0.0, 600.0), (0.0, 1200.0), (0.0, 1710.0), (-40.0, 800.0), (-40.0, 200.0)];
+        let celsius = [
+            (0.0, 600.0),
+            (0.0, 1200.0),
+            (0.0, 1710.0),
+            (-40.0, 800.0),
+            (-40.0, 200.0),
+        ];
         match celsius.get(self.get("IN") as usize) {
             None => (self.get("IT").min(self.get("FT")), self.get("IT").max(self.get("FT"))),
             Some(&(bottom, top)) if self.get("SC") == 1.0 => (bottom * 1.8 + 32.0, top * 1.8 + 32.0),

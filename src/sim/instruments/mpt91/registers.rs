@@ -41,23 +41,33 @@ const WORDS: [&str; 21] = [
 const FIRST_WORD: u16 = 0x100;
 
 fn counts_per_unit(code: &str) -> f64 {
-    if matches!(code, "KI" | "KD" | "CI" | "PR") { 1.0 } else { 10.0 }
+    if matches!(code, "KI" | "KD" | "CI" | "PR") {
+        1.0
+    } else {
+        10.0
+    }
 }
 
 /// The two protocols number the relative and the percentage alarm the other way round.
 fn renumber(code: &str, choice: u16) -> u16 {
-    if code == "T1" && matches!(choice, 1 | 2) { 3 - choice } else { choice }
+    if code == "T1" && matches!(choice, 1 | 2) {
+        3 - choice
+    } else {
+        choice
+    }
 }
 
 impl Mpt91 {
     pub(super) fn serve_modbus(&mut self, pdu: &[u8]) -> Outcome {
         match modbus::decode(&mut self.common, pdu, &[1, 2, 3, 4, 5, 6, 7, 15, 16])? {
-            Query::ReadBits { start, count } => {
-                modbus::span(start, count).map(|at| self.read_bit(at)).collect::<Result<_, _>>().map(Answer::Bits)
-            }
-            Query::ReadWords { start, count } => {
-                modbus::span(start, count).map(|at| self.read_word(at)).collect::<Result<_, _>>().map(Answer::Words)
-            }
+            Query::ReadBits { start, count } => modbus::span(start, count)
+                .map(|at| self.read_bit(at))
+                .collect::<Result<_, _>>()
+                .map(Answer::Bits),
+            Query::ReadWords { start, count } => modbus::span(start, count)
+                .map(|at| self.read_word(at))
+                .collect::<Result<_, _>>()
+                .map(Answer::Words),
             Query::WriteBits { start, bits } => self.write_bits(start, &bits),
             Query::WriteWords { start, words } => self.write_words(start, &words),
             Query::ReadStatus => Ok(Answer::Status(self.status | u8::from(self.probe_fault.is_some()) << 7)),
@@ -73,22 +83,33 @@ impl Mpt91 {
                 format!("there is no bit {at:#X}"),
             );
         }
-        let field = FIELDS.into_iter().find(|&(low, width, _)| (low..low + width).contains(&at));
+        let field = FIELDS
+            .into_iter()
+            .find(|&(low, width, _)| (low..low + width).contains(&at));
         Ok(field.is_some_and(|(low, _, code)| renumber(code, self.get(code) as u16) >> (at - low) & 1 == 1))
     }
 
     fn word_code(&mut self, at: u16) -> Result<&'static str, Refusal> {
-        match at.checked_sub(FIRST_WORD).and_then(|index| WORDS.get(usize::from(index))) {
+        match at
+            .checked_sub(FIRST_WORD)
+            .and_then(|index| WORDS.get(usize::from(index)))
+        {
             Some(code) => Ok(code),
-            None => {
-                Refusal::Address.because(&mut self.common, Rule::ForbiddenAddress, format!("there is no word {at:#X}"))
-            }
+            None => Refusal::Address.because(
+                &mut self.common,
+                Rule::ForbiddenAddress,
+                format!("there is no word {at:#X}"),
+            ),
         }
     }
 
     fn read_word(&mut self, at: u16) -> Result<u16, Refusal> {
         let code = self.word_code(at)?;
-        Ok(if code.is_empty() { 0 } else { signed_word(self.get(code) * counts_per_unit(code)) })
+        Ok(if code.is_empty() {
+            0
+        } else {
+            signed_word(self.get(code) * counts_per_unit(code))
+        })
     }
 
     fn write_bits(&mut self, start: u16, bits: &[bool]) -> Outcome {
@@ -97,7 +118,9 @@ impl Mpt91 {
         }
         let (mut at, mut rest, mut changes) = (start, bits, Vec::new());
         while !rest.is_empty() {
-            let field = FIELDS.into_iter().find(|&(low, width, _)| low == at && usize::from(width) <= rest.len());
+            let field = FIELDS
+                .into_iter()
+                .find(|&(low, width, _)| low == at && usize::from(width) <= rest.len());
             let Some((_, width, code)) = field else {
                 let detail = format!("a write at bit {at:#X} is not of one whole field");
                 return Refusal::Address.because(&mut self.common, Rule::ForbiddenAddress, detail);
@@ -130,7 +153,13 @@ impl Mpt91 {
     /// Stores all of the changes, or none.
     fn store(&mut self, changes: &[(&str, f64)]) -> Outcome {
         for &(code, value) in changes {
-            let refusal = |rule| if rule == Rule::BadValue { Refusal::Value } else { Refusal::Negative };
+            let refusal = |rule| {
+                if rule == Rule::BadValue {
+                    Refusal::Value
+                } else {
+                    Refusal::Negative
+                }
+            };
             self.permits(code, value).map_err(refusal)?;
         }
         changes.iter().for_each(|&(code, value)| self.set(code, value));

@@ -41,7 +41,12 @@ impl Field {
 }
 
 fn byte(low: u8, high: u8, default: u8) -> Field {
-    Field { kind: Kind::Char, low: low.into(), high: high.into(), default: default.into() }
+    Field {
+        kind: Kind::Char,
+        low: low.into(),
+        high: high.into(),
+        default: default.into(),
+    }
 }
 
 fn choice(high: u8, default: u8) -> Field {
@@ -49,11 +54,21 @@ fn choice(high: u8, default: u8) -> Field {
 }
 
 fn int(low: i16, high: i16, default: i16) -> Field {
-    Field { kind: Kind::Int, low: low.into(), high: high.into(), default: default.into() }
+    Field {
+        kind: Kind::Int,
+        low: low.into(),
+        high: high.into(),
+        default: default.into(),
+    }
 }
 
 fn float(low: f32, high: f32, default: f32) -> Field {
-    Field { kind: Kind::Float, low, high, default }
+    Field {
+        kind: Kind::Float,
+        low,
+        high,
+        default,
+    }
 }
 
 /// A float with the range of the display.
@@ -77,34 +92,83 @@ pub fn layout(variant: Variant, chart: u8) -> Vec<Field> {
         1 => vec![level(0.0), level(80.0), band(1.0), choice(3, 0), choice(1, 1)],
         2 => vec![level(0.0), level(95.0), band(1.0), choice(3, 0), choice(1, 1)],
         // TYPE, _DP_, STRS, ENDS, OFFS, COMP
-        3 => vec![choice(13, 4), choice(2, 1), level(0.0), level(100.0), level(0.0), choice(4, 1)],
+        3 => vec![
+            choice(13, 4),
+            choice(2, 1),
+            level(0.0),
+            level(100.0),
+            level(0.0),
+            choice(4, 1),
+        ],
         // PB, INT, DER, TUNE
-        4 => vec![float(-500.0, 500.0, 10.0), float(0.01, 9999.0, 100.0), float(0.01, 9999.0, 10.0), choice(1, 0)],
+        4 => vec![
+            float(-500.0, 500.0, 10.0),
+            float(0.01, 9999.0, 100.0),
+            float(0.01, 9999.0, 10.0),
+            choice(1, 0),
+        ],
         // TYPE, DSER, DEAD, F2, TPID, PS, PER
         5 => {
-            let timing =
-                [int(5, 1000, 60), int(0, 10, 2), int(0, 16, 16), int(1, 50, 5), int(0, 100, 0), int(1, 60, 10)];
+            let timing = [
+                int(5, 1000, 60),
+                int(0, 10, 2),
+                int(0, 16, 16),
+                int(1, 50, 5),
+                int(0, 100, 0),
+                int(1, 60, 10),
+            ];
             [&[choice(3, 2)][..], &timing].concat()
         }
         // PHEA, PCOO, HHEA, HCOO, AT, RE-1, RE-2
-        6 => vec![level(0.0), level(0.0), band(0.0), band(0.0), int(0, 10, 1), choice(1, 0), choice(1, 1)],
+        6 => vec![
+            level(0.0),
+            level(0.0),
+            band(0.0),
+            band(0.0),
+            int(0, 10, 1),
+            choice(1, 0),
+            choice(1, 1),
+        ],
         // A_IN, AOUT, ASTR, AEND
         7 => vec![choice(1, 0), choice(3, 0), level(0.0), level(100.0)],
         // RE12, RE_3, RE_4, YOUT
         8 => vec![choice(3, 0), choice(2, 0), choice(2, 0), choice(2, 0)],
         // OPLO, OPHI, PASS, FILT, LOC_, LEVL
-        9 => vec![level(0.0), level(100.0), int(0, 9999, 0), int(0, 32, 0), choice(1, 0), choice(1, 0)],
+        9 => vec![
+            level(0.0),
+            level(100.0),
+            int(0, 9999, 0),
+            int(0, 32, 0),
+            choice(1, 0),
+            choice(1, 0),
+        ],
         // The address, and the seconds between samples of the log
         10 => vec![choice(126, 0), int(1, 32000, 10)],
         // The measured value, relays, set point, output, terminal temperature, servo relays and sensor fault
         11 => {
-            vec![level(60.0), choice(31, 1), level(60.0), int(0, 1000, 100), level(24.5), choice(3, 1), choice(255, 0)]
+            vec![
+                level(60.0),
+                choice(31, 1),
+                level(60.0),
+                int(0, 1000, 100),
+                level(24.5),
+                choice(3, 1),
+                choice(255, 0),
+            ]
         }
         // The index of the newest sample, and the samples
         12 => [vec![choice(255, 0)], vec![level(0.0); 256]].concat(),
         // GO, PEND, HOLD, PCUT, then DATE, HOUR, MIN
         14 if clock => {
-            vec![choice(1, 0), choice(2, 0), choice(1, 0), choice(4, 0), byte(1, 31, 1), choice(23, 0), choice(59, 0)]
+            vec![
+                choice(1, 0),
+                choice(2, 0),
+                choice(1, 0),
+                choice(4, 0),
+                byte(1, 31, 1),
+                choice(23, 0),
+                choice(59, 0),
+            ]
         }
         14 if programs => vec![choice(1, 0), choice(2, 0), choice(1, 0), choice(2, 0)],
         // SEC, MIN, HOUR, DAY, DATE, MONT, YEAR

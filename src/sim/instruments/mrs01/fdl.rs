@@ -24,7 +24,11 @@ fn check_sum(body: &[u8]) -> u8 {
 pub fn frame(to: u8, from: u8, control: u8, data: &[u8]) -> Vec<u8> {
     let body = [&[to, from, control], data].concat();
     let length = body.len() as u8;
-    let head: &[u8] = if data.is_empty() { &[FIXED] } else { &[VARIABLE, length, length, VARIABLE] };
+    let head: &[u8] = if data.is_empty() {
+        &[FIXED]
+    } else {
+        &[VARIABLE, length, length, VARIABLE]
+    };
     [head, &body, &[check_sum(&body), END]].concat()
 }
 
@@ -37,7 +41,13 @@ pub fn open_frame(bytes: &[u8]) -> Option<Telegram<'_>> {
     };
     let (body, tail) = bytes[head..].split_at_checked(length)?;
     let (&[to, from, control], data) = body.split_first_chunk()?;
-    tail.starts_with(&[check_sum(body), END]).then_some(Telegram { to, from, control, data, length: head + length + 2 })
+    tail.starts_with(&[check_sum(body), END]).then_some(Telegram {
+        to,
+        from,
+        control,
+        data,
+        length: head + length + 2,
+    })
 }
 
 /// Whom a telegram is for, even if it is damaged further on.

@@ -59,7 +59,11 @@ pub struct Mrs01 {
 
 impl Mrs01 {
     pub fn new(address: u8, variant: Variant) -> Self {
-        let defaults = |chart| charts::layout(variant, chart).into_iter().flat_map(|field| field.encode(field.default));
+        let defaults = |chart| {
+            charts::layout(variant, chart)
+                .into_iter()
+                .flat_map(|field| field.encode(field.default))
+        };
         let mut charts: BTreeMap<u8, Vec<u8>> = (0..=charts::LAST_CHART).map(|n| (n, defaults(n).collect())).collect();
         charts.retain(|_, bytes| !bytes.is_empty());
         charts.entry(10).and_modify(|bytes| bytes[0] = address);
@@ -82,7 +86,9 @@ impl Mrs01 {
     /// The value of the field, of any type, that starts at this offset. Panics if there is none.
     pub fn get(&self, chart: u8, offset: usize) -> f32 {
         let field = charts::field_at(self.variant, chart, offset);
-        field.and_then(|field| field.decode(&self.charts[&chart][offset..])).expect("a field of an MRS 01 chart")
+        field
+            .and_then(|field| field.decode(&self.charts[&chart][offset..]))
+            .expect("a field of an MRS 01 chart")
     }
 
     /// Sets any field, unchecked. The live set point follows chart 0. Panics if no field starts there.
@@ -109,13 +115,18 @@ impl Mrs01 {
     /// A power cut: settings that were not saved are lost, and the log gets a zero.
     pub fn restart(&mut self) {
         let settings = self.eeprom.iter().filter(|(chart, _)| ![LIVE, LOG, 15].contains(chart));
-        self.charts.extend(settings.map(|(&chart, bytes)| (chart, bytes.clone())));
+        self.charts
+            .extend(settings.map(|(&chart, bytes)| (chart, bytes.clone())));
         self.follow_setpoint();
         self.record(0.0);
     }
 
     fn follow_setpoint(&mut self) {
-        let program = if self.variant == Variant::Basic { 0 } else { (self.get(16, 1) as usize).min(9) };
+        let program = if self.variant == Variant::Basic {
+            0
+        } else {
+            (self.get(16, 1) as usize).min(9)
+        };
         self.set(LIVE, SETPOINT, self.get(0, 4 * program));
     }
 
@@ -152,9 +163,12 @@ impl Instrument for Mrs01 {
     }
 
     fn advance(&mut self, now: Duration) {
-        let Some(seconds) = self.common.plant_step(now) else { return };
+        let Some(seconds) = self.common.plant_step(now) else {
+            return;
+        };
         let seed = self.common.address.into();
-        self.oven.run(Demand::Setpoint(self.get(LIVE, SETPOINT).into()), seconds);
+        self.oven
+            .run(Demand::Setpoint(self.get(LIVE, SETPOINT).into()), seconds);
         let tenths = |value: f64| (value * 10.0).round() as f32 / 10.0;
         let pv = tenths(self.oven.reading(now, seed) + f64::from(self.get(3, 10)));
         self.set(LIVE, PV, pv);

@@ -29,14 +29,21 @@ impl Mrs01 {
         let is_unbroken = arrival.spread < self.common.character * (frame.len() as u32 + 3);
         let Some(request) = fdl::open_frame(frame).filter(|request| request.length == frame.len() && is_unbroken)
         else {
-            self.common.broken(Rule::Malformed, format!("a damaged or interrupted telegram: {frame:02X?}"));
+            self.common.broken(
+                Rule::Malformed,
+                format!("a damaged or interrupted telegram: {frame:02X?}"),
+            );
             return None;
         };
         if request.from == address || request.from >= BROADCAST {
-            self.common.broken(Rule::ForbiddenAddress, format!("{} cannot be the master's address", request.from));
+            self.common.broken(
+                Rule::ForbiddenAddress,
+                format!("{} cannot be the master's address", request.from),
+            );
         }
         if request.to == BROADCAST && (request.control, request.data) != (SEND, &[SAMPLE]) {
-            self.common.broken(Rule::UnsupportedFunction, "only synchronous sampling may be broadcast");
+            self.common
+                .broken(Rule::UnsupportedFunction, "only synchronous sampling may be broadcast");
             return None;
         }
         let (control, data) = match is_alive.then(|| self.serve(request.control, request.data))? {
@@ -67,18 +74,33 @@ impl Mrs01 {
                 return Ok([&[is_fresh.into()][..], &self.sample.0.to_be_bytes()].concat());
             }
             (SEND, [6]) => self.save(),
-            _ => return Err((Rule::UnsupportedFunction, format!("no service is {control:#04X} with {data:02X?}"))),
+            _ => {
+                return Err((
+                    Rule::UnsupportedFunction,
+                    format!("no service is {control:#04X} with {data:02X?}"),
+                ));
+            }
         }
         Ok(Vec::new())
     }
 
     fn read(&self, chart: u8, offset: usize, count: usize) -> Outcome {
         if !(1..=fdl::MAX_DATA).contains(&count) {
-            return Err((Rule::TooLong, format!("a read of {count} bytes; a telegram holds 1 to {}", fdl::MAX_DATA)));
+            return Err((
+                Rule::TooLong,
+                format!("a read of {count} bytes; a telegram holds 1 to {}", fdl::MAX_DATA),
+            ));
         }
-        match self.charts.get(&chart).and_then(|bytes| bytes.get(offset..offset + count)) {
+        match self
+            .charts
+            .get(&chart)
+            .and_then(|bytes| bytes.get(offset..offset + count))
+        {
             Some(bytes) => Ok(bytes.to_vec()),
-            None => Err((Rule::ForbiddenAddress, format!("chart {chart} has no {count} bytes at {offset}"))),
+            None => Err((
+                Rule::ForbiddenAddress,
+                format!("chart {chart} has no {count} bytes at {offset}"),
+            )),
         }
     }
 
@@ -96,15 +118,23 @@ impl Mrs01 {
             };
             self.common.wrote(Target::Chart { chart, offset }, value);
             if chart == LIVE || chart == LOG || (chart, offset) == (10, 0) {
-                return Err((Rule::ForbiddenAddress, format!("chart {chart} must not be written at {offset}")));
+                return Err((
+                    Rule::ForbiddenAddress,
+                    format!("chart {chart} must not be written at {offset}"),
+                ));
             }
             if !(field.low..=field.high).contains(&value) {
-                return Err((Rule::BadValue, format!("{value} is out of range for chart {chart} at {offset}")));
+                return Err((
+                    Rule::BadValue,
+                    format!("{value} is out of range for chart {chart} at {offset}"),
+                ));
             }
             changes.push((offset, value));
             offset += field.size();
         }
-        changes.into_iter().for_each(|(offset, value)| self.set(chart, offset, value));
+        changes
+            .into_iter()
+            .for_each(|(offset, value)| self.set(chart, offset, value));
         Ok(Vec::new())
     }
 

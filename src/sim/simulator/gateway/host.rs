@@ -105,7 +105,11 @@ impl Host {
         let mut readings = self.readings.lock();
         *readings = (now, if readings.0 == now { readings.1 + 1 } else { 0 });
         if readings.1 > MAX_READINGS_AT_ONE_TIME {
-            self.with(|world| world.scene.submit(|_, _| Breach::TaskFailed.because("a task loops without waiting")));
+            self.with(|world| {
+                world
+                    .scene
+                    .submit(|_, _| Breach::TaskFailed.because("a task loops without waiting"))
+            });
             panic!("a task loops without waiting");
         }
     }

@@ -26,13 +26,23 @@ impl Connector for Links {
     fn open<'a>(&'a self, config: &'a BusConfig) -> BoxFuture<'a, Result<Box<dyn Stream>, String>> {
         Box::pin(async {
             let find = |world: &mut World| {
-                let line = world.lines.iter().position(|line| *line.wiring().name == *config.id).unwrap();
+                let line = world
+                    .lines
+                    .iter()
+                    .position(|line| *line.wiring().name == *config.id)
+                    .unwrap();
                 (line, world.lines[line].wiring().latency)
             };
-            let Some((line, latency)) = self.0.with(find) else { return std::future::pending().await };
+            let Some((line, latency)) = self.0.with(find) else {
+                return std::future::pending().await;
+            };
             tokio::time::sleep(latency * 2).await;
             match self.0.step(|world| world.lines[line].connect(&mut world.scene)) {
-                Some(Ok(connection)) => Ok(Box::new(Socket { host: self.0.clone(), line, connection }) as _),
+                Some(Ok(connection)) => Ok(Box::new(Socket {
+                    host: self.0.clone(),
+                    line,
+                    connection,
+                }) as _),
                 Some(Err(Unreachable(timeout))) => {
                     tokio::time::sleep(timeout).await;
                     Err(format!("{} cannot be reached", config.endpoint))
@@ -45,20 +55,26 @@ impl Connector for Links {
 
 impl Stream for Socket {
     fn has_undelivered_bytes(&self) -> bool {
-        self.host.with(|world| world.lines[self.line].has_undelivered_bytes(self.connection)).unwrap_or(false)
+        self.host
+            .with(|world| world.lines[self.line].has_undelivered_bytes(self.connection))
+            .unwrap_or(false)
     }
 }
 
 impl AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        self.host.with(|world| world.lines[self.line].read(self.connection, context, buffer)).unwrap_or(Poll::Pending)
+        self.host
+            .with(|world| world.lines[self.line].read(self.connection, context, buffer))
+            .unwrap_or(Poll::Pending)
     }
 }
 
 impl AsyncWrite for Socket {
     /// The gateway writes each frame in one piece.
     fn poll_write(self: Pin<&mut Self>, _: &mut Context, frame: &[u8]) -> Poll<io::Result<usize>> {
-        let sent = self.host.step(|world| world.lines[self.line].send(self.connection, frame, &mut world.scene));
+        let sent = self
+            .host
+            .step(|world| world.lines[self.line].send(self.connection, frame, &mut world.scene));
         sent.map_or(Poll::Pending, |sent| Poll::Ready(sent.map(|()| frame.len())))
     }
 
@@ -73,6 +89,7 @@ impl AsyncWrite for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.host.with(|world| world.lines[self.line].disconnect(Some(self.connection), &mut world.scene));
+        self.host
+            .with(|world| world.lines[self.line].disconnect(Some(self.connection), &mut world.scene));
     }
 }

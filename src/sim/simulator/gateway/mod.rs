@@ -34,27 +34,56 @@ const SOURCE: &str = "http";
 
 /// Returns when the process has ended, or the run has. Dropping the runtime ends every task wherever it stands.
 pub fn run_process(world: &Arc<Mutex<World>>) {
-    let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     runtime.block_on(async {
         let (host, plant) = (Arc::new(Host::start(world)), Arc::new(Plant::default()));
-        plant.listen(Arc::new(Subscriber { host: host.clone(), plant: Arc::downgrade(&plant) }));
-        let (lines, progress) =
-            Buses::new(Handle::current(), plant.clone(), Arc::new(Links(host.clone())), host.clone());
+        plant.listen(Arc::new(Subscriber {
+            host: host.clone(),
+            plant: Arc::downgrade(&plant),
+        }));
+        let (lines, progress) = Buses::new(
+            Handle::current(),
+            plant.clone(),
+            Arc::new(Links(host.clone())),
+            host.clone(),
+        );
         let storage = Arc::new(Storage(host.clone()));
-        let daemon = Daemon { host: host.clone(), plant: plant.clone(), lines: lines.clone(), storage };
+        let daemon = Daemon {
+            host: host.clone(),
+            plant: plant.clone(),
+            lines: lines.clone(),
+            storage,
+        };
         let (calls, inbox) = mpsc::unbounded_channel();
         let daemon = tokio::spawn(async move {
             daemon.apply_configuration().await;
-            let Daemon { host, plant, lines, storage } = &daemon;
-            let writes =
-                Writes::start(plant.clone(), storage.clone(), Arc::new(lines.clone()), host.clone(), progress).await;
+            let Daemon {
+                host,
+                plant,
+                lines,
+                storage,
+            } = &daemon;
+            let writes = Writes::start(
+                plant.clone(),
+                storage.clone(),
+                Arc::new(lines.clone()),
+                host.clone(),
+                progress,
+            )
+            .await;
             daemon.serve(writes.unwrap(), inbox).await;
         });
         while let Some(order) = host.next_order().await {
             match order {
                 Order::Look if daemon.is_finished() || !lines.are_alive(instant_now()) => {
                     host.with(|world| {
-                        world.scene.submit(|_, _| Breach::TaskFailed.because("a task has ended or hangs"))
+                        world
+                            .scene
+                            .submit(|_, _| Breach::TaskFailed.because("a task has ended or hangs"))
                     });
                 }
                 Order::Look => drop(host.with(|world| world.look(&plant))),
@@ -69,7 +98,9 @@ pub fn run_process(world: &Arc<Mutex<World>>) {
 /// The world goes on, and then the gateway's clock jumps. A reader looks as soon as the gateway has had a moment.
 async fn freeze(host: &Host, length: Duration) {
     host.with(|world| {
-        world.scene.strike(Fault::Freeze, "gateway", || format!("for {length:?}"));
+        world
+            .scene
+            .strike(Fault::Freeze, "gateway", || format!("for {length:?}"));
         world.scene.judge.writes.thawed_at = world.scene.now + length;
         world.run_until(world.scene.now + length);
         world.process.orders.retain(|order| matches!(order, Order::Call(_)));
@@ -104,7 +135,8 @@ impl Daemon {
                 self.lines.reloaded().await;
                 writes.reloaded().await;
             }
-            self.host.with(|world| world.scene.tell("gateway", || "is told to stop".to_owned()));
+            self.host
+                .with(|world| world.scene.tell("gateway", || "is told to stop".to_owned()));
             let _ = timeout(secs(3), self.lines.close(|_| true)).await;
             writes.close().await;
             self.host.with(|world| world.end_process(Fault::Restart));
@@ -113,25 +145,40 @@ impl Daemon {
     }
 
     async fn apply_configuration(&self) {
-        let Some(config) = self.host.with(|world| world.configuration.parsed()) else { return };
+        let Some(config) = self.host.with(|world| world.configuration.parsed()) else {
+            return;
+        };
         let reopened = self.reopened_lines(&config);
         layout::apply(&config, &self.plant, &*self.storage, &self.lines).await;
-        self.host.with(|world| reopened.into_iter().for_each(|line| world.lines[line].begin_epoch()));
+        self.host
+            .with(|world| reopened.into_iter().for_each(|line| world.lines[line].begin_epoch()));
     }
 
     /// The lines whose ports have other names in `config`.
     fn reopened_lines(&self, config: &Config) -> Vec<usize> {
-        let has_changed =
-            |line: &usize| self.plant.bus(&config.buses[*line].id).is_some_and(|bus| bus.config != config.buses[*line]);
+        let has_changed = |line: &usize| {
+            self.plant
+                .bus(&config.buses[*line].id)
+                .is_some_and(|bus| bus.config != config.buses[*line])
+        };
         (0..config.buses.len()).filter(has_changed).collect()
     }
 }
 
 /// What an HTTP handler does for one client.
 async fn request(host: Arc<Host>, writes: Writes, ask: Ask) {
-    let Ask { device, tag, value, ttl, key, cancel_after } = ask;
+    let Ask {
+        device,
+        tag,
+        value,
+        ttl,
+        key,
+        cancel_after,
+    } = ask;
     host.with(|world| {
-        world.scene.tell("client", || format!("asks for {device}/{tag} = {value}, ttl {ttl:?}, key {key:?}"))
+        world.scene.tell("client", || {
+            format!("asks for {device}/{tag} = {value}, ttl {ttl:?}, key {key:?}")
+        })
     });
     let request = WriteRequest {
         ttl: Some(ttl),
@@ -139,7 +186,9 @@ async fn request(host: Arc<Host>, writes: Writes, ask: Ask) {
         client_retries: true,
         ..WriteRequest::new(&device, &tag, SOURCE, Ok(value))
     };
-    let Ok(record) = writes.submit(request).await else { return };
+    let Ok(record) = writes.submit(request).await else {
+        return;
+    };
     tell_client(&host, &record);
     if let Some(wait) = cancel_after {
         sleep(wait).await;
@@ -152,7 +201,9 @@ async fn request(host: Arc<Host>, writes: Writes, ask: Ask) {
 
 fn tell_client(host: &Host, record: &WriteRecord) {
     host.step(|world| {
-        world.scene.tell("client", || format!("hears that write {} is {}", record.id, record.state));
+        world.scene.tell("client", || {
+            format!("hears that write {} is {}", record.id, record.state)
+        });
         world.scene.submit(|judge, _| judge.writes.told(record));
     });
 }
@@ -180,9 +231,11 @@ impl Listener for Subscriber {
                 scene.submit(|judge, now| judge.values.announced(update, now));
             }
             Notice::Status(device) => scene.tell(device.id(), || format!("is {}", device.state().status)),
-            Notice::Layout => {
-                self.plant.upgrade().iter().for_each(|plant| scene.judge.writes.laid_out(plant, scene.now))
-            }
+            Notice::Layout => self
+                .plant
+                .upgrade()
+                .iter()
+                .for_each(|plant| scene.judge.writes.laid_out(plant, scene.now)),
             Notice::Write(_) | Notice::WriteRepeated(_) | Notice::Meta(_) | Notice::Event(_) => {}
         });
     }

@@ -75,7 +75,9 @@ impl Process {
 
     /// Returns the fault that ends it, if this step is one too many.
     pub fn count_step(&mut self) -> Option<Fault> {
-        let State::Doomed { by, steps } = &mut self.state else { return None };
+        let State::Doomed { by, steps } = &mut self.state else {
+            return None;
+        };
         let is_due = *steps == 0;
         *steps = steps.saturating_sub(1);
         is_due.then_some(*by)
@@ -85,7 +87,11 @@ impl Process {
     pub fn end(&mut self, by: Fault) -> bool {
         let was_running = self.is_running();
         if was_running {
-            self.state = if by == Fault::Reboot { State::Rebooting } else { State::Down };
+            self.state = if by == Fault::Reboot {
+                State::Rebooting
+            } else {
+                State::Down
+            };
             self.orders.clear();
         }
         was_running

@@ -33,7 +33,15 @@ impl Storage {
     /// Oldest first.
     async fn select(&self, pick: impl Fn(&StoredWrite) -> bool) -> Vec<StoredWrite> {
         self.wait_for_disk().await;
-        match self.0.with(|world| world.disk.writes.values().filter(|write| pick(write)).cloned().collect()) {
+        match self.0.with(|world| {
+            world
+                .disk
+                .writes
+                .values()
+                .filter(|write| pick(write))
+                .cloned()
+                .collect()
+        }) {
             Some(writes) => writes,
             None => pending().await,
         }

@@ -28,9 +28,16 @@ struct Gap {
 
 impl Gaps {
     pub fn new(site: Arc<Site>) -> Self {
-        let (running, never) =
-            (site.units.iter().map(|_| Vec::new()).collect(), vec![Duration::ZERO; site.lines.len()]);
-        Self { site, running, heard_at: never.clone(), sent_until: never }
+        let (running, never) = (
+            site.units.iter().map(|_| Vec::new()).collect(),
+            vec![Duration::ZERO; site.lines.len()],
+        );
+        Self {
+            site,
+            running,
+            heard_at: never.clone(),
+            sent_until: never,
+        }
     }
 
     pub fn heard_bytes(&mut self, line: usize, now: Duration) {
@@ -39,7 +46,9 @@ impl Gaps {
 
     pub fn sent_on_serial(&mut self, line: usize, length: usize, now: Duration) -> Verdict {
         let wiring = &self.site.lines[line];
-        let heard_at = Some(self.heard_at[line]).filter(|at| *at + REACTION_TIME <= now).unwrap_or_default();
+        let heard_at = Some(self.heard_at[line])
+            .filter(|at| *at + REACTION_TIME <= now)
+            .unwrap_or_default();
         let last_byte = std::mem::replace(&mut self.sent_until[line], now + wiring.wire_time(length)).max(heard_at);
         if !last_byte.is_zero() && now < last_byte + wiring.wire_time(7) / 2 {
             return Breach::GapBroken.because(format!("{} was not silent for 3.5 characters", wiring.name));
@@ -49,8 +58,12 @@ impl Gaps {
 
     pub fn heard_reply(&mut self, reply: &Reply, now: Duration) {
         let pacing = &self.site.units[reply.unit].pacing;
-        let gap =
-            |length, only_modules| Gap { known_at: now + REACTION_TIME, from: reply.left_at, length, only_modules };
+        let gap = |length, only_modules| Gap {
+            known_at: now + REACTION_TIME,
+            from: reply.left_at,
+            length,
+            only_modules,
+        };
         self.running[reply.unit].push(gap(reply.rest.max(pacing.after_reply), false));
         self.running[reply.unit].extend(reply.is_from_module.then(|| gap(pacing.between_modules, true)));
     }
@@ -68,7 +81,12 @@ impl Gaps {
             let from = from.as_secs_f64();
             return Breach::GapBroken.because(format!("{name} needs {length:?} of silence from {from:.3} on"));
         }
-        running.push(Gap { known_at: Duration::ZERO, from: now, length: visit.rest, only_modules: false });
+        running.push(Gap {
+            known_at: Duration::ZERO,
+            from: now,
+            length: visit.rest,
+            only_modules: false,
+        });
         Ok(())
     }
 }

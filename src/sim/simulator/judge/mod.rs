@@ -55,7 +55,10 @@ pub type Verdict = Result<(), Finding>;
 
 impl Breach {
     pub fn because(self, detail: impl Into<String>) -> Verdict {
-        Err(Finding { breach: self, detail: detail.into() })
+        Err(Finding {
+            breach: self,
+            detail: detail.into(),
+        })
     }
 }
 
@@ -90,8 +93,18 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(site: Arc<Site>) -> Self {
-        let (gaps, values, writes) = (Gaps::new(site.clone()), Values::new(site.clone()), Writes::new(site.clone()));
-        Self { gaps, values, writes, recovery: Recovery::default(), site }
+        let (gaps, values, writes) = (
+            Gaps::new(site.clone()),
+            Values::new(site.clone()),
+            Writes::new(site.clone()),
+        );
+        Self {
+            gaps,
+            values,
+            writes,
+            recovery: Recovery::default(),
+            site,
+        }
     }
 
     pub fn saw_arrival(&mut self, visit: &Visit, now: Duration) -> Verdict {

@@ -33,15 +33,27 @@ impl Judge {
         storm_ended: Duration,
         now: Duration,
     ) -> Result<Progress, Finding> {
-        let offline = plant.devices().into_iter().find(|device| device.state().status != DeviceStatus::Online);
+        let offline = plant
+            .devices()
+            .into_iter()
+            .find(|device| device.state().status != DeviceStatus::Online);
         if let (Some(device), Some(_)) = (&offline, self.recovery.recovered_at) {
             Breach::FalseOutage.because(format!("{} is offline, with no fault", device.id()))?;
         }
         let mut progress = Progress::Waiting;
         let ailment = offline
             .map(|device| format!("{} is not online", device.id()))
-            .or_else(|| plant.devices().is_empty().then(|| "the gateway is still starting".to_owned()))
-            .or_else(|| self.writes.unfinished().map(|write| format!("write {} is still {}", write.id, write.state)))
+            .or_else(|| {
+                plant
+                    .devices()
+                    .is_empty()
+                    .then(|| "the gateway is still starting".to_owned())
+            })
+            .or_else(|| {
+                self.writes
+                    .unfinished()
+                    .map(|write| format!("write {} is still {}", write.id, write.state))
+            })
             .or_else(|| self.wrong_tag(plant));
         let ailment = ailment.unwrap_or_else(|| {
             let since = *self.recovery.recovered_at.get_or_insert(now);
@@ -63,11 +75,19 @@ impl Judge {
     fn wrong_tag(&self, plant: &Plant) -> Option<String> {
         plant.devices().iter().find_map(|device| {
             let points = &self.site.units[self.site.unit_of(&device.config)].points;
-            points.iter().filter(|point| point.role != Role::OnDemand && !point.is_command()).find_map(|point| {
-                let (shown, held) =
-                    (tag_state(device, point).value().map_or(f64::NAN, |value| point.number(value)), (point.get)());
-                (!same(shown, held)).then(|| format!("{}/{} shows {shown}, and holds {held}", device.id(), point.tag))
-            })
+            points
+                .iter()
+                .filter(|point| point.role != Role::OnDemand && !point.is_command())
+                .find_map(|point| {
+                    let (shown, held) = (
+                        tag_state(device, point)
+                            .value()
+                            .map_or(f64::NAN, |value| point.number(value)),
+                        (point.get)(),
+                    );
+                    (!same(shown, held))
+                        .then(|| format!("{}/{} shows {shown}, and holds {held}", device.id(), point.tag))
+                })
         })
     }
 
@@ -75,11 +95,15 @@ impl Judge {
     fn untried(&self, plant: &Plant, since: Duration) -> Vec<(String, usize)> {
         let untried = plant.devices().into_iter().filter_map(|device| {
             let unit = self.site.unit_of(&device.config);
-            let point = self.site.units[unit].points.iter().enumerate().position(|(index, point)| {
-                point.is_writable()
-                    && point.role != Role::PushButton
-                    && !self.writes.has_succeeded_since(unit, index, since)
-            });
+            let point = self.site.units[unit]
+                .points
+                .iter()
+                .enumerate()
+                .position(|(index, point)| {
+                    point.is_writable()
+                        && point.role != Role::PushButton
+                        && !self.writes.has_succeeded_since(unit, index, since)
+                });
             Some((device.id().to_owned(), point?))
         });
         untried.collect()

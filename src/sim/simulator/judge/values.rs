@@ -54,13 +54,25 @@ impl History {
 }
 
 fn key(value: f64) -> i64 {
-    if value.is_nan() { i64::MIN } else { (value * 1000.0).round() as i64 }
+    if value.is_nan() {
+        i64::MIN
+    } else {
+        (value * 1000.0).round() as i64
+    }
 }
 
 impl Values {
     pub fn new(site: Arc<Site>) -> Self {
-        let histories = site.units.iter().map(|unit| vec![History::default(); unit.points.len()]).collect();
-        Self { histories, site, judged: 0 }
+        let histories = site
+            .units
+            .iter()
+            .map(|unit| vec![History::default(); unit.points.len()])
+            .collect();
+        Self {
+            histories,
+            site,
+            judged: 0,
+        }
     }
 
     pub fn heard_reply(&mut self, reply: &Reply, now: Duration) {
@@ -71,7 +83,11 @@ impl Values {
 
     /// When the gateway last heard a reply that was made while the point held this value.
     pub fn last_heard(&self, unit: usize, point: usize, value: f64) -> Option<Duration> {
-        self.histories[unit][point].heard.get(&key(value)).copied().filter(|_| !value.is_nan())
+        self.histories[unit][point]
+            .heard
+            .get(&key(value))
+            .copied()
+            .filter(|_| !value.is_nan())
     }
 
     pub fn announced(&mut self, update: &Update, now: Duration) -> Verdict {
@@ -109,14 +125,22 @@ impl Values {
         let (id, tag) = (device.id(), &point.tag);
         let Some(heard_at) = self.last_heard(unit, index, point.number(value)) else {
             let (name, held) = (&self.site.units[unit].name, (point.get)());
-            return Breach::WrongValue
-                .because(format!("{id}/{tag} is {value}, which {name} never said; it holds {held}"));
+            return Breach::WrongValue.because(format!(
+                "{id}/{tag} is {value}, which {name} never said; it holds {held}"
+            ));
         };
-        let achieved = self.histories[unit][index].achieved_interval.unwrap_or(MAX_FIRST_INTERVAL);
+        let achieved = self.histories[unit][index]
+            .achieved_interval
+            .unwrap_or(MAX_FIRST_INTERVAL);
         let interval = achieved.max(device.config.interval * point.slowness);
-        let (age, max_age) = (now - heard_at.max(self.histories[unit][index].announced_at), bounds::max_age(interval));
+        let (age, max_age) = (
+            now - heard_at.max(self.histories[unit][index].announced_at),
+            bounds::max_age(interval),
+        );
         if point.is_live() && age > max_age + REVIEW_INTERVAL {
-            return Breach::OldValue.because(format!("{id}/{tag} is {value}, {age:.1?} old; the limit is {max_age:?}"));
+            return Breach::OldValue.because(format!(
+                "{id}/{tag} is {value}, {age:.1?} old; the limit is {max_age:?}"
+            ));
         }
         Ok(())
     }
@@ -124,6 +148,9 @@ impl Values {
 
 /// What a reader of the live table gets.
 pub fn tag_state(device: &Device, point: &Point) -> TagState {
-    let tag = device.profile().find(&point.tag).unwrap_or_else(|| panic!("{} has no {}", device.id(), point.tag));
+    let tag = device
+        .profile()
+        .find(&point.tag)
+        .unwrap_or_else(|| panic!("{} has no {}", device.id(), point.tag));
     device.state().tags[tag].clone()
 }

@@ -50,11 +50,20 @@ struct Case {
 
 impl Writes {
     pub fn new(site: Arc<Site>) -> Self {
-        Self { site, cases: BTreeMap::new(), layouts: Vec::new(), thawed_at: Duration::ZERO }
+        Self {
+            site,
+            cases: BTreeMap::new(),
+            layouts: Vec::new(),
+            thawed_at: Duration::ZERO,
+        }
     }
 
     pub fn laid_out(&mut self, plant: &Plant, now: Duration) {
-        let units = plant.devices().iter().map(|it| (it.id().to_owned(), self.site.unit_of(&it.config))).collect();
+        let units = plant
+            .devices()
+            .iter()
+            .map(|it| (it.id().to_owned(), self.site.unit_of(&it.config)))
+            .collect();
         self.layouts.push(Layout { since: now, units });
     }
 
@@ -62,7 +71,11 @@ impl Writes {
     pub fn stored(&mut self, record: &WriteRecord, values: &Values, now: Duration) -> Verdict {
         let (id, state) = (record.id, record.state);
         let Some(case) = self.cases.get_mut(&id) else {
-            return if state == WriteState::Rejected { Ok(()) } else { self.open_case(record, now) };
+            return if state == WriteState::Rejected {
+                Ok(())
+            } else {
+                self.open_case(record, now)
+            };
         };
         let old = std::mem::replace(&mut case.record, record.clone()).state;
         if old.is_final() {
@@ -82,9 +95,15 @@ impl Writes {
 
     fn open_case(&mut self, record: &WriteRecord, now: Duration) -> Verdict {
         let created = run_time(record.created);
-        let first = self.layouts.iter().rposition(|layout| layout.since < created).unwrap_or(0);
-        let units: Vec<_> =
-            self.layouts[first..].iter().filter_map(|it| it.units.get(&record.device).copied()).collect();
+        let first = self
+            .layouts
+            .iter()
+            .rposition(|layout| layout.since < created)
+            .unwrap_or(0);
+        let units: Vec<_> = self.layouts[first..]
+            .iter()
+            .filter_map(|it| it.units.get(&record.device).copied())
+            .collect();
         let points = &self.site.units[units[0]].points;
         let index = points.iter().position(|point| point.tag == record.tag).unwrap();
         let point = &points[index];
@@ -94,12 +113,16 @@ impl Writes {
                 point.role == Role::Command
                     && (&earlier.record.device, &earlier.units, earlier.point) == (&record.device, &units, index)
                     && earlier.record.state == WriteState::Unknown
-                    && earlier.ended_at.is_some_and(|ended| (ended..ended + RETRY_WINDOW - secs(5)).contains(&created))
+                    && earlier
+                        .ended_at
+                        .is_some_and(|ended| (ended..ended + RETRY_WINDOW - secs(5)).contains(&created))
             }
         };
         if let Some(earlier) = self.cases.values().find(is_retry) {
-            return Breach::WriteRepeated
-                .because(format!("a retry of write {} became write {}", earlier.record.id, record.id));
+            return Breach::WriteRepeated.because(format!(
+                "a retry of write {} became write {}",
+                earlier.record.id, record.id
+            ));
         }
         let case = Case {
             record: record.clone(),
@@ -137,9 +160,16 @@ impl Writes {
         let (unit, sent_at) = (&site.units[visit.unit], visit.request.sent_at);
         let what = format!("{} at {:?} of {}", write.value, write.target, unit.name);
         // Records are sent in order, so of those that could be this one's, it is the last that was marked as sent.
-        let owners = self.cases.values().filter(|case| case.sent_at.is_some_and(|marked| marked <= sent_at));
+        let owners = self
+            .cases
+            .values()
+            .filter(|case| case.sent_at.is_some_and(|marked| marked <= sent_at));
         let owners = owners.filter_map(|case| {
-            let frame = case.point(&site).frames.iter().position(|frame| frame.carries(write, case.value))?;
+            let frame = case
+                .point(&site)
+                .frames
+                .iter()
+                .position(|frame| frame.carries(write, case.value))?;
             Some((case, frame))
         });
         let is_open = |case: &Case| case.ended_at.is_none_or(|ended| ended > sent_at);
@@ -166,7 +196,13 @@ impl Writes {
             let stops_it = point.role == Role::Command && later.point(&site).role == Role::Stop;
             later.units == [visit.unit] && later.arrivals[0] > 0 && (later.point == case.point || stops_it)
         };
-        if let Some(later) = self.cases.range(id + 1..).map(|(_, later)| later).find(undoes_it).filter(|_| frame == 0) {
+        if let Some(later) = self
+            .cases
+            .range(id + 1..)
+            .map(|(_, later)| later)
+            .find(undoes_it)
+            .filter(|_| frame == 0)
+        {
             return Breach::WriteOutOfOrder.because(format!("write {id} wrote {what} after write {}", later.record.id));
         }
         let is_spilled = |other: &usize| {
@@ -175,8 +211,10 @@ impl Writes {
                 && !same(visit.before[*other], visit.after[*other])
         };
         if let Some(other) = (0..unit.points.len()).find(is_spilled) {
-            return Breach::WriteSpilled
-                .because(format!("write {id} wrote {what}, and changed {}", unit.points[other].tag));
+            return Breach::WriteSpilled.because(format!(
+                "write {id} wrote {what}, and changed {}",
+                unit.points[other].tag
+            ));
         }
         let max_arrivals = if point.delivery == Delivery::Once { 1 } else { 3 };
         let arrivals = &mut self.cases.get_mut(&id).unwrap().arrivals[frame];
@@ -188,14 +226,21 @@ impl Writes {
     }
 
     pub fn unfinished(&self) -> Option<&WriteRecord> {
-        self.cases.values().map(|case| &case.record).find(|record| !record.state.is_final())
+        self.cases
+            .values()
+            .map(|case| &case.record)
+            .find(|record| !record.state.is_final())
     }
 
     pub fn has_succeeded_since(&self, unit: usize, point: usize, since: Duration) -> bool {
-        self.cases.values().rev().take_while(|case| run_time(case.record.created) + secs(1) >= since).any(|case| {
-            matches!(case.record.state, WriteState::Confirmed | WriteState::Acknowledged)
-                && (case.units[0], case.point) == (unit, point)
-        })
+        self.cases
+            .values()
+            .rev()
+            .take_while(|case| run_time(case.record.created) + secs(1) >= since)
+            .any(|case| {
+                matches!(case.record.state, WriteState::Confirmed | WriteState::Acknowledged)
+                    && (case.units[0], case.point) == (unit, point)
+            })
     }
 }
 
@@ -220,6 +265,9 @@ impl Case {
                 return Ok(());
             }
         };
-        Breach::WrongOutcome.because(format!("write {} is {}, but {fault}", self.record.id, self.record.state))
+        Breach::WrongOutcome.because(format!(
+            "write {} is {}, but {fault}",
+            self.record.id, self.record.state
+        ))
     }
 }

@@ -49,7 +49,10 @@ impl<'a> Frame<'a> {
 
     pub fn is_for(&self, unit: &Unit) -> bool {
         let instrument = unit.instrument.lock();
-        self.modbus().map_or_else(|| instrument.accepts(self.request), |(address, _)| instrument.owns_unit(address))
+        self.modbus().map_or_else(
+            || instrument.accepts(self.request),
+            |(address, _)| instrument.owns_unit(address),
+        )
     }
 
     pub fn is_write(&self) -> bool {
@@ -122,8 +125,16 @@ impl<'a> Frame<'a> {
             (_, Some((unit, &[6 | 16, a, b, ..]))) => format!("@{unit} WRITE holding {}", word(a, b)),
             (_, Some((unit, pdu))) => format!("@{unit} function {}", pdu[0]),
             (Framing::Mect, None) => {
-                let text = self.request[5..].iter().filter(|byte| **byte >= b' ').take(8).map(|byte| char::from(*byte));
-                format!("@{} {}", mect::address(self.request).unwrap_or(0), text.collect::<String>())
+                let text = self.request[5..]
+                    .iter()
+                    .filter(|byte| **byte >= b' ')
+                    .take(8)
+                    .map(|byte| char::from(*byte));
+                format!(
+                    "@{} {}",
+                    mect::address(self.request).unwrap_or(0),
+                    text.collect::<String>()
+                )
             }
             (_, None) => format!("@{} FDL", fdl::destination(self.request).unwrap_or(0)),
         }

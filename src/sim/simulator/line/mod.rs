@@ -91,7 +91,15 @@ enum End {
 impl Line {
     pub fn new(index: usize, site: Arc<Site>) -> Self {
         let (network, relay, wire, owed) = Default::default();
-        Self { index, site, network, relay, wire, epoch: 0, owed }
+        Self {
+            index,
+            site,
+            network,
+            relay,
+            wire,
+            epoch: 0,
+            owed,
+        }
     }
 
     pub fn wiring(&self) -> &Wiring {
@@ -128,16 +136,31 @@ impl Line {
             fault = fault.or_else(|| scene.storm.damage(now, &mut scene.dice));
             scene.aim_incident(if fault.is_some() { 0.3 } else { 0.05 }, millis(400));
         }
-        let request =
-            Request { bytes: bytes.to_vec(), sent_at: now, accepted_at: now, connection, epoch: self.epoch, fault };
+        let request = Request {
+            bytes: bytes.to_vec(),
+            sent_at: now,
+            accepted_at: now,
+            connection,
+            epoch: self.epoch,
+            fault,
+        };
         if wiring.transport != Transport::Serial {
             self.carry_up(request, scene);
             return Ok(());
         }
         scene.submit(|judge, now| judge.gaps.sent_on_serial(line, bytes.len(), now));
         if wiring.echo {
-            let echo = Chunk { bytes: bytes.to_vec(), connection: None, part_of: None, end: None };
-            self.at(now + wiring.wire_time(bytes.len()), LineEvent::ChunkArrives(echo), scene);
+            let echo = Chunk {
+                bytes: bytes.to_vec(),
+                connection: None,
+                part_of: None,
+                end: None,
+            };
+            self.at(
+                now + wiring.wire_time(bytes.len()),
+                LineEvent::ChunkArrives(echo),
+                scene,
+            );
         }
         self.put_on_wire(request, scene);
         Ok(())
@@ -156,6 +179,12 @@ impl Line {
     }
 
     fn at(&self, time: Duration, event: LineEvent, scene: &mut Scene) {
-        scene.events.add(time.max(scene.now), Event::Line { line: self.index, event });
+        scene.events.add(
+            time.max(scene.now),
+            Event::Line {
+                line: self.index,
+                event,
+            },
+        );
     }
 }

@@ -81,11 +81,16 @@ impl Network {
 
     /// The connection, if all is well with it.
     fn working(&mut self) -> Option<&mut Connection> {
-        self.connection.as_mut().filter(|it| it.state == State::Open && it.cable == Cable::Whole)
+        self.connection
+            .as_mut()
+            .filter(|it| it.state == State::Open && it.cable == Cable::Whole)
     }
 
     pub fn check_writable(&mut self, id: ConnectionId) -> io::Result<()> {
-        self.find(id).filter(|it| it.state != State::Reset).map(drop).ok_or(io::ErrorKind::BrokenPipe.into())
+        self.find(id)
+            .filter(|it| it.state != State::Reset)
+            .map(drop)
+            .ok_or(io::ErrorKind::BrokenPipe.into())
     }
 }
 
@@ -93,7 +98,11 @@ impl Network {
 impl Line {
     pub fn connect(&mut self, scene: &mut Scene) -> Result<ConnectionId, Unreachable> {
         if self.network.cable != Cable::Whole {
-            return Err(Unreachable(if self.wiring().transport == Transport::Serial { millis(1) } else { secs(3) }));
+            return Err(Unreachable(if self.wiring().transport == Transport::Serial {
+                millis(1)
+            } else {
+                secs(3)
+            }));
         }
         scene.tell(&self.wiring().name, || "the gateway connects".to_owned());
         self.network.last_id += 1;
@@ -115,7 +124,12 @@ impl Line {
 
     /// A reset: what the cable has held up is never delivered. Without an id, whatever is open.
     pub fn disconnect(&mut self, id: Option<ConnectionId>, scene: &mut Scene) {
-        if self.network.connection.take_if(|it| id.is_none_or(|id| id == it.id)).is_some() {
+        if self
+            .network
+            .connection
+            .take_if(|it| id.is_none_or(|id| id == it.id))
+            .is_some()
+        {
             scene.tell(&self.wiring().name, || "the gateway disconnects".to_owned());
         }
     }
@@ -135,14 +149,18 @@ impl Line {
     }
 
     pub fn has_undelivered_bytes(&mut self, id: ConnectionId) -> bool {
-        self.network.find(id).is_some_and(|connection| connection.has_unacknowledged_bytes)
+        self.network
+            .find(id)
+            .is_some_and(|connection| connection.has_unacknowledged_bytes)
     }
 }
 
 /// What the network does.
 impl Line {
     pub(super) fn carry_up(&mut self, request: Request, scene: &mut Scene) {
-        let Some(connection) = self.network.find(request.connection) else { return };
+        let Some(connection) = self.network.find(request.connection) else {
+            return;
+        };
         connection.last_used = scene.now;
         connection.has_unacknowledged_bytes |=
             connection.cable != Cable::Whole || connection.state == State::HalfOpen { acknowledges: false };
@@ -155,30 +173,45 @@ impl Line {
 
     pub(super) fn carry_down(&mut self, chunk: Chunk, scene: &mut Scene) {
         let is_meant = |it: &&mut Connection| it.state == State::Open && chunk.connection.is_none_or(|id| id == it.id);
-        let Some(connection) = self.network.connection.as_mut().filter(is_meant) else { return };
+        let Some(connection) = self.network.connection.as_mut().filter(is_meant) else {
+            return;
+        };
         if connection.cable != Cable::Whole {
             return connection.held_chunks.push(chunk);
         }
-        if chunk.part_of.as_ref().is_none_or(|reply| self.is_within_bounds(reply, scene.now)) {
+        if chunk
+            .part_of
+            .as_ref()
+            .is_none_or(|reply| self.is_within_bounds(reply, scene.now))
+        {
             self.deliver(chunk, scene);
         }
     }
 
     fn deliver(&mut self, chunk: Chunk, scene: &mut Scene) {
         let (line, wiring) = (self.index, &self.site.lines[self.index]);
-        let Some(connection) = self.network.connection.as_mut() else { return };
+        let Some(connection) = self.network.connection.as_mut() else {
+            return;
+        };
         connection.inbox.extend(&chunk.bytes);
         connection.last_used = scene.now;
         connection.wake_reader();
         scene.judge.gaps.heard_bytes(line, scene.now);
-        scene.tell(&wiring.name, || match chunk.part_of.as_ref().filter(|_| chunk.end.is_some()) {
-            Some(reply) => {
-                let (unit, asked) = (&self.site.units[reply.unit].name, reply.request.sent_at.as_secs_f64());
-                format!("<- {} ends the reply of {unit} to the request of {asked:.3}", hex(&chunk.bytes))
+        scene.tell(&wiring.name, || {
+            match chunk.part_of.as_ref().filter(|_| chunk.end.is_some()) {
+                Some(reply) => {
+                    let (unit, asked) = (&self.site.units[reply.unit].name, reply.request.sent_at.as_secs_f64());
+                    format!(
+                        "<- {} ends the reply of {unit} to the request of {asked:.3}",
+                        hex(&chunk.bytes)
+                    )
+                }
+                None => format!("<- {}", hex(&chunk.bytes)),
             }
-            None => format!("<- {}", hex(&chunk.bytes)),
         });
-        let (id, Some(end)) = (connection.id, chunk.end) else { return };
+        let (id, Some(end)) = (connection.id, chunk.end) else {
+            return;
+        };
         let is_cut_stream = end == End::Cut && wiring.transport.has_transaction_ids();
         if is_cut_stream || wiring.habit == Habit::ClosesAfterEachReply {
             connection.state = State::HalfOpen { acknowledges: true };
@@ -194,8 +227,12 @@ impl Line {
     }
 
     pub(super) fn close_if_idle(&mut self, id: ConnectionId, scene: &mut Scene) {
-        let Habit::ClosesWhenIdle(timeout) = self.wiring().habit else { return };
-        let Some(due) = self.network.find(id).map(|connection| connection.last_used + timeout) else { return };
+        let Habit::ClosesWhenIdle(timeout) = self.wiring().habit else {
+            return;
+        };
+        let Some(due) = self.network.find(id).map(|connection| connection.last_used + timeout) else {
+            return;
+        };
         if due > scene.now {
             self.at(due, LineEvent::IdleCheck(id), scene);
         } else if self.network.working().is_some() {
@@ -216,7 +253,9 @@ impl Line {
             _ if self.wiring().transport == Transport::Serial => return,
             Fault::ConnectionClosed => State::Closed,
             Fault::ConnectionReset => State::Reset,
-            _ => State::HalfOpen { acknowledges: scene.dice.chance(0.5) },
+            _ => State::HalfOpen {
+                acknowledges: scene.dice.chance(0.5),
+            },
         };
         if let Some(connection) = self.network.working() {
             connection.enter(state);
@@ -229,9 +268,15 @@ impl Line {
             return;
         }
         let is_serial = self.wiring().transport == Transport::Serial;
-        let cable = if is_serial || scene.dice.chance(0.75) { Cable::Broken } else { Cable::BrokenOneWay };
+        let cable = if is_serial || scene.dice.chance(0.75) {
+            Cable::Broken
+        } else {
+            Cable::BrokenOneWay
+        };
         let length = scene.fault_length(millis(300), secs(20));
-        scene.strike(Fault::CableBreak, &self.wiring().name, || format!("({cable:?}) for {length:?}"));
+        scene.strike(Fault::CableBreak, &self.wiring().name, || {
+            format!("({cable:?}) for {length:?}")
+        });
         self.network.cable = cable;
         match self.network.connection.as_mut() {
             Some(port) if is_serial => port.enter(State::Reset),
@@ -246,16 +291,24 @@ impl Line {
         scene.tell(&self.wiring().name, || "the cable is repaired".to_owned());
         self.network.cable = Cable::Whole;
         let backoff = scene.fault_length(millis(50), secs(12));
-        self.at(scene.now + backoff, LineEvent::Retransmission(self.network.last_id), scene);
+        self.at(
+            scene.now + backoff,
+            LineEvent::Retransmission(self.network.last_id),
+            scene,
+        );
     }
 
     pub(super) fn retransmit(&mut self, id: ConnectionId, scene: &mut Scene) {
         let is_whole = self.network.cable == Cable::Whole;
-        let Some(connection) = self.network.find(id).filter(|_| is_whole) else { return };
+        let Some(connection) = self.network.find(id).filter(|_| is_whole) else {
+            return;
+        };
         connection.cable = Cable::Whole;
         connection.has_unacknowledged_bytes &= connection.state != State::Open;
-        let (requests, chunks) =
-            (std::mem::take(&mut connection.held_requests), std::mem::take(&mut connection.held_chunks));
+        let (requests, chunks) = (
+            std::mem::take(&mut connection.held_requests),
+            std::mem::take(&mut connection.held_chunks),
+        );
         requests.into_iter().for_each(|request| self.carry_up(request, scene));
         chunks.into_iter().for_each(|chunk| self.carry_down(chunk, scene));
     }

@@ -38,12 +38,18 @@ impl Line {
     pub(super) fn accept(&mut self, mut request: Request, scene: &mut Scene) {
         let mut delay = self.wiring().latency;
         if request.fault == Some(Fault::RequestDelayed) {
-            delay = scene.fault_length(millis(150), MAX_REQUEST_DELAY - millis(1)).max(delay);
+            delay = scene
+                .fault_length(millis(150), MAX_REQUEST_DELAY - millis(1))
+                .max(delay);
             scene.strike(Fault::RequestDelayed, &self.wiring().name, || format!("by {delay:?}"));
         }
         request.accepted_at = scene.now;
         let (not_before, not_after) = (scene.now + delay, scene.now + MAX_REQUEST_DELAY);
-        self.relay.queue.push_back(Waiting { request, not_before, not_after });
+        self.relay.queue.push_back(Waiting {
+            request,
+            not_before,
+            not_after,
+        });
         self.at(not_before, LineEvent::RelayWakes, scene);
     }
 

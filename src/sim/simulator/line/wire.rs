@@ -63,7 +63,12 @@ impl Line {
             (Transport::TcpGateway, None) => {
                 let gives_up = ends + wiring.gateway_timeout;
                 if let Some(bytes) = report {
-                    let chunk = Chunk { bytes, connection: Some(connection), part_of: None, end: Some(End::Whole) };
+                    let chunk = Chunk {
+                        bytes,
+                        connection: Some(connection),
+                        part_of: None,
+                        end: Some(End::Whole),
+                    };
                     self.at(gives_up + wiring.latency, LineEvent::ChunkArrives(chunk), scene);
                 }
                 gives_up
@@ -83,7 +88,14 @@ impl Line {
         let mut due = ends + wiring.wire_time(4) + scene.dice.between(millis(2), millis(25));
         self.spring_overtaken_replies(index, due, scene);
 
-        let is_blocked = self.wire.speakers.entry(index).or_default().backlog.iter().any(|it| it.blocks_unit);
+        let is_blocked = self
+            .wire
+            .speakers
+            .entry(index)
+            .or_default()
+            .backlog
+            .iter()
+            .any(|it| it.blocks_unit);
         let is_awake = !is_blocked && unit.instrument.lock().common().alive;
         let exception = (request.fault == Some(Fault::Exception) && is_awake).then(|| 1 + scene.dice.below(11) as u8);
         let is_carried_out = match exception {
@@ -114,7 +126,12 @@ impl Line {
         }
         self.damage(&mut bytes, &mut reply, &frame, scene)?;
         let (leaves_by, blocks_unit) = (due + wiring.wire_time(bytes.len()), is_late && scene.dice.chance(0.5));
-        self.wire.speakers.entry(index).or_default().backlog.push_back(Pending { reply, bytes, due, blocks_unit });
+        self.wire.speakers.entry(index).or_default().backlog.push_back(Pending {
+            reply,
+            bytes,
+            due,
+            blocks_unit,
+        });
         self.at(due, LineEvent::UnitSpeaks(index), scene);
         Some(leaves_by)
     }
@@ -140,16 +157,39 @@ impl Line {
 
         let (values, rest, is_to_module) = (unit.values(), unit.rest_after(&writes), frame.is_for_module_of(unit));
         if scene.now > request.sent_at + self.wiring().latency {
-            scene.tell(&unit.name, || format!("gets the request of {:.3}", request.sent_at.as_secs_f64()));
+            scene.tell(&unit.name, || {
+                format!("gets the request of {:.3}", request.sent_at.as_secs_f64())
+            });
         }
         for write in &writes {
-            scene.tell(&unit.name, || format!("is written {} at {:?}", write.value, write.target));
+            scene.tell(&unit.name, || {
+                format!("is written {} at {:?}", write.value, write.target)
+            });
         }
         let (before, after) = (&before[..], &values[..]);
-        let visit = Visit { unit: index, request, is_to_module, rest, writes, violations, before, after };
+        let visit = Visit {
+            unit: index,
+            request,
+            is_to_module,
+            rest,
+            writes,
+            violations,
+            before,
+            after,
+        };
         scene.submit(|judge, now| judge.saw_arrival(&visit, now));
         let (request, left_at) = (request.clone(), scene.now);
-        (answer, Reply { unit: index, request, left_at, rest, is_from_module: is_to_module, values })
+        (
+            answer,
+            Reply {
+                unit: index,
+                request,
+                left_at,
+                rest,
+                is_from_module: is_to_module,
+                values,
+            },
+        )
     }
 
     /// `None` if nothing is left of the reply.
@@ -158,7 +198,9 @@ impl Line {
         let is_prompt = scene.now <= reply.request.sent_at + self.wiring().latency;
         let speaker = self.wire.speakers.entry(reply.unit).or_default();
         let last = speaker.last.replace((bytes.clone(), reply.request.epoch));
-        let Some(fault) = reply.request.fault else { return Some(()) };
+        let Some(fault) = reply.request.fault else {
+            return Some(());
+        };
         match fault {
             Fault::ReplyLost => bytes.clear(),
             Fault::ReplyCut if bytes.len() > 1 => bytes.truncate(1 + dice.below(bytes.len() - 1)),
@@ -168,7 +210,11 @@ impl Line {
             }
             Fault::ReplyRepeated if is_prompt && speaker.backlog.is_empty() => {
                 let earlier = last.filter(|(_, epoch)| *epoch == self.epoch && dice.chance(0.6));
-                *bytes = [earlier.map_or_else(|| bytes.clone(), |(earlier, _)| earlier), bytes.clone()].concat();
+                *bytes = [
+                    earlier.map_or_else(|| bytes.clone(), |(earlier, _)| earlier),
+                    bytes.clone(),
+                ]
+                .concat();
             }
             Fault::ReplyForeign => {
                 let own = if dice.chance(0.5) { bytes.clone() } else { Vec::new() };
@@ -176,7 +222,12 @@ impl Line {
             }
             Fault::Noise if !has_ids => {
                 let noise: Vec<u8> = (0..=dice.below(6)).map(|_| dice.byte()).collect();
-                *bytes = if dice.chance(0.7) { [noise, bytes.clone()] } else { [bytes.clone(), noise] }.concat();
+                *bytes = if dice.chance(0.7) {
+                    [noise, bytes.clone()]
+                } else {
+                    [bytes.clone(), noise]
+                }
+                .concat();
             }
             _ => {
                 reply.request.fault.take_if(|fault| *fault != Fault::ReplyOvertaken);
@@ -204,14 +255,18 @@ impl Line {
                 sprung.push(unit);
             }
         }
-        sprung.into_iter().for_each(|unit| self.at(due, LineEvent::UnitSpeaks(unit), scene));
+        sprung
+            .into_iter()
+            .for_each(|unit| self.at(due, LineEvent::UnitSpeaks(unit), scene));
     }
 
     /// Sends the unit's next reply, if that is due.
     pub(super) fn speak(&mut self, unit: usize, scene: &mut Scene) {
         let wiring = &self.site.lines[self.index];
         let backlog = &mut self.wire.speakers.entry(unit).or_default().backlog;
-        let Some(Pending { mut reply, bytes, .. }) = backlog.pop_front_if(|next| next.due <= scene.now) else { return };
+        let Some(Pending { mut reply, bytes, .. }) = backlog.pop_front_if(|next| next.due <= scene.now) else {
+            return;
+        };
         let next_due = backlog.front().map(|next| next.due);
 
         let (fault, has_ids) = (reply.request.fault, wiring.transport.has_transaction_ids());
@@ -219,18 +274,35 @@ impl Line {
         reply.left_at = begins + wiring.wire_time(bytes.len());
         self.wire.busy_until = reply.left_at + wiring.wire_time(4);
         let connection = has_ids.then_some(reply.request.connection);
-        let end = if fault == Some(Fault::ReplyCut) { End::Cut } else { End::Whole };
+        let end = if fault == Some(Fault::ReplyCut) {
+            End::Cut
+        } else {
+            End::Whole
+        };
         let in_one_burst = has_ids || fault == Some(Fault::ReplyRepeated);
         let (reply, mut sent) = (Arc::new(reply), 0);
         for part in bytes.chunks(if in_one_burst { bytes.len() } else { CHUNK_LENGTH }) {
             sent += part.len();
             let end = (sent == bytes.len()).then_some(end);
-            let chunk = Chunk { bytes: part.to_vec(), connection, part_of: Some(reply.clone()), end };
-            self.at(begins + wiring.wire_time(sent) + wiring.latency, LineEvent::ChunkArrives(chunk), scene);
+            let chunk = Chunk {
+                bytes: part.to_vec(),
+                connection,
+                part_of: Some(reply.clone()),
+                end,
+            };
+            self.at(
+                begins + wiring.wire_time(sent) + wiring.latency,
+                LineEvent::ChunkArrives(chunk),
+                scene,
+            );
         }
         if let Some(due) = next_due {
             // It may be slow to catch up, and then stays one reply behind for a while.
-            let pause = if scene.dice.chance(0.5) { scene.fault_length(millis(20), millis(1500)) } else { millis(0) };
+            let pause = if scene.dice.chance(0.5) {
+                scene.fault_length(millis(20), millis(1500))
+            } else {
+                millis(0)
+            };
             let due = due.max(reply.left_at + pause);
             self.wire.speakers.entry(unit).or_default().backlog[0].due = due;
             self.at(due, LineEvent::UnitSpeaks(unit), scene);

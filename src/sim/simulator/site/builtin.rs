@@ -19,7 +19,13 @@ pub fn mps3000(address: u8, dice: &mut Dice) -> Unit {
     const POWER: usize = 121;
     const MULTIPLIER: usize = 123;
     let mut relay = Builder::new("mps3000", Mps3000::new(address), dice);
-    relay.point("voltage.l1", Sensor, 200..700, |it| it.actuals[5].into(), |it, to| it.actuals[5] = to as u16);
+    relay.point(
+        "voltage.l1",
+        Sensor,
+        200..700,
+        |it| it.actuals[5].into(),
+        |it, to| it.actuals[5] = to as u16,
+    );
     relay
         .point(
             "power",
@@ -34,11 +40,21 @@ pub fn mps3000(address: u8, dice: &mut Dice) -> Unit {
         (it.actuals[POWER], it.actuals[MULTIPLIER]) = (it.actuals[POWER] / old * new, new);
     });
     relay
-        .point("setting.motor_flc", Setting, 50..900, |it| it.settings[5].into(), |it, to| it.settings[5] = to as u16)
+        .point(
+            "setting.motor_flc",
+            Setting,
+            50..900,
+            |it| it.settings[5].into(),
+            |it, to| it.settings[5] = to as u16,
+        )
         .written(Register(4), identity)
         .resting(secs(1));
-    relay.command("command.start_a", Command).sends(Register(mps3000::CONTROL), 0x5A02);
-    relay.command("command.stop", Stop).sends(Register(mps3000::CONTROL), 0x5A01);
+    relay
+        .command("command.start_a", Command)
+        .sends(Register(mps3000::CONTROL), 0x5A02);
+    relay
+        .command("command.stop", Stop)
+        .sends(Register(mps3000::CONTROL), 0x5A01);
     relay.unit
 }
 
@@ -48,7 +64,9 @@ pub fn mm453(address: u8, dice: &mut Dice) -> Unit {
     monitor.unit.profile.keys = "options.cards = [\"pt100\"]\n".to_owned();
     let mut register = |tag, role, at: usize| {
         let get = move |it: &Mm453| degrees(it.registers[at].into());
-        let point = monitor.point(tag, role, 10..200, get, move |it, to| it.registers[at] = mm453::OFFSET + to as u16);
+        let point = monitor.point(tag, role, 10..200, get, move |it, to| {
+            it.registers[at] = mm453::OFFSET + to as u16
+        });
         if role == Setting {
             point.written(Register(at as u16), degrees).resting(secs(1));
         }
@@ -56,7 +74,10 @@ pub fn mm453(address: u8, dice: &mut Dice) -> Unit {
     register("ch1.temperature", Sensor, mm453::TEMPERATURE + 1);
     register("ch1.al0_threshold", Setting, mm453::AL0 + 1);
     register("ch2.al0_threshold", Setting, mm453::AL0 + 2);
-    monitor.command("command.reset_log", Command).sends(Register(123), 1).resting(secs(1));
+    monitor
+        .command("command.reset_log", Command)
+        .sends(Register(123), 1)
+        .resting(secs(1));
     monitor.breakdown("in its menu", |it, on| it.in_menu = on);
     monitor.unit
 }
@@ -86,8 +107,10 @@ fn add_mpt91_points(oven: &mut Builder<Mpt91>, [setpoint, integral, program]: [T
     let get = |code| move |it: &Mpt91| it.get(code);
     let set = |code| move |it: &mut Mpt91, to: i32| it.set(code, to.into());
     oven.point("pv", Sensor, 20..590, get("TE"), set("TE"));
-    oven.point("setpoint", Live, 20..590, get("SP"), set("SP")).written(setpoint, degrees);
-    oven.point("pid.integral_time", Setting, 1000..6000, get("KI"), set("KI")).written(integral, identity);
+    oven.point("setpoint", Live, 20..590, get("SP"), set("SP"))
+        .written(setpoint, degrees);
+    oven.point("pid.integral_time", Setting, 1000..6000, get("KI"), set("KI"))
+        .written(integral, identity);
     oven.point("ramp.program", Setting, 0..4, get("PR"), set("PR"))
         .named(&["off", "program1", "program2", "program3"])
         .written(program, identity)
@@ -105,12 +128,16 @@ pub fn mrs01(address: u8, dice: &mut Dice) -> Unit {
     ];
     for (tag, role, chart, offset) in fields {
         let get = move |it: &Mrs01| it.get(chart, offset).into();
-        let point = bath.point(tag, role, 100..5000, get, move |it, to| it.set(chart, offset, to as f32));
+        let point = bath.point(tag, role, 100..5000, get, move |it, to| {
+            it.set(chart, offset, to as f32)
+        });
         if role != Sensor {
             point.written(Chart { chart, offset }, identity);
         }
     }
-    bath.command("command.save", Command).sends(Target::Save, 1).resting(secs(2));
+    bath.command("command.save", Command)
+        .sends(Target::Save, 1)
+        .resting(secs(2));
     bath.unit
 }
 
@@ -131,8 +158,10 @@ pub fn mlc9000_with_assemblies(address: u8, dice: &mut Dice) -> Unit {
 options.write_assembly = ["m1.loop1.setpoint", ["m1.loop1.enabled", "m1.loop2.enabled", "m1.loop3.enabled"]]
 "#;
     rack.instrument.lock().watch(&[(1, 1), (1, 2)]);
-    rack.instrument.lock().write_assembly =
-        vec![Entry::Word(mlc9000::setpoint(1, 1)), Entry::Bits((1..=3).map(disabled).collect())];
+    rack.instrument.lock().write_assembly = vec![
+        Entry::Word(mlc9000::setpoint(1, 1)),
+        Entry::Bits((1..=3).map(disabled).collect()),
+    ];
     add_setpoint(&mut rack, Register(0x700));
     for control_loop in 1..=3 {
         add_enabled(&mut rack, control_loop, Register(0x701), control_loop - 1);
@@ -160,7 +189,9 @@ fn rack<'a>(address: u8, modules: &[&str], slot: u8, control_loop: u16, dice: &'
         );
     }
     let input = mlc9000::input_type(slot, control_loop);
-    rack.scale(Setting, move |it| it.set_word(input, if it.word(input) == TYPE_K { TYPE_S } else { TYPE_K }));
+    rack.scale(Setting, move |it| {
+        it.set_word(input, if it.word(input) == TYPE_K { TYPE_S } else { TYPE_K })
+    });
     rack.breakdown("without a module", move |it, on| it.module(slot).pulled = on);
     rack
 }
@@ -168,9 +199,11 @@ fn rack<'a>(address: u8, modules: &[&str], slot: u8, control_loop: u16, dice: &'
 fn add_setpoint(rack: &mut Builder<Mlc9000>, target: Target) {
     let place = mlc9000::setpoint(1, 1);
     let get = move |it: &Mlc9000| tenths(it.word(place).into());
-    rack.point("m1.loop1.setpoint", Setting, 100..900, get, move |it, to| it.set_word(place, to as i16 * 10))
-        .written(target, tenths)
-        .not_at_panel();
+    rack.point("m1.loop1.setpoint", Setting, 100..900, get, move |it, to| {
+        it.set_word(place, to as i16 * 10)
+    })
+    .written(target, tenths)
+    .not_at_panel();
 }
 
 fn disabled(control_loop: u16) -> mlc9000::Place {
@@ -179,8 +212,14 @@ fn disabled(control_loop: u16) -> mlc9000::Place {
 
 fn add_enabled(rack: &mut Builder<Mlc9000>, control_loop: u16, target: Target, bit: u16) {
     let (tag, place) = (format!("m1.loop{control_loop}.enabled"), disabled(control_loop));
-    rack.point(&tag, Setting, 0..2, move |it| (!it.bit(place)).into(), move |it, to| it.set_bit(place, to == 0))
-        .named(BOOLEAN)
-        .written(target, move |wire| (wire as u16 >> bit & 1 == 0).into())
-        .not_at_panel();
+    rack.point(
+        &tag,
+        Setting,
+        0..2,
+        move |it| (!it.bit(place)).into(),
+        move |it, to| it.set_bit(place, to == 0),
+    )
+    .named(BOOLEAN)
+    .written(target, move |wire| (wire as u16 >> bit & 1 == 0).into())
+    .not_at_panel();
 }

@@ -35,7 +35,11 @@ impl Entry {
             id,
             unit,
             is_listed: true,
-            interval_ms: dice.pick(if is_drawn { &[500, 1000, 1000, 2000] } else { &[1000, 1000, 2000] }),
+            interval_ms: dice.pick(if is_drawn {
+                &[500, 1000, 1000, 2000]
+            } else {
+                &[1000, 1000, 2000]
+            }),
             timeout_ms: dice.pick(if is_drawn { &[200, 300, 500, 1000] } else { &[500, 1000] }),
             settings_interval_s: dice.pick(&[30, 60]),
         }
@@ -44,8 +48,15 @@ impl Entry {
 
 impl Configuration {
     pub fn draw(site: Arc<Site>, dice: &mut Dice) -> Self {
-        let devices = (0..site.units.len()).map(|unit| Entry::draw(&site, format!("dev{unit}"), unit, dice)).collect();
-        Self { devices, aliases: vec![0; site.lines.len()], parsed: None, site }
+        let devices = (0..site.units.len())
+            .map(|unit| Entry::draw(&site, format!("dev{unit}"), unit, dice))
+            .collect();
+        Self {
+            devices,
+            aliases: vec![0; site.lines.len()],
+            parsed: None,
+            site,
+        }
     }
 
     pub fn listed(&self) -> impl Iterator<Item = &Entry> {
@@ -69,7 +80,10 @@ impl Configuration {
             }
             _ => {
                 *entry = Entry::draw(&self.site, entry.id.clone(), entry.unit, dice);
-                format!("with {} every {} ms, timeout {} ms", entry.id, entry.interval_ms, entry.timeout_ms)
+                format!(
+                    "with {} every {} ms, timeout {} ms",
+                    entry.id, entry.interval_ms, entry.timeout_ms
+                )
             }
         }
     }
@@ -91,10 +105,13 @@ impl Configuration {
     pub fn parsed(&mut self) -> Arc<Config> {
         if self.parsed.is_none() {
             let profiles = self.site.units.iter().map(|unit| &unit.profile);
-            let files: Vec<_> =
-                profiles.filter_map(|profile| Some(Source::new(&profile.name, profile.file.clone()?))).collect();
+            let files: Vec<_> = profiles
+                .filter_map(|profile| Some(Source::new(&profile.name, profile.file.clone()?)))
+                .collect();
             let config = config::parse(&Source::new("tagwire.toml", self.text()), &files, DRIVERS);
-            self.parsed = Some(Arc::new(config.unwrap_or_else(|errors| panic!("{errors:#?}\n{}", self.text()))));
+            self.parsed = Some(Arc::new(
+                config.unwrap_or_else(|errors| panic!("{errors:#?}\n{}", self.text())),
+            ));
         }
         self.parsed.clone().unwrap()
     }
@@ -107,15 +124,31 @@ impl Configuration {
             text += &format!("[bus.{name}]\n");
             text += &match line.transport {
                 Transport::Serial => {
-                    format!("serial = \"/simulated/{name}-{alias}\"\n{settings}echo = {}\n", line.echo)
+                    format!(
+                        "serial = \"/simulated/{name}-{alias}\"\n{settings}echo = {}\n",
+                        line.echo
+                    )
                 }
                 Transport::SerialServer => format!("serial_server = \"{name}-{alias}.invalid:4001\"\n{settings}"),
                 Transport::TcpGateway | Transport::Tcp => format!("tcp = \"{name}-{alias}.invalid\"\n"),
             };
         }
-        for Entry { id, unit, interval_ms, timeout_ms, settings_interval_s, .. } in self.listed() {
+        for Entry {
+            id,
+            unit,
+            interval_ms,
+            timeout_ms,
+            settings_interval_s,
+            ..
+        } in self.listed()
+        {
             let unit = &self.site.units[*unit];
-            let writable: Vec<_> = unit.points.iter().filter(|it| it.is_writable()).map(|it| &it.tag).collect();
+            let writable: Vec<_> = unit
+                .points
+                .iter()
+                .filter(|it| it.is_writable())
+                .map(|it| &it.tag)
+                .collect();
             text += &format!(
                 "[device.{id}]\nbus = \"line{}\"\nprofile = \"{}\"\naddress = {}\ninterval = \"{interval_ms}ms\"\n\
                  timeout = \"{timeout_ms}ms\"\nsettings_interval = \"{settings_interval_s}s\"\n\

@@ -40,10 +40,20 @@ pub fn draw(format: Format, address: u8, mut layout: Dice, dice: &mut Dice) -> U
     let mut instrument = PlainModbus::new(address);
     instrument.whole_blocks_only = layout.chance(0.2);
     instrument.silent_on_holes = layout.chance(0.3);
-    let (kind, extension) = if format == Format::Map { ("map", "csv") } else { ("profile", "toml") };
+    let (kind, extension) = if format == Format::Map {
+        ("map", "csv")
+    } else {
+        ("profile", "toml")
+    };
     let device = Builder::new(kind, instrument, dice);
-    let mut draft =
-        Draft { device, format, layout, text: String::new(), after_write: Duration::ZERO, shapes: BTreeSet::new() };
+    let mut draft = Draft {
+        device,
+        format,
+        layout,
+        text: String::new(),
+        after_write: Duration::ZERO,
+        shapes: BTreeSet::new(),
+    };
     draft.begin();
     draft.add_blocks();
     if format == Format::Profile {
@@ -83,7 +93,10 @@ impl Draft<'_> {
     fn describe(&mut self, tag: &str, table: &str, address: u16, bit: Option<u16>, access: &str, keys: &str) {
         self.text += &match self.format {
             Format::Map => {
-                format!("{tag},{table},{address},{},{access}\n", bit.map_or(String::new(), |b| b.to_string()))
+                format!(
+                    "{tag},{table},{address},{},{access}\n",
+                    bit.map_or(String::new(), |b| b.to_string())
+                )
             }
             Format::Profile => {
                 let bit = bit.map_or(String::new(), |bit| format!("bit = {bit}\n"));
@@ -124,14 +137,24 @@ impl Draft<'_> {
     fn add_sensor(&mut self, address: u16) {
         let tag = format!("sensor{address}");
         self.describe(&tag, "holding", address, None, "r", "");
-        self.device.point(&tag, Role::Sensor, 1000..30_000, holding(address), set_holding(address));
+        self.device
+            .point(&tag, Role::Sensor, 1000..30_000, holding(address), set_holding(address));
     }
 
     fn add_number(&mut self, address: u16) {
         let hazardous = self.format == Format::Profile && self.layout.chance(0.4);
         let tag = format!("{}{address}", if hazardous { "hazard" } else { "number" });
-        self.describe(&tag, "holding", address, None, "rw", if hazardous { "hazardous = true\n" } else { "" });
-        let point = self.device.point(&tag, Role::Live, 30_000..60_000, holding(address), set_holding(address));
+        self.describe(
+            &tag,
+            "holding",
+            address,
+            None,
+            "rw",
+            if hazardous { "hazardous = true\n" } else { "" },
+        );
+        let point = self
+            .device
+            .point(&tag, Role::Live, 30_000..60_000, holding(address), set_holding(address));
         point.written(Register(address), identity).resting(self.after_write);
         if hazardous {
             point.once();
@@ -147,7 +170,13 @@ impl Draft<'_> {
                 *word = *word & !(1 << bit) | (to as u16) << bit;
             };
             self.device
-                .point(&tag, Role::Live, 0..2, move |it| (it.holding[&address] >> bit & 1).into(), set)
+                .point(
+                    &tag,
+                    Role::Live,
+                    0..2,
+                    move |it| (it.holding[&address] >> bit & 1).into(),
+                    set,
+                )
                 .named(BOOLEAN)
                 .written(Register(address), move |wire| (wire as u16 >> bit & 1).into())
                 .resting(self.after_write)
@@ -163,12 +192,22 @@ impl Draft<'_> {
         self.device.instrument.lock().push_buttons.insert(start + 1);
         for address in start..start + count {
             let (tag, writable) = (format!("coil{address}"), address < start + 2);
-            let (role, range) = if address == start + 1 { (Role::PushButton, 1..2) } else { (Role::Live, 0..2) };
+            let (role, range) = if address == start + 1 {
+                (Role::PushButton, 1..2)
+            } else {
+                (Role::Live, 0..2)
+            };
             self.describe(&tag, "coil", address, None, if writable { "rw" } else { "r" }, "");
             let set = move |it: &mut PlainModbus, to| it.coils.extend([(address, to == 1)]);
             let point = self
                 .device
-                .point(&tag, role, range, move |it| (it.coils[&address] && role == Role::Live).into(), set)
+                .point(
+                    &tag,
+                    role,
+                    range,
+                    move |it| (it.coils[&address] && role == Role::Live).into(),
+                    set,
+                )
                 .named(BOOLEAN);
             if writable {
                 point.written(Coil(address), identity).resting(self.after_write).once();
@@ -183,7 +222,9 @@ impl Draft<'_> {
         if self.layout.chance(0.4) {
             return;
         }
-        let (factor, kind) = self.layout.pick(&[(SCALED + 1, "live"), (FACTOR, "live"), (FACTOR, "setting")]);
+        let (factor, kind) = self
+            .layout
+            .pick(&[(SCALED + 1, "live"), (FACTOR, "live"), (FACTOR, "setting")]);
         self.note_block("holding", if factor == FACTOR { 2 } else { 4 }, 2);
         self.describe("scaled", "holding", SCALED, None, "r", "divide_by = \"factor\"\n");
         self.describe("factor", "holding", factor, None, "r", &format!("kind = \"{kind}\"\n"));
@@ -195,10 +236,12 @@ impl Draft<'_> {
             move |it| f64::from(it.holding[&SCALED]) / f64::from(it.holding[&factor]),
             move |it, to| it.set_holding(SCALED, &[to as u16 * it.holding[&factor]]),
         );
-        self.device.scale(if kind == "live" { Role::Live } else { Role::Setting }, move |it| {
-            let (old, new) = (it.holding[&factor], 10 / it.holding[&factor]);
-            it.holding.extend([(SCALED, it.holding[&SCALED] / old * new), (factor, new)]);
-        });
+        self.device
+            .scale(if kind == "live" { Role::Live } else { Role::Setting }, move |it| {
+                let (old, new) = (it.holding[&factor], 10 / it.holding[&factor]);
+                it.holding
+                    .extend([(SCALED, it.holding[&SCALED] / old * new), (factor, new)]);
+            });
     }
 
     fn add_sensor_that_breaks(&mut self) {
@@ -208,22 +251,42 @@ impl Draft<'_> {
         let keys = "type = \"i16\"\nquality = [{ when = { raw = 0x8000 }, is = \"sensor_open\" }]\n";
         self.note_block("input", 2, 2);
         self.describe("probe", "input", 0, None, "r", keys);
-        let get = |it: &PlainModbus| if it.input[&0] == NO_VALUE { f64::NAN } else { it.input[&0].into() };
-        self.device.point("probe", Role::Sensor, 100..900, get, |it, to| it.set_input(0, &[to as u16]));
-        self.device.breakdown("with a broken probe", |it, on| it.set_input(0, &[if on { NO_VALUE } else { 100 }]));
+        let get = |it: &PlainModbus| {
+            if it.input[&0] == NO_VALUE {
+                f64::NAN
+            } else {
+                it.input[&0].into()
+            }
+        };
+        self.device.point("probe", Role::Sensor, 100..900, get, |it, to| {
+            it.set_input(0, &[to as u16])
+        });
+        self.device.breakdown("with a broken probe", |it, on| {
+            it.set_input(0, &[if on { NO_VALUE } else { 100 }])
+        });
     }
 
     fn add_commands(&mut self) {
         let commands: [(&str, Role, &[u16], &str); 3] = [
             ("command.start", Role::Command, &[COMMANDS], "hazardous = true\n"),
-            ("command.stop", Role::Stop, &[COMMANDS + 1], "cancels = [\"command.start\", \"command.dose\"]\n"),
+            (
+                "command.stop",
+                Role::Stop,
+                &[COMMANDS + 1],
+                "cancels = [\"command.start\", \"command.dose\"]\n",
+            ),
             ("command.dose", Role::Command, &[COMMANDS + 2, COMMANDS + 3], ""),
         ];
         self.device.instrument.lock().set_holding(COMMANDS, &[0; 4]);
         for (tag, role, addresses, keys) in commands {
-            let frames: Vec<_> = addresses.iter().map(|at| format!("{{ address = {at}, value = 1 }}")).collect();
-            self.text +=
-                &format!("[[tag]]\nname = \"{tag}\"\nkind = \"command\"\nsend = [{}]\n{keys}", frames.join(", "));
+            let frames: Vec<_> = addresses
+                .iter()
+                .map(|at| format!("{{ address = {at}, value = 1 }}"))
+                .collect();
+            self.text += &format!(
+                "[[tag]]\nname = \"{tag}\"\nkind = \"command\"\nsend = [{}]\n{keys}",
+                frames.join(", ")
+            );
             let point = self.device.command(tag, role);
             for &address in addresses {
                 point.sends(Register(address), 1).resting(self.after_write);

@@ -83,7 +83,11 @@ impl Wiring {
             transport,
             format: dice.pick(&["8N1", "8E1"]),
             echo: transport == Serial && dice.chance(0.15),
-            latency: if transport == Serial { Duration::ZERO } else { dice.between(millis(1), millis(15)) },
+            latency: if transport == Serial {
+                Duration::ZERO
+            } else {
+                dice.between(millis(1), millis(15))
+            },
             habit,
             gateway_timeout: dice.between(millis(400), secs(2)),
             gateway_reports_timeouts: dice.chance(0.5),
@@ -93,7 +97,11 @@ impl Wiring {
     /// How long so many bytes take on its serial part.
     pub fn wire_time(&self, bytes: usize) -> Duration {
         let bits = if self.format == "8N1" { 10 } else { 11 };
-        if self.transport == Transport::Tcp { Duration::ZERO } else { secs(bits * bytes as u64) / BAUD }
+        if self.transport == Transport::Tcp {
+            Duration::ZERO
+        } else {
+            secs(bits * bytes as u64) / BAUD
+        }
     }
 
     /// The built-in instruments whose manuals allow this line.
@@ -111,7 +119,9 @@ impl Wiring {
 
 impl Site {
     pub fn draw(dice: &mut Dice) -> Self {
-        let lines: Vec<_> = (0..dice.pick(&[1, 1, 1, 2])).map(|index| Wiring::draw(index, dice)).collect();
+        let lines: Vec<_> = (0..dice.pick(&[1, 1, 1, 2]))
+            .map(|index| Wiring::draw(index, dice))
+            .collect();
         let mut units = Vec::new();
         for (line, wiring) in lines.iter().enumerate() {
             let mut layout = dice.fork();
@@ -121,19 +131,34 @@ impl Site {
                     layout = dice.fork();
                 }
                 let address = 1 + 10 * units.len() as u8;
-                units.push(Unit { line, ..draw_unit(wiring, address, layout.clone(), dice) });
+                units.push(Unit {
+                    line,
+                    ..draw_unit(wiring, address, layout.clone(), dice)
+                });
             }
         }
-        Self { lines, units, short_ttl: secs(dice.pick(&[2, 5, 10])), long_ttl: secs(dice.pick(&[3, 10, 30, 90])) }
+        Self {
+            lines,
+            units,
+            short_ttl: secs(dice.pick(&[2, 5, 10])),
+            long_ttl: secs(dice.pick(&[3, 10, 30, 90])),
+        }
     }
 
     pub fn ttl(&self, point: &Point) -> Duration {
-        if point.delivery == Delivery::Once { self.short_ttl } else { self.long_ttl }
+        if point.delivery == Delivery::Once {
+            self.short_ttl
+        } else {
+            self.long_ttl
+        }
     }
 
     /// The unit that a configured device stands for.
     pub fn unit_of(&self, device: &DeviceConfig) -> usize {
-        self.units.iter().position(|unit| unit.address == device.address).unwrap()
+        self.units
+            .iter()
+            .position(|unit| unit.address == device.address)
+            .unwrap()
     }
 }
 

@@ -76,7 +76,11 @@ impl Point {
     }
 
     pub fn written(&mut self, target: Target, decode: impl Fn(f64) -> f64 + Send + Sync + 'static) -> &mut Self {
-        self.frames.push(Frame { target, decode: Box::new(decode), rest: Duration::ZERO });
+        self.frames.push(Frame {
+            target,
+            decode: Box::new(decode),
+            rest: Duration::ZERO,
+        });
         self
     }
 
@@ -123,7 +127,11 @@ impl Point {
         let value = (self.get)();
         if !value.is_nan() {
             let next = value as i32 + 1;
-            (self.set)(if self.range.contains(&next) { next } else { self.range.start });
+            (self.set)(if self.range.contains(&next) {
+                next
+            } else {
+                self.range.start
+            });
         }
     }
 
@@ -139,7 +147,10 @@ impl Point {
     pub fn number(&self, value: &Value) -> f64 {
         value.as_f64().unwrap_or_else(|| {
             let name = value.to_string();
-            self.names.iter().position(|known| *known == name).map_or(f64::NAN, |place| place as f64)
+            self.names
+                .iter()
+                .position(|known| *known == name)
+                .map_or(f64::NAN, |place| place as f64)
         })
     }
 }

@@ -81,7 +81,9 @@ impl Unit {
     /// The silence that it needs after these writes.
     pub fn rest_after(&self, writes: &[Write]) -> Duration {
         let frames = || self.points.iter().flat_map(|point| &point.frames);
-        let rests = writes.iter().flat_map(|write| frames().filter(|frame| frame.goes_to(write.target)));
+        let rests = writes
+            .iter()
+            .flat_map(|write| frames().filter(|frame| frame.goes_to(write.target)));
         rests.map(|frame| frame.rest).max().unwrap_or_default()
     }
 }
@@ -105,7 +107,11 @@ impl<'a, T: Instrument + 'static> Builder<'a, T> {
             instrument: instrument.clone(),
             protocol: Protocol::Modbus,
             likeness: Likeness::HasFence,
-            profile: Profile { kind: profile, name: profile.to_owned(), ..Profile::default() },
+            profile: Profile {
+                kind: profile,
+                name: profile.to_owned(),
+                ..Profile::default()
+            },
             pacing: Pacing::default(),
             points: Vec::new(),
             breakdowns: Vec::new(),
@@ -142,17 +148,24 @@ impl<'a, T: Instrument + 'static> Builder<'a, T> {
     }
 
     pub fn command(&mut self, tag: &str, role: Role) -> &mut Point {
-        self.point(tag, role, 0..1, |_| f64::NAN, |_, _| {}).named(&["true"]).once()
+        self.point(tag, role, 0..1, |_| f64::NAN, |_, _| {})
+            .named(&["true"])
+            .once()
     }
 
     pub fn breakdown(&mut self, name: &'static str, switch: impl Fn(&mut T, bool) + Send + Sync + 'static) {
         let instrument = self.instrument.clone();
-        self.unit.breakdowns.push(Breakdown { name, switch: Box::new(move |on| switch(&mut instrument.lock(), on)) });
+        self.unit.breakdowns.push(Breakdown {
+            name,
+            switch: Box::new(move |on| switch(&mut instrument.lock(), on)),
+        });
     }
 
     pub fn scale(&mut self, role: Role, change: impl Fn(&mut T) + Send + Sync + 'static) {
         let instrument = self.instrument.clone();
-        self.unit.scale =
-            Some(Scale { is_setting: role == Role::Setting, change: Box::new(move || change(&mut instrument.lock())) });
+        self.unit.scale = Some(Scale {
+            is_setting: role == Role::Setting,
+            change: Box::new(move || change(&mut instrument.lock())),
+        });
     }
 }

@@ -10,8 +10,12 @@ use crate::profile::driver::{
 };
 use crate::profile::{BitField, Mirror, Module, Origin, Poll, Profile, ProfileError, Route, Tag};
 
-pub const DRIVER: DriverKind =
-    DriverKind { name: "mlc9000", derives_tags: false, prepare: Some(scale_linear_inputs), attach };
+pub const DRIVER: DriverKind = DriverKind {
+    name: "mlc9000",
+    derives_tags: false,
+    prepare: Some(scale_linear_inputs),
+    attach,
+};
 
 const READ_START: u16 = 0x600;
 const WRITE_START: u16 = 0x700;
@@ -44,7 +48,12 @@ fn modules(profile: &Profile, options: &Options) -> Result<Vec<Module>, AttachEr
         .filter_map(|(number, name)| Some((number, name.as_str().filter(|name| !name.is_empty())?)))
         .map(|(number, name)| {
             let identity = profile.require(&format!("m{number}.product"))?;
-            Ok(Module { number, identity, expected: Value::text(&name.to_lowercase()), config_key: "options.modules" })
+            Ok(Module {
+                number,
+                identity,
+                expected: Value::text(&name.to_lowercase()),
+                config_key: "options.modules",
+            })
         })
         .collect()
 }
@@ -59,9 +68,18 @@ fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<ProfileEr
     }
 
     let mut errors = Vec::new();
-    for (group, wanted) in options.get("linear").and_then(toml::Value::as_table).into_iter().flatten() {
-        let usable =
-            |linear: &Linear| linear.scale.as_ref().is_none_or(|scale| scale.as_f64().is_some_and(|scale| scale > 0.0));
+    for (group, wanted) in options
+        .get("linear")
+        .and_then(toml::Value::as_table)
+        .into_iter()
+        .flatten()
+    {
+        let usable = |linear: &Linear| {
+            linear
+                .scale
+                .as_ref()
+                .is_none_or(|scale| scale.as_f64().is_some_and(|scale| scale > 0.0))
+        };
         let Some(linear) = wanted.clone().try_into().ok().filter(usable) else {
             errors.push(option_error("linear", format!("options.linear.\"{group}\" takes a scale above 0 and a unit, as in {{ scale = 0.1, unit = \"bar\" }}")));
             continue;
@@ -72,7 +90,10 @@ fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<ProfileEr
                 format!("options.linear names {group}, which is not a loop of this rack, such as m1.loop1"),
             ));
         }
-        for draft in drafts.iter_mut().filter(|draft| draft.name.starts_with(&format!("{group}."))) {
+        for draft in drafts
+            .iter_mut()
+            .filter(|draft| draft.name.starts_with(&format!("{group}.")))
+        {
             draft.override_case("linear", linear.scale.as_ref(), linear.unit.as_deref());
         }
     }
@@ -82,11 +103,17 @@ fn scale_linear_inputs(drafts: &mut [Draft], options: &Options) -> Vec<ProfileEr
 impl Rack {
     /// Gives the tags of the read assembly their mirrors, and those of the write assembly their route.
     fn new(profile: &mut Profile, options: &Options) -> Result<Self, Vec<ProfileError>> {
-        let write_start = options.get("write_assembly_start").and_then(|start| u16::try_from(start.as_integer()?).ok());
+        let write_start = options
+            .get("write_assembly_start")
+            .and_then(|start| u16::try_from(start.as_integer()?).ok());
         let write_start = write_start.unwrap_or(WRITE_START);
         let [read, write] = ["read_assembly", "write_assembly"].map(|name| options.list(name));
         let bit_words = read.iter().chain(write).filter(|entry| entry.is_array()).count();
-        let longer = if read.len() < write.len() { "write_assembly" } else { "read_assembly" };
+        let longer = if read.len() < write.len() {
+            "write_assembly"
+        } else {
+            "read_assembly"
+        };
         if read.len() + write.len() > MAX_WORDS || bit_words > MAX_BIT_WORDS {
             let cause = format!(
                 "the two assemblies hold at most {MAX_WORDS} words together, {MAX_BIT_WORDS} of them bit words"
@@ -122,7 +149,10 @@ impl Rack {
             match writing {
                 Some(writing) if writing.mode == WriteMode::Once => {
                     let cause = "only reading it back shows that the list is right, so its write_mode cannot be once";
-                    errors.push(option_error("write_assembly", format!("{name} is in the write assembly: {cause}")));
+                    errors.push(option_error(
+                        "write_assembly",
+                        format!("{name} is in the write assembly: {cause}"),
+                    ));
                 }
                 Some(writing) => writing.route = Route::Assembly(mirror),
                 None => errors.push(option_error(
@@ -131,7 +161,14 @@ impl Rack {
                 )),
             }
         }
-        if errors.is_empty() { Ok(Self { words, advice: advice(profile) }) } else { Err(errors) }
+        if errors.is_empty() {
+            Ok(Self {
+                words,
+                advice: advice(profile),
+            })
+        } else {
+            Err(errors)
+        }
     }
 }
 
@@ -148,7 +185,10 @@ fn members(
         let span = Span::new(Space::Holding, start + offset, 1);
         let names = entry.as_array().map_or(std::slice::from_ref(entry), Vec::as_slice);
         if names.len() > 16 {
-            errors.push(option_error(option, format!("word {offset} of options.{option} has more than 16 bits")));
+            errors.push(option_error(
+                option,
+                format!("word {offset} of options.{option} has more than 16 bits"),
+            ));
             continue;
         }
         for (bit, name) in (0..).zip(names).filter(|(_, name)| name.as_str() != Some("")) {
@@ -157,7 +197,13 @@ fn members(
                     errors.push(option_error(option, format!("{name} is in options.{option} twice")))
                 }
                 // West's tool makes a bit word of any word that is given a bit.
-                Ok((index, is_bit)) => members.push((index, Mirror { span, bit: is_bit.then_some(bit) })),
+                Ok((index, is_bit)) => members.push((
+                    index,
+                    Mirror {
+                        span,
+                        bit: is_bit.then_some(bit),
+                    },
+                )),
                 Err(cause) => errors.push(option_error(option, format!("options.{option}: {cause}"))),
             }
         }
@@ -168,11 +214,19 @@ fn members(
 /// The input flags that are not `members` themselves, but are bits of a one-loop module's status word that is.
 /// On other modules the manual does not say which loop those bits belong to.
 fn flags_in_status_words(profile: &Profile, members: &[(TagIndex, Mirror)]) -> Vec<(TagIndex, Mirror)> {
-    let span_of = |tag: TagIndex| members.iter().find(|(member, _)| *member == tag).map(|(_, mirror)| mirror.span);
+    let span_of = |tag: TagIndex| {
+        members
+            .iter()
+            .find(|(member, _)| *member == tag)
+            .map(|(_, mirror)| mirror.span)
+    };
     let mut flags = Vec::new();
     for module in &profile.modules {
         let find = |name: &str| profile.require(&format!("m{}.{name}", module.number)).ok();
-        let Some(span) = find("status_word").and_then(span_of).filter(|_| find("loop2.pv").is_none()) else {
+        let Some(span) = find("status_word")
+            .and_then(span_of)
+            .filter(|_| find("loop2.pv").is_none())
+        else {
             continue;
         };
         for (bit, name) in (0..).zip(["loop1.over_range", "loop1.under_range", "loop1.sensor_break"]) {
@@ -191,7 +245,11 @@ fn member(profile: &Profile, name: &toml::Value, among_bits: bool) -> Result<(Ta
         .require(name)
         .map_err(|_| format!("this rack has no tag {name}{}", text::did_you_mean(name, known())))?;
     let wire = profile.tag(index).wire().filter(|wire| wire.span.count == 1);
-    match wire.ok_or_else(|| format!("{name} is not one word or bit of the rack"))?.coding.field {
+    match wire
+        .ok_or_else(|| format!("{name} is not one word or bit of the rack"))?
+        .coding
+        .field
+    {
         Some(BitField { bits: 1, .. }) => Ok((index, true)),
         _ if among_bits => Err(format!("{name} is not a bit; give it a word of its own")),
         _ => Ok((index, false)),
@@ -199,8 +257,15 @@ fn member(profile: &Profile, name: &toml::Value, among_bits: bool) -> Result<(Ta
 }
 
 fn advice(profile: &Profile) -> Vec<String> {
-    let urgent = || profile.tags().iter().filter(|tag| tag.poll == Poll::Fast && tag.module() != 0);
-    let direct: Vec<_> = urgent().filter(|tag| tag.wire().is_some_and(|wire| wire.mirror.is_none())).collect();
+    let urgent = || {
+        profile
+            .tags()
+            .iter()
+            .filter(|tag| tag.poll == Poll::Fast && tag.module() != 0)
+    };
+    let direct: Vec<_> = urgent()
+        .filter(|tag| tag.wire().is_some_and(|wire| wire.mirror.is_none()))
+        .collect();
     let mut advice = vec!["the manual means direct access to modules for set-up and diagnosis; tagwire also polls with it, and keeps the rack's gap".to_owned()];
     if direct.is_empty() {
         return advice;
@@ -229,8 +294,9 @@ impl Driver for Rack {
     /// A blank word counts as a value only if another word of this same reply shows that its module is there.
     fn check_mirrors(&self, span: Span, data: &[u8]) -> MirrorCheck {
         let words = (span.start..=u16::MAX).zip(data.chunks_exact(2));
-        let words: Vec<_> =
-            words.filter_map(|(address, bytes)| Some((address, self.words.get(&address)?, bytes == BLANK))).collect();
+        let words: Vec<_> = words
+            .filter_map(|(address, bytes)| Some((address, self.words.get(&address)?, bytes == BLANK)))
+            .collect();
         let of = |module: u8| words.iter().filter(move |(_, word, _)| word.modules.contains(&module));
         let shows = |module: u8| of(module).any(|(_, _, blank)| !blank);
         let mut check = MirrorCheck::default();
@@ -240,7 +306,10 @@ impl Driver for Rack {
             }
             for &module in &word.modules {
                 let own_words = of(module).filter(|(_, word, _)| word.modules.len() == 1).count();
-                let absent = AbsentModule { number: module, reason: "its words in the read assembly are blank" };
+                let absent = AbsentModule {
+                    number: module,
+                    reason: "its words in the read assembly are blank",
+                };
                 if own_words > 1 && !shows(module) && !check.absent.contains(&absent) {
                     check.absent.push(absent);
                 }

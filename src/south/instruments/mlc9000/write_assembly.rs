@@ -34,9 +34,19 @@ struct Part {
 impl Part {
     /// The part of a tag that holds `raw`.
     fn new(tag: TagIndex, wire: &Wire, mirror: Mirror, raw: u64) -> Self {
-        let Some(bit) = mirror.bit else { return Self { tag, mask: u16::MAX, bits: raw as u16 } };
+        let Some(bit) = mirror.bit else {
+            return Self {
+                tag,
+                mask: u16::MAX,
+                bits: raw as u16,
+            };
+        };
         let own_bit = raw >> wire.coding.field.map_or(0, |field| field.lowest) & 1;
-        Self { tag, mask: 1 << bit, bits: (own_bit as u16) << bit }
+        Self {
+            tag,
+            mask: 1 << bit,
+            bits: (own_bit as u16) << bit,
+        }
     }
 
     fn is_in(self, word: u16) -> bool {
@@ -90,20 +100,31 @@ impl WriteAssembly {
                 words.entry(mirror.span).or_default().push(index);
             }
         }
-        Self { words, proven: BTreeSet::new(), barred: false }
+        Self {
+            words,
+            proven: BTreeSet::new(),
+            barred: false,
+        }
     }
 
     /// The parts of the target's word as its members hold them, each read from its own module.
     fn parts(&self, target: Target, held: u64, since: Instant, context: &JobContext) -> Result<Vec<Part>, Obstacle> {
         let mirror = carried(target)?;
-        let since = context.now.instant.checked_sub(MAX_MEMBER_AGE).map_or(since, |oldest| oldest.max(since));
+        let since = context
+            .now
+            .instant
+            .checked_sub(MAX_MEMBER_AGE)
+            .map_or(since, |oldest| oldest.max(since));
         let part = |&index: &TagIndex| {
             if index == target.encoded.tag {
                 return Ok(Part::new(index, target.wire, mirror, held));
             }
             let tag = context.config.profile.tag(index);
             let unknown = || {
-                Obstacle::NotReady(format!("the rack is not ready: {}, which shares the word, is unknown", tag.name))
+                Obstacle::NotReady(format!(
+                    "the rack is not ready: {}, which shares the word, is unknown",
+                    tag.name
+                ))
             };
             let (wire, mirror) = tag.wire().zip(mirror_of(tag)).ok_or_else(unknown)?;
             if (context.module_status)(wire.span.module) != ModuleStatus::Ready {
@@ -124,7 +145,9 @@ impl WriteAssembly {
     /// The data that undoes a write from before a restart, unless another member has changed with it.
     fn rebuild_undo(&self, word: u16, unseen: UnseenWrite, context: &JobContext) -> Result<Option<Vec<u8>>, Obstacle> {
         let parts = self.parts(unseen.target, unseen.held, unseen.since, context)?;
-        let others_agree = parts.iter().all(|part| part.tag == unseen.target.encoded.tag || part.is_in(word));
+        let others_agree = parts
+            .iter()
+            .all(|part| part.tag == unseen.target.encoded.tag || part.is_in(word));
         Ok(others_agree.then(|| compose(word, &parts).to_be_bytes().to_vec()))
     }
 }
@@ -150,7 +173,10 @@ impl IndirectRoute for WriteAssembly {
         if word == BLANK && compose(0, &parts) != BLANK {
             return Err(blank(span));
         }
-        if let Some(part) = parts.iter().find(|part| !self.proven.contains(&part.tag) && !part.is_in(word)) {
+        if let Some(part) = parts
+            .iter()
+            .find(|part| !self.proven.contains(&part.tag) && !part.is_in(word))
+        {
             let name = &context.config.profile.tag(part.tag).name;
             return Err(failed(format!(
                 "{span} does not hold the value of {name}, so nothing was written; check options.write_assembly against the rack"
@@ -159,7 +185,12 @@ impl IndirectRoute for WriteAssembly {
         let before = compose(word, &parts);
         let after = Part::new(target.encoded.tag, target.wire, mirror, target.encoded.raw).put_into(before);
         let [data, undo] = [after, before].map(|word| word.to_be_bytes().to_vec());
-        Ok(WriteFrame { span, data, pinned: true, undo: Some(undo) })
+        Ok(WriteFrame {
+            span,
+            data,
+            pinned: true,
+            undo: Some(undo),
+        })
     }
 
     fn confirm(&mut self, tag: TagIndex) {
@@ -195,12 +226,21 @@ impl IndirectRoute for WriteAssembly {
         }
         self.barred = true;
         // The members' values from before the write, since a wrong list may have let it change one of them.
-        let undo = if undo.is_some() { undo } else { self.rebuild_undo(word, unseen, context)? };
+        let undo = if undo.is_some() {
+            undo
+        } else {
+            self.rebuild_undo(word, unseen, context)?
+        };
         Ok(Some(Misdirection {
             explanation:
                 "options.write_assembly does not match the rack, so no more assembly writes are made until a reload"
                     .to_owned(),
-            undo: undo.map(|data| WriteFrame { span, data, pinned: false, undo: None }),
+            undo: undo.map(|data| WriteFrame {
+                span,
+                data,
+                pinned: false,
+                undo: None,
+            }),
         }))
     }
 }

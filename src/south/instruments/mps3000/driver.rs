@@ -4,7 +4,12 @@ use crate::model::{Quality, Reading, TagIndex, Value};
 use crate::profile::driver::{AttachError, Driver, DriverKind, Options};
 use crate::profile::{Origin, Profile, Values};
 
-pub const DRIVER: DriverKind = DriverKind { name: "trip_log", derives_tags: true, prepare: None, attach };
+pub const DRIVER: DriverKind = DriverKind {
+    name: "trip_log",
+    derives_tags: true,
+    prepare: None,
+    attach,
+};
 
 #[derive(Debug)]
 struct TripLog {
@@ -46,15 +51,29 @@ impl TripLog {
                 time: profile.require(&format!("{name}.time"))?,
             })
         };
-        let count = 1 + (2..).take_while(|number| profile.require(&format!("trip{number}.cause")).is_ok()).count();
+        let count = 1
+            + (2..)
+                .take_while(|number| profile.require(&format!("trip{number}.cause")).is_ok())
+                .count();
         let trips = |prefix: &str| -> Result<Vec<Trip>, AttachError> {
             (1..=count).map(|number| trip(format!("{prefix}{number}"))).collect()
         };
         let (slots, ordered) = (trips("trip_slot")?, trips("trip")?);
         let pointer = profile.require("trip_pointer").ok();
         let last_cause = profile.require("trip_cause").ok();
-        let inputs = slots.iter().flat_map(|slot| [slot.cause, slot.time]).chain(pointer).chain(last_cause).collect();
-        Ok(Self { slots, ordered, pointer, last_cause, inputs })
+        let inputs = slots
+            .iter()
+            .flat_map(|slot| [slot.cause, slot.time])
+            .chain(pointer)
+            .chain(last_cause)
+            .collect();
+        Ok(Self {
+            slots,
+            ordered,
+            pointer,
+            last_cause,
+            inputs,
+        })
     }
 
     fn is_used(&self, slot: usize, values: &dyn Values) -> bool {
@@ -72,8 +91,16 @@ impl TripLog {
             _ => Vec::new(),
         };
         let used = |slot: &usize| self.is_used(*slot, values);
-        let pointed: Vec<_> = pointed.into_iter().map(|slot| slot.rem_euclid(count) as usize).filter(used).collect();
-        if pointed.is_empty() { (0..self.slots.len()).filter(used).collect() } else { pointed }
+        let pointed: Vec<_> = pointed
+            .into_iter()
+            .map(|slot| slot.rem_euclid(count) as usize)
+            .filter(used)
+            .collect();
+        if pointed.is_empty() {
+            (0..self.slots.len()).filter(used).collect()
+        } else {
+            pointed
+        }
     }
 
     /// The candidate that agrees with the latest cause. Dates only settle a tie, since the clock can be reset.
@@ -94,7 +121,11 @@ impl Driver for TripLog {
     }
 
     fn derive(&self, tag: TagIndex, values: &dyn Values) -> Reading {
-        let age = self.ordered.iter().position(|trip| trip.cause == tag || trip.time == tag).ok_or(Quality::Invalid)?;
+        let age = self
+            .ordered
+            .iter()
+            .position(|trip| trip.cause == tag || trip.time == tag)
+            .ok_or(Quality::Invalid)?;
         // The order is known only when every input is.
         for input in &self.inputs {
             if let Err(quality @ (Quality::Unread | Quality::CommLost | Quality::Stale | Quality::Refused)) =
@@ -105,8 +136,17 @@ impl Driver for TripLog {
         }
         let (newest, count) = (self.newest(values).ok_or(Quality::NotApplicable)?, self.slots.len());
         let backwards = (0..count).map(|step| (newest + count - step) % count);
-        let slot = backwards.filter(|slot| self.is_used(*slot, values)).nth(age).ok_or(Quality::NotApplicable)?;
+        let slot = backwards
+            .filter(|slot| self.is_used(*slot, values))
+            .nth(age)
+            .ok_or(Quality::NotApplicable)?;
         let slot = &self.slots[slot];
-        values.get(if self.ordered[age].cause == tag { slot.cause } else { slot.time }).cloned()
+        values
+            .get(if self.ordered[age].cause == tag {
+                slot.cause
+            } else {
+                slot.time
+            })
+            .cloned()
     }
 }

@@ -5,8 +5,22 @@ use crate::profile::ascii;
 
 /// All its Modbus words.
 pub const WORDS: Span = Span::new(Space::Holding, 0x100, 0x15);
-pub const TEMPERATURE: Span = Span::new(Space::Code { code: *b"TE", page: None }, 0, 1);
-pub const INPUT_TYPE: Span = Span::new(Space::Code { code: *b"IN", page: None }, 0, 1);
+pub const TEMPERATURE: Span = Span::new(
+    Space::Code {
+        code: *b"TE",
+        page: None,
+    },
+    0,
+    1,
+);
+pub const INPUT_TYPE: Span = Span::new(
+    Space::Code {
+        code: *b"IN",
+        page: None,
+    },
+    0,
+    1,
+);
 
 pub fn is_its_input_type(data: &[u8]) -> bool {
     matches!(ascii::read_hex(data), Ok(0..=7))
@@ -14,8 +28,29 @@ pub fn is_its_input_type(data: &[u8]) -> bool {
 
 /// It has no word that names it, so its settings must all be possible ones.
 pub fn are_its_words(words: &[u16]) -> bool {
-    let &[_, setpoint, _, _, _, _, _, _, _, lowest, highest, _, _, integral, derivative, _, cycle, _, _, _, program] =
-        words
+    let &[
+        _,
+        setpoint,
+        _,
+        _,
+        _,
+        _,
+        _,
+        _,
+        _,
+        lowest,
+        highest,
+        _,
+        _,
+        integral,
+        derivative,
+        _,
+        cycle,
+        _,
+        _,
+        _,
+        program,
+    ] = words
     else {
         return false;
     };

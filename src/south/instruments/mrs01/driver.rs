@@ -6,7 +6,12 @@ use crate::model::{Quality, Service, Space, Span, Time, Value};
 use crate::profile::Profile;
 use crate::profile::driver::{AttachError, Driver, DriverKind, LogSample, Options};
 
-pub const DRIVER: DriverKind = DriverKind { name: "mrs01", derives_tags: false, prepare: None, attach };
+pub const DRIVER: DriverKind = DriverKind {
+    name: "mrs01",
+    derives_tags: false,
+    prepare: None,
+    attach,
+};
 
 const SAMPLES: u16 = 256;
 const SAMPLES_PER_READ: u16 = 61;
@@ -38,11 +43,17 @@ impl Driver for Mrs01 {
         let samples = (0..SAMPLES)
             .step_by(SAMPLES_PER_READ.into())
             .map(|first| Span::new(POINTER.space, 1 + 4 * first, 4 * SAMPLES_PER_READ.min(SAMPLES - first)));
-        [self.period, POINTER].into_iter().chain(samples).chain([POINTER]).collect()
+        [self.period, POINTER]
+            .into_iter()
+            .chain(samples)
+            .chain([POINTER])
+            .collect()
     }
 
     fn log(&self, answers: &[Vec<u8>], now: Time) -> Option<Vec<LogSample>> {
-        let [period, before, samples @ .., after] = answers else { return None };
+        let [period, before, samples @ .., after] = answers else {
+            return None;
+        };
         let period = Duration::from_secs(u16::from_be_bytes(period[..].try_into().ok()?).into());
         let newest = usize::from(*before.first()?);
         // Samples taken during the download replaced the oldest ones, perhaps before we read those.
@@ -57,7 +68,10 @@ impl Driver for Mrs01 {
             timed &= sample != 0.0;
             if sample != 0.0 {
                 let time = timed.then(|| now.minus(period * (age as u32 + u32::from(overwritten))));
-                log.push(LogSample { time, reading: Value::parse_number(&sample.to_string()).ok_or(Quality::Invalid) });
+                log.push(LogSample {
+                    time,
+                    reading: Value::parse_number(&sample.to_string()).ok_or(Quality::Invalid),
+                });
             }
         }
         log.reverse();

@@ -6,5 +6,9 @@ pub fn is_its_name(name: &str) -> bool {
 
 /// The first digit of its variant, if the name gives that.
 pub fn variant(name: &str) -> Option<char> {
-    name.split_once("01-")?.1.chars().next().filter(|digit| ('1'..='3').contains(digit))
+    name.split_once("01-")?
+        .1
+        .chars()
+        .next()
+        .filter(|digit| ('1'..='3').contains(digit))
 }

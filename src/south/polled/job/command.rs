@@ -26,7 +26,9 @@ impl CommandJob {
     pub fn next(&mut self, order: &WriteOrder, context: &JobContext) -> Result<Step, WriteOutcome> {
         let writing = context.config.profile.tag(order.tag).writing.as_deref();
         let unfit = || WriteState::Failed.because("its profile gives this command nothing that can be sent");
-        let Some(Route::Frames(frames, rest)) = writing.map(|writing| &writing.route) else { return Err(unfit()) };
+        let Some(Route::Frames(frames, rest)) = writing.map(|writing| &writing.route) else {
+            return Err(unfit());
+        };
         let frame = frames.get(self.acknowledged).ok_or_else(unfit)?;
         self.frames = frames.len();
         if usize::from(order.attempts) > self.acknowledged {
@@ -45,10 +47,24 @@ impl CommandJob {
                 Some(clock_field(time, field))
             }
         };
-        let raw = number.map(|number| frame.coding.raw_of_count(number.into(), 0).ok_or_else(unfit)).transpose()?;
+        let raw = number
+            .map(|number| frame.coding.raw_of_count(number.into(), 0).ok_or_else(unfit))
+            .transpose()?;
         let data = raw.map(|raw| frame.coding.store(frame.span, raw)).unwrap_or_default();
-        let rest = if self.acknowledged + 1 == frames.len() { *rest } else { Duration::ZERO };
-        Ok(Step::new(frame.span, Action::Write { tag: order.tag, data, rest }, context.now.instant))
+        let rest = if self.acknowledged + 1 == frames.len() {
+            *rest
+        } else {
+            Duration::ZERO
+        };
+        Ok(Step::new(
+            frame.span,
+            Action::Write {
+                tag: order.tag,
+                data,
+                rest,
+            },
+            context.now.instant,
+        ))
     }
 
     pub fn wrote(&mut self, delivery: Delivery) {

@@ -53,8 +53,9 @@ impl Delivery {
             Self::Busy(exception) | Self::Refused(exception) => {
                 WriteState::Failed.because(format!("the instrument refused {frame} with {exception}"))
             }
-            Self::Uncertain(exception) => WriteState::Unknown
-                .because(format!("the instrument answered {frame} with {exception}, but may have done it; {advice}")),
+            Self::Uncertain(exception) => WriteState::Unknown.because(format!(
+                "the instrument answered {frame} with {exception}, but may have done it; {advice}"
+            )),
             Self::Unanswered(fault) => {
                 WriteState::Unknown.because(format!("{frame} was sent, but no valid reply came ({fault}); {advice}"))
             }

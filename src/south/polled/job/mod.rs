@@ -62,12 +62,25 @@ pub enum Action {
 
 impl Step {
     fn new(span: Span, action: Action, now: Instant) -> Self {
-        Self { span, action, not_before: now, leads_pair: false, pinned: false }
+        Self {
+            span,
+            action,
+            not_before: now,
+            leads_pair: false,
+            pinned: false,
+        }
     }
 
     fn write(tag: TagIndex, frame: &WriteFrame, now: Instant) -> Self {
-        let action = Action::Write { tag, data: frame.data.clone(), rest: Duration::ZERO };
-        Self { pinned: frame.pinned, ..Self::new(frame.span, action, now) }
+        let action = Action::Write {
+            tag,
+            data: frame.data.clone(),
+            rest: Duration::ZERO,
+        };
+        Self {
+            pinned: frame.pinned,
+            ..Self::new(frame.span, action, now)
+        }
     }
 }
 
@@ -127,7 +140,14 @@ impl Job {
             Kind::Command => Work::Command(CommandJob::default()),
             Kind::Live | Kind::Setting => Work::Value(Box::new(ValueJob::new(&order, profile, now))),
         };
-        Self { order, preparation_refusals: 0, permit: Permit::None, sent_at: None, taken_at: now, work }
+        Self {
+            order,
+            preparation_refusals: 0,
+            permit: Permit::None,
+            sent_at: None,
+            taken_at: now,
+            work,
+        }
     }
 
     /// Whether the instrument may have carried out a frame of it.
@@ -140,15 +160,20 @@ impl Job {
         let next = self.advance(route, context);
         let previous = || self.order.previous.clone();
         match next {
-            NextStep::End(outcome) => {
-                NextStep::End(WriteOutcome { previous: outcome.previous.or_else(previous), ..outcome })
-            }
+            NextStep::End(outcome) => NextStep::End(WriteOutcome {
+                previous: outcome.previous.or_else(previous),
+                ..outcome
+            }),
             // Every write frame needs a permit of its own, whatever it is for.
-            NextStep::Step(step @ Step { action: Action::Write { .. }, .. })
-                if !matches!(self.permit, Permit::Granted(_)) =>
-            {
-                NextStep::Step(Step { action: Action::Ask { previous: previous() }, ..step })
-            }
+            NextStep::Step(
+                step @ Step {
+                    action: Action::Write { .. },
+                    ..
+                },
+            ) if !matches!(self.permit, Permit::Granted(_)) => NextStep::Step(Step {
+                action: Action::Ask { previous: previous() },
+                ..step
+            }),
             NextStep::Step(_) | NextStep::Wait => next,
         }
     }
@@ -169,7 +194,9 @@ impl Job {
         let is_reachable = context.status == DeviceStatus::Online && module == ModuleStatus::Ready;
         match &mut self.work {
             _ if !is_reachable || matches!(self.permit, Permit::Asked) => NextStep::Wait,
-            Work::Command(job) => job.next(&self.order, context).map_or_else(NextStep::End, NextStep::Step),
+            Work::Command(job) => job
+                .next(&self.order, context)
+                .map_or_else(NextStep::End, NextStep::Step),
             Work::Value(job) => job.next(&mut self.order, route, context),
         }
     }
@@ -213,7 +240,9 @@ impl Job {
 
     /// The permit for its [`Action::Write`], which from now on counts as sent.
     pub fn take_permit(&mut self) -> Option<SendPermit> {
-        let Permit::Granted(permit) = std::mem::replace(&mut self.permit, Permit::None) else { return None };
+        let Permit::Granted(permit) = std::mem::replace(&mut self.permit, Permit::None) else {
+            return None;
+        };
         self.order.attempts = self.order.attempts.saturating_add(1);
         Some(permit)
     }

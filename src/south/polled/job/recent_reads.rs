@@ -41,14 +41,28 @@ impl RecentReads {
     }
 
     pub fn since(&self, wanted: Span, since: Instant) -> Seen<'_> {
-        let covering = self.latest.overlapping(wanted).filter(|(span, read)| span.covers(wanted) && read.time >= since);
-        let Some((span, read)) = covering.max_by_key(|(_, read)| read.time) else { return Seen::NotYet };
-        read.data.as_ref().and_then(|data| span.slice(data, wanted)).map_or(Seen::Unreadable, Seen::Holding)
+        let covering = self
+            .latest
+            .overlapping(wanted)
+            .filter(|(span, read)| span.covers(wanted) && read.time >= since);
+        let Some((span, read)) = covering.max_by_key(|(_, read)| read.time) else {
+            return Seen::NotYet;
+        };
+        read.data
+            .as_ref()
+            .and_then(|data| span.slice(data, wanted))
+            .map_or(Seen::Unreadable, Seen::Holding)
     }
 
     /// As [`Self::since`], but only if no frame has gone to the device afterwards.
     pub fn just_now(&self, wanted: Span, since: Instant) -> Seen<'_> {
-        let was_last = self.last_frame.is_some_and(|span| span.module == wanted.module && span.covers(wanted));
-        if was_last { self.since(wanted, since) } else { Seen::NotYet }
+        let was_last = self
+            .last_frame
+            .is_some_and(|span| span.module == wanted.module && span.covers(wanted));
+        if was_last {
+            self.since(wanted, since)
+        } else {
+            Seen::NotYet
+        }
     }
 }

@@ -81,10 +81,18 @@ pub fn direct_frame(target: Target, since: Instant, context: &JobContext) -> Res
     let pinned = shares_word(target);
     let (span, data) = match target.route {
         Route::Coil(coil) => (*coil, vec![u8::from(raw != 0)]),
-        _ if pinned => (own, coding.store(own, coding.merge(current_word(target, since, context)?, raw))),
+        _ if pinned => (
+            own,
+            coding.store(own, coding.merge(current_word(target, since, context)?, raw)),
+        ),
         _ => (own, coding.store(own, raw)),
     };
-    Ok(WriteFrame { span, data, pinned, undo: None })
+    Ok(WriteFrame {
+        span,
+        data,
+        pinned,
+        undo: None,
+    })
 }
 
 /// The word that holds the tag, whose other bits the write must keep.
@@ -106,9 +114,10 @@ fn current_word(target: Target, since: Instant, context: &JobContext) -> Result<
         raw.is_some_and(|raw| profile.is_sentinel(index, raw, context.values))
     };
     match context.tags.overlapping(span).find(|index| is_no_value(*index)) {
-        Some(index) => {
-            Err(Obstacle::NotReady(format!("{span} holds a code for no value of {}", profile.tag(index).name)))
-        }
+        Some(index) => Err(Obstacle::NotReady(format!(
+            "{span} holds a code for no value of {}",
+            profile.tag(index).name
+        ))),
         None => Ok(word),
     }
 }

@@ -13,7 +13,10 @@ pub struct SpanMap<T> {
 
 impl<T> Default for SpanMap<T> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), max_count: 0 }
+        Self {
+            entries: BTreeMap::new(),
+            max_count: 0,
+        }
     }
 }
 
@@ -25,8 +28,16 @@ impl<T> SpanMap<T> {
 
     /// The entries of the same module that share an address with `wanted`.
     pub fn overlapping(&self, wanted: Span) -> impl Iterator<Item = (Span, &T)> {
-        let first = Span { start: wanted.start.saturating_sub(self.max_count), count: 0, ..wanted };
-        let last = Span { start: wanted.start.saturating_add(wanted.count), count: u16::MAX, ..wanted };
+        let first = Span {
+            start: wanted.start.saturating_sub(self.max_count),
+            count: 0,
+            ..wanted
+        };
+        let last = Span {
+            start: wanted.start.saturating_add(wanted.count),
+            count: u16::MAX,
+            ..wanted
+        };
         let nearby = self.entries.range(first..=last).map(|(span, value)| (*span, value));
         nearby.filter(move |(span, _)| span.overlaps(wanted))
     }
@@ -62,13 +73,21 @@ mod tests {
         let mut spans = Vec::new();
         for (module, space) in [(0, Space::Input), (0, Space::Holding), (1, Space::Holding)] {
             for start in [0, 1, 3, 7, 125, 126, 65_410, 65_535] {
-                spans.extend([1, 2, 125].map(|count| Span { module, space, start, count }));
+                spans.extend([1, 2, 125].map(|count| Span {
+                    module,
+                    space,
+                    start,
+                    count,
+                }));
             }
         }
         let mut map = SpanMap::default();
         spans.iter().for_each(|span| map.insert(*span, ()));
         for &wanted in &spans {
-            let expected = spans.iter().copied().filter(|span| span.module == wanted.module && span.overlaps(wanted));
+            let expected = spans
+                .iter()
+                .copied()
+                .filter(|span| span.module == wanted.module && span.overlaps(wanted));
             assert!(map.overlapping(wanted).map(|(span, ())| span).eq(expected), "{wanted}");
         }
     }

@@ -17,7 +17,14 @@ pub struct Target<'a> {
 impl<'a> Target<'a> {
     pub(super) fn of(profile: &'a Profile, encoded: &'a Encoded) -> Result<Self, WriteOutcome> {
         let tag = profile.tag(encoded.tag);
-        let target = || Some(Self { tag, wire: tag.wire()?, route: &tag.writing.as_ref()?.route, encoded });
+        let target = || {
+            Some(Self {
+                tag,
+                wire: tag.wire()?,
+                route: &tag.writing.as_ref()?.route,
+                encoded,
+            })
+        };
         target().ok_or_else(|| WriteState::Failed.because(format!("{} cannot be written", tag.name)))
     }
 
@@ -33,7 +40,8 @@ impl<'a> Target<'a> {
 
     /// `raw`, for a message.
     pub(super) fn describe(self, raw: u64, context: &JobContext) -> String {
-        self.value(raw, context).map_or_else(|| "something else".to_owned(), |value| value.to_string())
+        self.value(raw, context)
+            .map_or_else(|| "something else".to_owned(), |value| value.to_string())
     }
 
     /// Whether `raw` is the value that is being written.

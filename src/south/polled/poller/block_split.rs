@@ -34,7 +34,9 @@ impl Blocks {
         profile: &Profile,
         now: Instant,
     ) -> Option<LostTags> {
-        self.update(index, |scheduled| scheduled.failures = scheduled.failures.saturating_add(1));
+        self.update(index, |scheduled| {
+            scheduled.failures = scheduled.failures.saturating_add(1)
+        });
         let scheduled = &self[index];
         let parts = health_of_parts(scheduled, failure, profile)
             .and_then(|health| Some((health, scheduled.block.halves(profile)?)));
@@ -57,8 +59,10 @@ impl Blocks {
             SplitOrigin::JoinedAfterSuccess(_) | SplitOrigin::KeptApart => SplitOrigin::KeptApart,
         };
         let parts = halves.map(|block| {
-            let mut part =
-                ScheduledBlock { expires: scheduled.expires, ..ScheduledBlock::new(block, health, origin, profile) };
+            let mut part = ScheduledBlock {
+                expires: scheduled.expires,
+                ..ScheduledBlock::new(block, health, origin, profile)
+            };
             part.wake(profile, now);
             part
         });
@@ -93,7 +97,9 @@ impl Blocks {
         let first = index - self[..index].iter().rev().take_while(is_sibling).count();
         let parts = &self[first..index + self[index..].iter().take_while(is_sibling).count()];
         if parts.len() < 2
-            || !parts.iter().all(|part| matches!(part.health, BlockHealth::Silent | BlockHealth::Refused))
+            || !parts
+                .iter()
+                .all(|part| matches!(part.health, BlockHealth::Silent | BlockHealth::Refused))
         {
             return;
         }
@@ -116,7 +122,9 @@ impl Blocks {
             ) => Some((scheduled.block.span.module, scheduled.block.span.space, parent_start)),
             _ => None,
         };
-        let [first, second, ..] = &self[index..] else { return false };
+        let [first, second, ..] = &self[index..] else {
+            return false;
+        };
         let touching = first.block.span.end() >= second.block.span.start.into();
         let Some((.., start)) = parent_start(first).filter(|parent| touching && Some(*parent) == parent_start(second))
         else {
@@ -128,7 +136,12 @@ impl Blocks {
             due: first.due.into_iter().chain(second.due).min(),
             expires: first.expires.into_iter().chain(second.expires).min(),
             rank: first.rank.min(second.rank),
-            ..ScheduledBlock::new(block, BlockHealth::Untried, SplitOrigin::JoinedAfterSuccess(start), profile)
+            ..ScheduledBlock::new(
+                block,
+                BlockHealth::Untried,
+                SplitOrigin::JoinedAfterSuccess(start),
+                profile,
+            )
         };
         self.replace(index..=index + 1, [whole]);
         true
@@ -142,7 +155,11 @@ fn health_of_parts(scheduled: &ScheduledBlock, failure: ReadFailure, profile: &P
     let is_suspect = scheduled.failures >= MAX_FAILURES
         || scheduled.health == BlockHealth::Suspect
         || scheduled.health == BlockHealth::Untried && matches!(scheduled.origin, SplitOrigin::JoinedAfterSuccess(_));
-    let tries = if failure == ReadFailure::BadAddress { REFUSALS_BEFORE_NEW_SPLIT } else { SILENCES_BEFORE_NEW_SPLIT };
+    let tries = if failure == ReadFailure::BadAddress {
+        REFUSALS_BEFORE_NEW_SPLIT
+    } else {
+        SILENCES_BEFORE_NEW_SPLIT
+    };
     match failure {
         _ if lies_in(&profile.reads.all_or_none) => None,
         _ if scheduled.origin == SplitOrigin::JoinedAfterFailure && scheduled.failures < tries => None,
@@ -182,5 +199,9 @@ fn retry_whole(scheduled: &mut ScheduledBlock, failure: ReadFailure, now: Instan
     };
     scheduled.polled = None;
     scheduled.clear_expiry();
-    Some(LostTags { tags: scheduled.block.tags.clone(), quality, is_final: true })
+    Some(LostTags {
+        tags: scheduled.block.tags.clone(),
+        quality,
+        is_final: true,
+    })
 }

@@ -24,7 +24,13 @@ pub enum Rank {
 }
 
 impl Rank {
-    pub const ALL: [Self; 5] = [Self::Prerequisite, Self::Identity, Self::Fast, Self::Slow, Self::Settings];
+    pub const ALL: [Self; 5] = [
+        Self::Prerequisite,
+        Self::Identity,
+        Self::Fast,
+        Self::Slow,
+        Self::Settings,
+    ];
 
     pub fn of(poll: Poll) -> Self {
         match poll {
@@ -119,7 +125,10 @@ impl ScheduledBlock {
             held_expires: None,
             origin,
             is_new: false,
-            is_identity: profile.modules.iter().any(|module| block.tags.contains(&module.identity)),
+            is_identity: profile
+                .modules
+                .iter()
+                .any(|module| block.tags.contains(&module.identity)),
             block,
         }
     }
@@ -131,7 +140,12 @@ impl ScheduledBlock {
         }
         self.hasten(now);
         let is_identity = |tag| profile.modules.iter().any(|module| module.identity == tag);
-        if self.block.tags.iter().any(|tag| profile.is_prerequisite(*tag) && !is_identity(*tag)) {
+        if self
+            .block
+            .tags
+            .iter()
+            .any(|tag| profile.is_prerequisite(*tag) && !is_identity(*tag))
+        {
             self.rank = Rank::Prerequisite;
         }
     }
@@ -148,11 +162,23 @@ impl ScheduledBlock {
     }
 
     pub fn group(&self) -> Group {
-        Group { module: self.block.span.module, is_identity: self.is_identity, rank: self.rank, health: self.health }
+        Group {
+            module: self.block.span.module,
+            is_identity: self.is_identity,
+            rank: self.rank,
+            health: self.health,
+        }
     }
 
     fn queued(&self) -> Option<(Group, Queued)> {
-        Some((self.group(), Queued { due: self.due?, is_direct: !self.block.mirrored, span: self.block.span }))
+        Some((
+            self.group(),
+            Queued {
+                due: self.due?,
+                is_direct: !self.block.mirrored,
+                span: self.block.span,
+            },
+        ))
     }
 }
 
@@ -167,7 +193,10 @@ impl Deref for Blocks {
 impl Blocks {
     pub fn new(mut by_address: Vec<ScheduledBlock>) -> Self {
         by_address.sort_by_key(|scheduled| scheduled.block.span);
-        let mut blocks = Self { by_address, queues: BTreeMap::new() };
+        let mut blocks = Self {
+            by_address,
+            queues: BTreeMap::new(),
+        };
         (0..blocks.len()).for_each(|index| blocks.requeue(None, blocks[index].queued()));
         blocks
     }
@@ -178,13 +207,22 @@ impl Blocks {
 
     /// The positions of the blocks that read all of `wanted`.
     fn covering(&self, wanted: Span) -> impl Iterator<Item = usize> {
-        let end = self.partition_point(|scheduled| scheduled.block.span <= Span { count: u16::MAX, ..wanted });
+        let end = self.partition_point(|scheduled| {
+            scheduled.block.span
+                <= Span {
+                    count: u16::MAX,
+                    ..wanted
+                }
+        });
         let is_near = move |index: &usize| {
             let span = self[*index].block.span;
             (span.module, span.space) == (wanted.module, wanted.space)
                 && u32::from(span.start) + MAX_BLOCK_LENGTH >= wanted.end()
         };
-        (0..end).rev().take_while(is_near).filter(move |index| self[*index].block.span.covers(wanted))
+        (0..end)
+            .rev()
+            .take_while(is_near)
+            .filter(move |index| self[*index].block.span.covers(wanted))
     }
 
     pub fn get(&self, span: Span) -> Option<&ScheduledBlock> {
@@ -200,7 +238,10 @@ impl Blocks {
     pub fn holding(&self, profile: &Profile, tags: &[TagIndex]) -> Vec<usize> {
         let holders = |&tag: &TagIndex| {
             let wire = profile.tag(tag).wire();
-            let spans = wire.map(|wire| wire.span).into_iter().chain(wire.and_then(|wire| Some(wire.mirror?.span)));
+            let spans = wire
+                .map(|wire| wire.span)
+                .into_iter()
+                .chain(wire.and_then(|wire| Some(wire.mirror?.span)));
             spans.filter_map(move |span| self.covering(span).find(|index| self[*index].block.tags.contains(&tag)))
         };
         let mut positions: Vec<_> = tags.iter().flat_map(holders).collect();
@@ -211,7 +252,9 @@ impl Blocks {
 
     /// Each group that has a due time, with its first block and its size.
     pub fn groups(&self) -> impl Iterator<Item = (Group, Queued, usize)> {
-        self.queues.iter().filter_map(|(group, queue)| Some((*group, *queue.first()?, queue.len())))
+        self.queues
+            .iter()
+            .filter_map(|(group, queue)| Some((*group, *queue.first()?, queue.len())))
     }
 
     /// `change` must leave the block's span as it is.

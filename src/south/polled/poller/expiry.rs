@@ -28,8 +28,11 @@ impl Expiry {
     pub fn renew(&mut self, scheduled: &mut ScheduledBlock, period: Duration, round: Duration, started: Instant) {
         if let Some(before) = scheduled.polled.replace(started) {
             let interval = started - before;
-            scheduled.achieved_interval =
-                Some(scheduled.achieved_interval.map_or(interval, |mean| (mean * 3 + interval) / 4));
+            scheduled.achieved_interval = Some(
+                scheduled
+                    .achieved_interval
+                    .map_or(interval, |mean| (mean * 3 + interval) / 4),
+            );
         }
         let interval = scheduled.achieved_interval.unwrap_or(round).max(period);
         self.set(scheduled, started + (interval * INTERVALS).max(MIN_LIFETIME));
@@ -49,15 +52,25 @@ impl Expiry {
         for index in 0..blocks.len() {
             blocks.update(index, |scheduled| {
                 if scheduled.expires.is_some_and(|expires| expires <= now) {
-                    expired.push(Expired { index, only_held_tags: false });
+                    expired.push(Expired {
+                        index,
+                        only_held_tags: false,
+                    });
                     scheduled.clear_expiry();
                     scheduled.due = scheduled.due.map(|due| due.min(now));
                 } else if scheduled.held_expires.take_if(|expires| *expires <= now).is_some() {
-                    expired.push(Expired { index, only_held_tags: true });
+                    expired.push(Expired {
+                        index,
+                        only_held_tags: true,
+                    });
                 }
             });
         }
-        let first = blocks.iter().flat_map(|scheduled| [scheduled.expires, scheduled.held_expires]).flatten().min();
+        let first = blocks
+            .iter()
+            .flat_map(|scheduled| [scheduled.expires, scheduled.held_expires])
+            .flatten()
+            .min();
         self.next_search = first.map(|first| first.max(now + MIN_SEARCH_PAUSE));
         expired
     }

@@ -64,7 +64,11 @@ impl Poller {
     pub fn new(device: Arc<Device>, now: Instant) -> Self {
         let schedule = PollSchedule::new(&device.config, now);
         Self {
-            live_blocks: schedule.blocks.iter().filter(|scheduled| scheduled.block.poll <= Poll::Slow).count() as u32,
+            live_blocks: schedule
+                .blocks
+                .iter()
+                .filter(|scheduled| scheduled.block.poll <= Poll::Slow)
+                .count() as u32,
             schedule,
             decoder: TagDecoder::new(device.config.profile.clone()),
             modules: Modules::new(device.profile()),
@@ -88,7 +92,9 @@ impl Poller {
 
     /// Whether a read of this block is expected to go unanswered.
     pub fn is_probe(&self, span: Span) -> bool {
-        self.blocks().get(span).is_some_and(|scheduled| scheduled.group().is_probe(&self.modules))
+        self.blocks()
+            .get(span)
+            .is_some_and(|scheduled| scheduled.group().is_probe(&self.modules))
     }
 
     /// The next poll within `budget`, whose gaps allow a frame from `opens` on.
@@ -100,9 +106,15 @@ impl Poller {
         last_frame: Instant,
         now: Instant,
     ) -> Option<Offer> {
-        let next = self.schedule.next_poll(budget, opens.max(now), &self.modules, amid_writes)?;
+        let next = self
+            .schedule
+            .next_poll(budget, opens.max(now), &self.modules, amid_writes)?;
         // Overdue settings count as waiting only since the device's last frame, so they hold up no other device.
-        let due = if next.rank == Rank::Fast { next.due } else { next.due.max(last_frame) };
+        let due = if next.rank == Rank::Fast {
+            next.due
+        } else {
+            next.due.max(last_frame)
+        };
         Some(Offer {
             priority: Priority::Poll,
             not_before: next.not_before,
@@ -152,7 +164,11 @@ impl Poller {
         }
         let profile = self.device.profile();
         let lies_there = |tag: &TagIndex| profile.tag(*tag).wire().is_some_and(|wire| span.covers(wire.span));
-        Some(Block { span, tags: block.tags.iter().copied().filter(lies_there).collect(), ..*block })
+        Some(Block {
+            span,
+            tags: block.tags.iter().copied().filter(lies_there).collect(),
+            ..*block
+        })
     }
 
     /// Takes in the data of a part of a block.
@@ -174,7 +190,10 @@ impl Poller {
         let profile = self.device.profile();
         changed.extend(&reset);
         self.decoder.expect_change(changed.clone());
-        self.decoder.forget(reset.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()), Quality::Unread);
+        self.decoder.forget(
+            reset.into_iter().filter(|tag| profile.tag(*tag).wire().is_some()),
+            Quality::Unread,
+        );
         changed.retain(|tag| read_back.as_ref().is_none_or(|block| !block.tags.contains(tag)));
         self.decoder.want(changed);
     }
@@ -220,8 +239,9 @@ impl Poller {
     pub fn expire_all(&mut self, now: Instant) {
         let (profile, readings) = (self.device.profile(), self.decoder.readings());
         let is_there = |tag: &TagIndex| profile.tag(*tag).wire().is_some() && readings[*tag] != Err(Quality::Absent);
-        let (unread, read): (Vec<_>, Vec<_>) =
-            (0..readings.len()).filter(is_there).partition(|tag| readings[*tag] == Err(Quality::Unread));
+        let (unread, read): (Vec<_>, Vec<_>) = (0..readings.len())
+            .filter(is_there)
+            .partition(|tag| readings[*tag] == Err(Quality::Unread));
         self.decoder.forget(unread, Quality::Unread);
         self.decoder.forget(read, Quality::Stale);
         self.schedule.restart(profile, |_| true, now);
@@ -233,13 +253,21 @@ impl Poller {
         let expired = self.expiry.take_expired(&mut self.schedule.blocks, now);
         for &Expired { index, only_held_tags } in &expired {
             let block = &self.schedule.blocks[index].block;
-            let tags: Vec<_> =
-                if only_held_tags { self.decoder.held(&block.tags).collect() } else { block.tags.clone() };
+            let tags: Vec<_> = if only_held_tags {
+                self.decoder.held(&block.tags).collect()
+            } else {
+                block.tags.clone()
+            };
             let is_renewed_by_a_mirror =
                 |tag: &TagIndex| !block.mirrored && profile.tag(*tag).wire().is_some_and(|wire| wire.mirror.is_some());
-            let quality = if block.poll == Poll::Demand { Quality::Unread } else { Quality::Stale };
+            let quality = if block.poll == Poll::Demand {
+                Quality::Unread
+            } else {
+                Quality::Stale
+            };
             if !self.modules.state(block.span.module).is_absent() {
-                self.decoder.forget(tags.into_iter().filter(|tag| !is_renewed_by_a_mirror(tag)), quality);
+                self.decoder
+                    .forget(tags.into_iter().filter(|tag| !is_renewed_by_a_mirror(tag)), quality);
             }
         }
         !expired.is_empty()
@@ -277,18 +305,24 @@ impl Poller {
             match period {
                 // A watched setting is read more often only where the bus has room, so it lasts as long as any other.
                 Some(_) if scheduled.block.poll == Poll::Settings => {
-                    self.expiry.renew(scheduled, self.device.config.settings_interval, round, read.started)
+                    self.expiry
+                        .renew(scheduled, self.device.config.settings_interval, round, read.started)
                 }
                 Some(period) => self.expiry.renew(scheduled, period, round, read.started),
                 // It is read only around a write, and may be changed at the panel at any time afterwards.
-                None => self.expiry.set(scheduled, read.started + self.device.config.settings_interval),
+                None => self
+                    .expiry
+                    .set(scheduled, read.started + self.device.config.settings_interval),
             }
         });
     }
 
     fn decode(&mut self, index: usize, data: &[u8], now: Moment) {
-        let doubtful =
-            if self.blocks()[index].block.mirrored { self.watch(now).check_mirrors(index, data) } else { Vec::new() };
+        let doubtful = if self.blocks()[index].block.mirrored {
+            self.watch(now).check_mirrors(index, data)
+        } else {
+            Vec::new()
+        };
         let scheduled = &self.schedule.blocks[index];
         let identified = scheduled.is_identity.then_some(scheduled.block.span.module);
         self.decoder.take_reply(scheduled.block.area(), data, &doubtful);
@@ -309,11 +343,20 @@ impl Poller {
             self.doubt_module(span.module, now);
             return Finding::Nothing;
         }
-        let lost = self.schedule.blocks.read_failed(index, failure, self.device.profile(), now.instant);
-        let finding =
-            if lost.as_ref().is_some_and(|lost| lost.is_final) { Finding::Unreadable } else { Finding::Nothing };
+        let lost = self
+            .schedule
+            .blocks
+            .read_failed(index, failure, self.device.profile(), now.instant);
+        let finding = if lost.as_ref().is_some_and(|lost| lost.is_final) {
+            Finding::Unreadable
+        } else {
+            Finding::Nothing
+        };
         if let Some(lost) = lost.filter(|_| was_answered || !is_identity) {
-            let is_news = lost.tags.iter().any(|tag| self.decoder.readings()[*tag] != Err(lost.quality));
+            let is_news = lost
+                .tags
+                .iter()
+                .any(|tag| self.decoder.readings()[*tag] != Err(lost.quality));
             if is_news && lost.is_final && !is_identity {
                 tracing::warn!(device = %self.device.id(), "the tags at {span} are {}", lost.quality);
             }
@@ -329,7 +372,19 @@ impl Poller {
     }
 
     fn watch(&mut self, now: Moment) -> ModuleWatch<'_> {
-        let Self { device, modules, schedule, decoder, .. } = self;
-        ModuleWatch { device, modules, schedule, decoder, now }
+        let Self {
+            device,
+            modules,
+            schedule,
+            decoder,
+            ..
+        } = self;
+        ModuleWatch {
+            device,
+            modules,
+            schedule,
+            decoder,
+            now,
+        }
     }
 }

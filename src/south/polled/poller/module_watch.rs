@@ -39,7 +39,10 @@ impl ModuleWatch<'_> {
             self.set_state(module.number, ModuleState::Empty, module.reason);
         }
         for wire in block.tags.iter().filter_map(|tag| profile.tag(*tag).wire()) {
-            if wire.mirror.is_some_and(|mirror| check.doubtful.contains(&mirror.span.start)) {
+            if wire
+                .mirror
+                .is_some_and(|mirror| check.doubtful.contains(&mirror.span.start))
+            {
                 self.schedule.hasten(wire.span, self.now.instant);
             } else if self.modules.state(wire.span.module) == ModuleState::Empty {
                 self.set_state(wire.span.module, ModuleState::Unchecked, "");
@@ -57,13 +60,23 @@ impl ModuleWatch<'_> {
     }
 
     pub fn check_identity(&mut self, number: u8) {
-        let Some(module) = self.device.profile().modules.iter().find(|module| module.number == number) else { return };
+        let Some(module) = self
+            .device
+            .profile()
+            .modules
+            .iter()
+            .find(|module| module.number == number)
+        else {
+            return;
+        };
         let found = &self.decoder.readings()[module.identity];
         if found.as_ref() == Ok(&module.expected) {
             return self.set_state(number, ModuleState::Ok, "");
         }
-        let found =
-            found.as_ref().map_or_else(|_| "an unknown module".to_owned(), |name| name.to_string().to_uppercase());
+        let found = found.as_ref().map_or_else(
+            |_| "an unknown module".to_owned(),
+            |name| name.to_string().to_uppercase(),
+        );
         let expected = module.expected.to_string().to_uppercase();
         self.set_state(
             number,
@@ -96,8 +109,10 @@ impl ModuleWatch<'_> {
         } else {
             tracing::info!(device = %self.device.id(), "module {number} is back");
             self.decoder.forget(tags, Quality::Unread);
-            self.decoder.override_quality(number, (state == ModuleState::Unchecked).then_some(Quality::Unread));
-            self.schedule.restart(profile, |span| span.module == number, self.now.instant);
+            self.decoder
+                .override_quality(number, (state == ModuleState::Unchecked).then_some(Quality::Unread));
+            self.schedule
+                .restart(profile, |span| span.module == number, self.now.instant);
         }
     }
 }

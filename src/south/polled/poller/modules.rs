@@ -50,8 +50,17 @@ pub struct Modules(BTreeMap<u8, Module>);
 
 impl Modules {
     pub fn new(profile: &Profile) -> Self {
-        let unchecked = || Module { state: ModuleState::Unchecked, failures: 0 };
-        Self(profile.modules.iter().map(|module| (module.number, unchecked())).collect())
+        let unchecked = || Module {
+            state: ModuleState::Unchecked,
+            failures: 0,
+        };
+        Self(
+            profile
+                .modules
+                .iter()
+                .map(|module| (module.number, unchecked()))
+                .collect(),
+        )
     }
 
     pub fn state(&self, number: u8) -> ModuleState {
@@ -61,7 +70,9 @@ impl Modules {
     /// Returns the state that it had before.
     pub fn set_state(&mut self, number: u8, state: ModuleState) -> ModuleState {
         let module = self.0.get_mut(&number);
-        module.map_or(state, |module| std::mem::replace(module, Module { state, failures: 0 }).state)
+        module.map_or(state, |module| {
+            std::mem::replace(module, Module { state, failures: 0 }).state
+        })
     }
 
     /// Counts a failed read, and returns whether the module must now count as absent.
@@ -86,7 +97,9 @@ impl Modules {
     }
 
     pub fn access(&self, number: u8, is_identity: bool) -> BlockAccess {
-        let Some(module) = self.0.get(&number) else { return BlockAccess::Open };
+        let Some(module) = self.0.get(&number) else {
+            return BlockAccess::Open;
+        };
         match module.state {
             ModuleState::Ok if module.failures == 0 => BlockAccess::Open,
             ModuleState::Ok | ModuleState::Unchecked if is_identity => BlockAccess::Awaited,

@@ -123,7 +123,8 @@ impl PollSchedule {
     pub fn read_first(&mut self, profile: &Profile, tags: &[TagIndex]) {
         for index in self.blocks.holding(profile, tags) {
             if self.blocks[index].is_new && self.blocks[index].due.is_some() {
-                self.blocks.update(index, |scheduled| scheduled.rank = Rank::Prerequisite);
+                self.blocks
+                    .update(index, |scheduled| scheduled.rank = Rank::Prerequisite);
             }
         }
     }
@@ -144,19 +145,40 @@ impl PollSchedule {
         let due_ranks = Rank::ALL.map(|rank| {
             let RankQueue { first, blocks } = due_queue(rank)?;
             let can_wait = rank > Rank::Fast && not_before - first.due <= MAX_DELAY_AMID_WRITES;
-            let is_new = self.blocks.position(first.span).is_some_and(|index| self.blocks[index].is_new);
-            Some(DueRank { rank, blocks, is_new, gives_way: amid_writes && fast_since.is_some() && can_wait })
+            let is_new = self
+                .blocks
+                .position(first.span)
+                .is_some_and(|index| self.blocks[index].is_new);
+            Some(DueRank {
+                rank,
+                blocks,
+                is_new,
+                gives_way: amid_writes && fast_since.is_some() && can_wait,
+            })
         });
         let rank = self.shares[budget as usize].choose(&due_ranks)?;
         let Queued { span, due, .. } = due_queue(rank)?.first;
-        Some(NextPoll { span, rank, due, not_before, fast_since })
+        Some(NextPoll {
+            span,
+            rank,
+            due,
+            not_before,
+            fast_since,
+        })
     }
 
     /// The probe that is due first, and when. A block that has been given up waits until `paused_until`.
     pub fn next_probe(&self, modules: &Modules, paused_until: Instant) -> Option<(Instant, Span)> {
         let probes = self.blocks.groups().filter(|(group, ..)| group.is_probe(modules));
         let timed = probes.map(|(group, first, _)| {
-            (if group.health == BlockHealth::Suspect { first.due } else { first.due.max(paused_until) }, first)
+            (
+                if group.health == BlockHealth::Suspect {
+                    first.due
+                } else {
+                    first.due.max(paused_until)
+                },
+                first,
+            )
         });
         timed.min().map(|(due, first)| (due, first.span))
     }
@@ -165,7 +187,11 @@ impl PollSchedule {
     pub fn count_frame(&mut self, index: usize, started: Instant, modules: &Modules) {
         let scheduled = &self.blocks[index];
         let budget = RateBudget::of(scheduled.block.span);
-        if let Some(rank) = scheduled.group().current_rank(modules).filter(|rank| *rank >= Rank::Fast) {
+        if let Some(rank) = scheduled
+            .group()
+            .current_rank(modules)
+            .filter(|rank| *rank >= Rank::Fast)
+        {
             let lower = &self.queues(budget, modules)[rank as usize + 1..];
             self.shares[budget as usize].count_frame(rank, lower.iter().flatten().any(|it| it.first.due <= started));
         }
@@ -198,11 +224,19 @@ impl PollSchedule {
     /// By rank.
     fn queues(&self, budget: RateBudget, modules: &Modules) -> [Option<RankQueue>; Rank::ALL.len()] {
         let mut queues = [None; Rank::ALL.len()];
-        for (group, first, blocks) in self.blocks.groups().filter(|(_, first, _)| RateBudget::of(first.span) == budget)
+        for (group, first, blocks) in self
+            .blocks
+            .groups()
+            .filter(|(_, first, _)| RateBudget::of(first.span) == budget)
         {
-            let Some(rank) = group.current_rank(modules) else { continue };
+            let Some(rank) = group.current_rank(modules) else {
+                continue;
+            };
             let queue = queues[rank as usize].get_or_insert(RankQueue { first, blocks: 0 });
-            *queue = RankQueue { first: queue.first.min(first), blocks: queue.blocks + blocks };
+            *queue = RankQueue {
+                first: queue.first.min(first),
+                blocks: queue.blocks + blocks,
+            };
         }
         queues
     }

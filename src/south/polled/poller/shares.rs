@@ -31,13 +31,20 @@ impl Shares {
             let new_block_waits = due.iter().flatten().any(|lower| lower.rank > it.rank && lower.is_new);
             it.rank < Rank::Fast || it.is_new || usize::from(self.0[it.rank as usize]) < share(it, new_block_waits)
         };
-        waiting().find(has_share_left).or_else(|| waiting().next_back()).map(|it| it.rank)
+        waiting()
+            .find(has_share_left)
+            .or_else(|| waiting().next_back())
+            .map(|it| it.rank)
     }
 
     pub fn count_frame(&mut self, rank: Rank, lower_rank_waited: bool) {
         let index = rank as usize;
         self.0[..index].fill(0);
-        self.0[index] = if lower_rank_waited { self.0[index].saturating_add(1) } else { 0 };
+        self.0[index] = if lower_rank_waited {
+            self.0[index].saturating_add(1)
+        } else {
+            0
+        };
     }
 }
 

@@ -41,7 +41,10 @@ impl AuxReads {
     }
 
     pub fn next(&self) -> Option<Span> {
-        self.texts.last().map(|(_, span)| *span).or(self.log_reads.get(self.log_answers.len()).copied())
+        self.texts
+            .last()
+            .map(|(_, span)| *span)
+            .or(self.log_reads.get(self.log_answers.len()).copied())
     }
 
     /// Takes the answer to [`Self::next`]. If that was a text, returns its name and the text.

@@ -114,7 +114,9 @@ impl CommState {
         let span = turn.span();
         let poll = context.poller.blocks().get(span).map(|scheduled| scheduled.block.poll);
         match answer {
-            Answer::Reply(Reply::Data(_)) => self.fences.answered(span, poll.is_some_and(|poll| poll != Poll::Demand)),
+            Answer::Reply(Reply::Data(_)) => self
+                .fences
+                .answered(span, poll.is_some_and(|poll| poll != Poll::Demand)),
             Answer::Inconclusive(_) => return,
             Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) if self.first_read == Some(span) => {
                 self.fences.failed(span);
@@ -134,7 +136,9 @@ impl CommState {
             }
             Answer::Doubtful if poll.is_some() && self.known_good_read.is_none() => {
                 self.remember_good_read(&turn.request, poll);
-                self.known_good_read.iter_mut().for_each(|known| known.has_failed_since = true);
+                self.known_good_read
+                    .iter_mut()
+                    .for_each(|known| known.has_failed_since = true);
             }
             Answer::Reply(_) | Answer::Doubtful | Answer::Missed(_) | Answer::Inconclusive(_) => {}
         }
@@ -154,31 +158,51 @@ impl CommState {
 
     /// The port or connection has failed.
     pub fn cut_off(&mut self, blocks: &Blocks, now: Instant) {
-        self.first_read = self.known_good_read.map(|read| read.span).or_else(|| first_block(blocks));
+        self.first_read = self
+            .known_good_read
+            .map(|read| read.span)
+            .or_else(|| first_block(blocks));
         self.failures = MAX_FAILURES;
         self.probe_timer = ProbeTimer::new(now);
     }
 
     /// Makes a fence the next read, if one would help.
     pub fn plan_fence(&mut self, unanswered: &Unanswered, now: Instant) -> FencePlan {
-        let Some(fence) = self.best_fence(unanswered, false, now) else { return FencePlan::NoneHelps };
-        let is_clear = unanswered.reach(self.address, &self.address.read(fence), now).clear_of_neighbours;
+        let Some(fence) = self.best_fence(unanswered, false, now) else {
+            return FencePlan::NoneHelps;
+        };
+        let is_clear = unanswered
+            .reach(self.address, &self.address.read(fence), now)
+            .clear_of_neighbours;
         self.first_read = Some(fence).filter(|_| is_clear && now >= self.next_fence);
-        if self.first_read.is_some() { FencePlan::Next } else { FencePlan::Later }
+        if self.first_read.is_some() {
+            FencePlan::Next
+        } else {
+            FencePlan::Later
+        }
     }
 
     /// The read whose reply would settle most of the device's unanswered requests.
     fn best_fence(&self, unanswered: &Unanswered, whole_blocks_only: bool, now: Instant) -> Option<Span> {
         let reach = |span: &Span| unanswered.reach(self.address, &self.address.read(*span), now);
-        self.fences.usable(whole_blocks_only).rev().max_by_key(reach).filter(|span| reach(span).settles > 0)
+        self.fences
+            .usable(whole_blocks_only)
+            .rev()
+            .max_by_key(reach)
+            .filter(|span| reach(span).settles > 0)
     }
 
     /// `poll` is that of the block that was read, if it was a whole one. Live values are preferred.
     fn remember_good_read(&mut self, request: &Request, poll: Option<Poll>) {
-        let is_better = self.known_good_read.is_none_or(|known| known.has_failed_since && poll.is_some());
+        let is_better = self
+            .known_good_read
+            .is_none_or(|known| known.has_failed_since && poll.is_some());
         let is_usable = request.write.is_none() && request.span.module == 0 && is_plain_read(request.span);
         if is_usable && (is_better || poll == Some(Poll::Fast)) {
-            self.known_good_read = Some(KnownGoodRead { span: request.span, has_failed_since: false });
+            self.known_good_read = Some(KnownGoodRead {
+                span: request.span,
+                has_failed_since: false,
+            });
         }
     }
 
@@ -191,7 +215,11 @@ impl CommState {
         if self.first_read.is_some() || !context.poller.is_probe(turn.span()) {
             self.failures = self.failures.saturating_add(1);
         }
-        if let Some(known) = self.known_good_read.as_mut().filter(|known| known.span == turn.request.span) {
+        if let Some(known) = self
+            .known_good_read
+            .as_mut()
+            .filter(|known| known.span == turn.request.span)
+        {
             known.has_failed_since = true;
         }
         self.first_read = Some(self.read_after(&turn.request, context));
@@ -205,7 +233,10 @@ impl CommState {
         let is_whole = |span: &Span| context.poller.blocks().get(*span).is_some();
         let was_our_idea = self.first_read == Some(turn.span()) && !is_whole(&turn.span());
         let may_ignore_it = self.status == DeviceStatus::Online && !self.answers_parts;
-        self.known_good_read.map(|known| known.span).filter(is_whole).filter(|_| was_our_idea && may_ignore_it)
+        self.known_good_read
+            .map(|known| known.span)
+            .filter(is_whole)
+            .filter(|_| was_our_idea && may_ignore_it)
     }
 
     /// What to ask after `failed` has gone unanswered.
@@ -239,15 +270,31 @@ impl CommState {
     /// Never the same read again: the device may have stopped answering for only one of the block's addresses.
     fn read_after_one_loss(&self, failed: &Request, known_good: Span, context: &CommContext) -> Option<Span> {
         let blocks = context.poller.blocks();
-        let is_proven = |span: &Span| blocks.get(*span).is_some_and(|block| block.health == BlockHealth::Answered);
-        let fence = self.best_fence(context.unanswered, true, context.now).filter(|span| *span != failed.span);
-        fence.filter(is_proven).or((known_good != failed.span || failed.write.is_some()).then_some(known_good))
+        let is_proven = |span: &Span| {
+            blocks
+                .get(*span)
+                .is_some_and(|block| block.health == BlockHealth::Answered)
+        };
+        let fence = self
+            .best_fence(context.unanswered, true, context.now)
+            .filter(|span| *span != failed.span);
+        fence
+            .filter(is_proven)
+            .or((known_good != failed.span || failed.write.is_some()).then_some(known_good))
     }
 
     /// The dialect's probe, or else a single tag.
     fn smallest_read(&self, failed: &Request, context: &CommContext) -> Span {
         let is_online = self.status == DeviceStatus::Online;
-        let one_tag = || single_tag(context.poller.blocks(), context.profile, failed.span, is_online, self.failures);
+        let one_tag = || {
+            single_tag(
+                context.poller.blocks(),
+                context.profile,
+                failed.span,
+                is_online,
+                self.failures,
+            )
+        };
         context.dialect.probe().or_else(one_tag).unwrap_or(failed.span)
     }
 }

@@ -36,12 +36,23 @@ struct Shapes {
 
 impl Shapes {
     fn new(profile: &Profile) -> Self {
-        Self { protocol: profile.protocol, spans: Vec::new() }
+        Self {
+            protocol: profile.protocol,
+            spans: Vec::new(),
+        }
     }
 
     fn has_one_like(&self, span: Span) -> bool {
-        let read = |span: Span| Request { protocol: self.protocol, address: span.module, span, write: None };
-        self.spans.iter().rev().any(|known| read(*known).shares_reply_with(&read(span), false))
+        let read = |span: Span| Request {
+            protocol: self.protocol,
+            address: span.module,
+            span,
+            write: None,
+        };
+        self.spans
+            .iter()
+            .rev()
+            .any(|known| read(*known).shares_reply_with(&read(span), false))
     }
 
     /// Returns false, and adds nothing, if it has one like it already.
@@ -68,12 +79,21 @@ impl Fences {
         let candidates = choose_candidates(profile, &polled, &wholes);
 
         // Besides its blocks, a device is asked for the parts that are fences, and for single tags as probes.
-        let part_fences = candidates.iter().filter(|fence| !fence.is_whole_block).map(|fence| fence.span);
-        let singles = parts(profile, &polled).filter(|part| part.tag != part.block).map(|part| part.tag);
+        let part_fences = candidates
+            .iter()
+            .filter(|fence| !fence.is_whole_block)
+            .map(|fence| fence.span);
+        let singles = parts(profile, &polled)
+            .filter(|part| part.tag != part.block)
+            .map(|part| part.tag);
         for part in part_fences.chain(singles).filter(|part| wholes.has_one_like(*part)) {
             mistakable.add(part);
         }
-        Self { candidates, has_look_alikes, mistakable: mistakable.spans }
+        Self {
+            candidates,
+            has_look_alikes,
+            mistakable: mistakable.spans,
+        }
     }
 
     /// Whether a late reply can be told from another read's, which takes two reads with different replies.
@@ -93,7 +113,11 @@ impl Fences {
         let is_given_up = |candidate: &Fence| can_replace && candidate.is_whole_block && candidate.tries_left == 0;
         let known = self.candidates.iter().position(|candidate| candidate.span == span);
         if let Some(index) = known.or_else(|| self.candidates.iter().position(is_given_up)) {
-            self.candidates[index] = Fence { span, is_whole_block, tries_left: TRIES_IF_ANSWERED_BEFORE };
+            self.candidates[index] = Fence {
+                span,
+                is_whole_block,
+                tries_left: TRIES_IF_ANSWERED_BEFORE,
+            };
         }
     }
 
@@ -115,15 +139,20 @@ impl Fences {
 fn choose_candidates(profile: &Profile, polled: &[&Block], wholes: &Shapes) -> Vec<Fence> {
     let is_usable = |span: &Span| span.module == 0 && is_plain_read(*span);
     let mut shapes = Shapes::new(profile);
-    shapes.spans.extend(wholes.spans.iter().copied().filter(is_usable).take(MAX_BLOCKS));
+    shapes
+        .spans
+        .extend(wholes.spans.iter().copied().filter(is_usable).take(MAX_BLOCKS));
     let whole_blocks = shapes.spans.len();
     for leading in parts(profile, polled).map(|part| part.leading()).filter(is_usable) {
         if shapes.add(leading) && shapes.spans.len() == whole_blocks + MAX_PARTS {
             break;
         }
     }
-    let fence =
-        |(index, span)| Fence { span, is_whole_block: index < whole_blocks, tries_left: TRIES_IF_NEVER_ANSWERED };
+    let fence = |(index, span)| Fence {
+        span,
+        is_whole_block: index < whole_blocks,
+        tries_left: TRIES_IF_NEVER_ANSWERED,
+    };
     shapes.spans.into_iter().enumerate().map(fence).collect()
 }
 
@@ -136,13 +165,22 @@ struct Part {
 impl Part {
     /// The block up to the end of the tag. Some devices refuse a read of half a number.
     fn leading(&self) -> Span {
-        Span { count: self.tag.start - self.block.start + self.tag.count, ..self.block }
+        Span {
+            count: self.tag.start - self.block.start + self.tag.count,
+            ..self.block
+        }
     }
 }
 
 fn parts<'a>(profile: &'a Profile, polled: &'a [&Block]) -> impl Iterator<Item = Part> + 'a {
-    polled.iter().filter(|block| is_plain_read(block.span)).flat_map(|block| {
-        let singles = single_blocks(profile, block.tags.iter().copied(), block.mirrored);
-        singles.into_iter().map(|single| Part { block: block.span, tag: single.span })
-    })
+    polled
+        .iter()
+        .filter(|block| is_plain_read(block.span))
+        .flat_map(|block| {
+            let singles = single_blocks(profile, block.tags.iter().copied(), block.mirrored);
+            singles.into_iter().map(|single| Part {
+                block: block.span,
+                tag: single.span,
+            })
+        })
 }

@@ -17,7 +17,10 @@ pub struct Lease {
 impl Lease {
     /// There is nothing to show yet, so the first lease is long, and due for renewal at once.
     pub fn new(now: Instant) -> Self {
-        Self { until: now + Duration::from_hours(24), renew_at: now }
+        Self {
+            until: now + Duration::from_hours(24),
+            renew_at: now,
+        }
     }
 
     /// Longer than the task can be busy with one exchange or asleep between two, on a bus with this device.
@@ -30,7 +33,10 @@ impl Lease {
     pub fn renew(&mut self, length: Duration, now: Instant) -> bool {
         let is_due = now >= self.renew_at || now + length > self.until + LEASE_RENEWAL;
         if is_due {
-            *self = Self { until: now + length, renew_at: now + LEASE_RENEWAL };
+            *self = Self {
+                until: now + length,
+                renew_at: now + LEASE_RENEWAL,
+            };
         }
         is_due
     }

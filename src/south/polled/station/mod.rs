@@ -73,10 +73,17 @@ impl Station {
         plant: Arc<Plant>,
         now: Instant,
     ) -> Self {
-        let address = DeviceAddress { address: device.config.address, protocol: device.profile().protocol };
+        let address = DeviceAddress {
+            address: device.config.address,
+            protocol: device.profile().protocol,
+        };
         let poller = Poller::new(device.clone(), now);
         // Where replies carry a transaction id, none can be mistaken.
-        let blocks = poller.blocks().iter().map(|scheduled| &scheduled.block).filter(|_| !bus.is_modbus_tcp());
+        let blocks = poller
+            .blocks()
+            .iter()
+            .map(|scheduled| &scheduled.block)
+            .filter(|_| !bus.is_modbus_tcp());
         let fences = Fences::new(device.profile(), blocks);
         Self {
             pacing: Pacing::new(&device.config, bus, now),
@@ -115,7 +122,11 @@ impl Station {
     /// Whether an outage lies between a request of `asked` and one of `started`, on a device whose values have scales.
     /// The scales are read anew, and may not be those of the first request's data.
     pub fn scales_were_lost_after(&self, asked: Instant, started: Instant) -> bool {
-        let back_since = if self.is_offline() { Some(started) } else { self.back_since };
+        let back_since = if self.is_offline() {
+            Some(started)
+        } else {
+            self.back_since
+        };
         let has_scales = || (0..self.device.tags().len()).any(|tag| self.device.profile().is_prerequisite(tag));
         back_since.is_some_and(|since| asked < since) && has_scales()
     }
@@ -185,30 +196,63 @@ impl Station {
     /// Calls `offer` for each frame that the station would like to send.
     pub fn offers(&self, now: Instant, mut offer: impl FnMut(Offer)) {
         let opens = |budget| self.pacing.open_at(budget).max(self.jobs.reserved_until());
-        let at = |priority, not_before, purpose| Offer { priority, not_before, waiting_since: not_before, purpose };
+        let at = |priority, not_before, purpose| Offer {
+            priority,
+            not_before,
+            waiting_since: not_before,
+            purpose,
+        };
         if let Some((span, earliest)) = self.comm.first_read() {
-            let priority = if self.comm.looks_dead() { Priority::Probe } else { Priority::Poll };
-            return offer(at(priority, opens(RateBudget::of(span)).max(earliest), Purpose::Read(span)));
+            let priority = if self.comm.looks_dead() {
+                Priority::Probe
+            } else {
+                Priority::Poll
+            };
+            return offer(at(
+                priority,
+                opens(RateBudget::of(span)).max(earliest),
+                Purpose::Read(span),
+            ));
         }
         if let Some(purpose) = self.preparations.pinned() {
             return offer(at(Priority::Pinned, opens(RateBudget::Device), purpose));
         }
         let polls = RateBudget::ALL.map(|budget| {
-            self.poller.poll_offer(budget, opens(budget), self.jobs.had_last_frame(budget), self.last_frame, now)
+            self.poller.poll_offer(
+                budget,
+                opens(budget),
+                self.jobs.had_last_frame(budget),
+                self.last_frame,
+                now,
+            )
         });
         polls.into_iter().flatten().for_each(&mut offer);
-        if let Some(job) =
-            self.jobs.offer(&self.pacing, &polls, |span| self.preparation(span).is_some(), self.last_frame, now)
-        {
+        if let Some(job) = self.jobs.offer(
+            &self.pacing,
+            &polls,
+            |span| self.preparation(span).is_some(),
+            self.last_frame,
+            now,
+        ) {
             offer(job);
         }
         if let Some(span) = self.aux_reads.next() {
             let read = at(Priority::Poll, opens(RateBudget::of(span)), Purpose::AuxRead(span));
-            offer(Offer { waiting_since: read.not_before.max(self.last_frame), ..read });
+            offer(Offer {
+                waiting_since: read.not_before.max(self.last_frame),
+                ..read
+            });
         }
         if let Some((due, span)) = self.poller.next_probe() {
-            let probe = at(Priority::Probe, opens(RateBudget::of(span)).max(due), Purpose::Read(span));
-            offer(Offer { waiting_since: due, ..probe });
+            let probe = at(
+                Priority::Probe,
+                opens(RateBudget::of(span)).max(due),
+                Purpose::Read(span),
+            );
+            offer(Offer {
+                waiting_since: due,
+                ..probe
+            });
         }
     }
 
@@ -218,12 +262,27 @@ impl Station {
             self.preparations.begin(None);
             return None;
         };
-        let turn = Turn { request, permit: None, started: now, purpose, prepares: None, rest };
+        let turn = Turn {
+            request,
+            permit: None,
+            started: now,
+            purpose,
+            prepares: None,
+            rest,
+        };
         if let Some(request) = self.preparations.begin(self.dialect.preparation(&turn.request)) {
-            return Some(Turn { request, prepares: Some(turn.request.span), rest: Duration::ZERO, ..turn });
+            return Some(Turn {
+                request,
+                prepares: Some(turn.request.span),
+                rest: Duration::ZERO,
+                ..turn
+            });
         }
         match turn.write() {
-            Some(id) => Some(Turn { permit: Some(self.jobs.take_permit(id)?), ..turn }),
+            Some(id) => Some(Turn {
+                permit: Some(self.jobs.take_permit(id)?),
+                ..turn
+            }),
             None => Some(turn),
         }
     }
@@ -242,7 +301,11 @@ impl Station {
         };
         self.comm.take_answer(turn, &answer, &context);
         let shows_life = answer.shows_life();
-        let fault = if let Answer::Missed(fault) = answer { Some(fault) } else { None };
+        let fault = if let Answer::Missed(fault) = answer {
+            Some(fault)
+        } else {
+            None
+        };
         if shows_life {
             self.come_online(turn.started, now);
         }
@@ -268,8 +331,15 @@ impl Station {
     pub fn hear_broadcast(&mut self, request: &Request, timing: ExchangeTiming) {
         self.pacing.answered(request, Duration::ZERO, timing);
         let soon = timing.ended + self.device.config.interval / 2;
-        let nearly_due = self.poller.blocks().iter().filter(|scheduled| scheduled.due.is_some_and(|due| due <= soon));
-        let is_prepared = |span: &Span| self.preparation(*span).is_some_and(|needed| needed.span == request.span);
+        let nearly_due = self
+            .poller
+            .blocks()
+            .iter()
+            .filter(|scheduled| scheduled.due.is_some_and(|due| due <= soon));
+        let is_prepared = |span: &Span| {
+            self.preparation(*span)
+                .is_some_and(|needed| needed.span == request.span)
+        };
         if let Some(span) = nearly_due.map(|scheduled| scheduled.block.span).find(is_prepared) {
             self.poller.hasten(span, timing.sent_by);
             self.preparations.heard_broadcast();
@@ -314,10 +384,18 @@ impl Station {
             Purpose::Job(id) => self.jobs.begin(id, now, progress)?,
         };
         Some(match step.action {
-            Action::Write { data, rest, .. } => (Request { write: Some(data), ..self.address.read(step.span) }, rest),
-            Action::Read | Action::Ask { .. } => {
-                (self.address.read(self.block_around(step.span).map_or(step.span, |block| block.span)), Duration::ZERO)
-            }
+            Action::Write { data, rest, .. } => (
+                Request {
+                    write: Some(data),
+                    ..self.address.read(step.span)
+                },
+                rest,
+            ),
+            Action::Read | Action::Ask { .. } => (
+                self.address
+                    .read(self.block_around(step.span).map_or(step.span, |block| block.span)),
+                Duration::ZERO,
+            ),
         })
     }
 
@@ -335,7 +413,8 @@ impl Station {
             }
         }
         self.last_frame = timing.ended;
-        self.preparations.end(turn, answer, self.dialect.preparation(request).is_some());
+        self.preparations
+            .end(turn, answer, self.dialect.preparation(request).is_some());
         let reads_live_values = || {
             let block = self.poller.blocks().get(turn.span());
             request.write.is_none() && block.is_some_and(|scheduled| scheduled.block.poll == Poll::Fast)
@@ -345,7 +424,10 @@ impl Station {
     }
 
     fn finish_write(&mut self, id: WriteId, span: Span, result: &Result<Reply, FaultKind>, now: Moment) {
-        if let Some(touched) = self.jobs.wrote(id, Delivery::of(result), self.device.profile(), now.instant) {
+        if let Some(touched) = self
+            .jobs
+            .wrote(id, Delivery::of(result), self.device.profile(), now.instant)
+        {
             let read_back = touched.span.and_then(|span| self.block_around(span));
             self.poller.expect_changes(touched.changed, touched.reset, read_back);
         }
@@ -427,12 +509,20 @@ impl Station {
 
     /// If the task has not run for a whole lease, every value has been stale since that ended. Returns whether so.
     fn end_lapsed_lease(&mut self, now: Moment) -> bool {
-        let Some(lapsed_for) = now.instant.checked_duration_since(self.lease.until) else { return false };
+        let Some(lapsed_for) = now.instant.checked_duration_since(self.lease.until) else {
+            return false;
+        };
         self.lease = Lease::new(now.instant);
         if self.comm.status() == DeviceStatus::Online {
             self.jobs.forget_reads();
             self.poller.expire_all(now.instant);
-            self.poller.publish(&self.plant, Moment { time: now.time.minus(lapsed_for), ..now });
+            self.poller.publish(
+                &self.plant,
+                Moment {
+                    time: now.time.minus(lapsed_for),
+                    ..now
+                },
+            );
         }
         true
     }
@@ -461,6 +551,7 @@ impl Station {
         self.poller.go_offline(now.instant);
         self.poller.publish(&self.plant, now);
         tracing::warn!(device = %self.device.id(), "offline: {reason}");
-        self.device.set_status(&self.plant, DeviceStatus::Offline, reason, now.time);
+        self.device
+            .set_status(&self.plant, DeviceStatus::Offline, reason, now.time);
     }
 }

@@ -37,7 +37,10 @@ struct Gaps {
 impl Gaps {
     fn or_longer(self, other: Option<Self>) -> Self {
         let other = other.unwrap_or_default();
-        Self { device: self.device.max(other.device), modules: self.modules.max(other.modules) }
+        Self {
+            device: self.device.max(other.device),
+            modules: self.modules.max(other.modules),
+        }
     }
 }
 
@@ -56,12 +59,23 @@ impl Pacing {
     /// Whoever used the bus before us may just have sent anything, so every rule starts to run `now`.
     pub fn new(config: &DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
         let timing = config.profile.timing;
-        let rests = config.profile.tags().iter().filter_map(|tag| match tag.writing.as_ref()?.route {
-            Route::Frames(_, rest) => Some(rest),
-            _ => None,
-        });
-        let longest = rests.chain([timing.spacing, timing.after_write]).max().unwrap_or_default() + config.extra_gap;
-        let gaps = Gaps { device: longest, modules: timing.module_gap };
+        let rests = config
+            .profile
+            .tags()
+            .iter()
+            .filter_map(|tag| match tag.writing.as_ref()?.route {
+                Route::Frames(_, rest) => Some(rest),
+                _ => None,
+            });
+        let longest = rests
+            .chain([timing.spacing, timing.after_write])
+            .max()
+            .unwrap_or_default()
+            + config.extra_gap;
+        let gaps = Gaps {
+            device: longest,
+            modules: timing.module_gap,
+        };
         let mut pacing = Self {
             timing,
             timeout: config.timeout,
@@ -85,15 +99,38 @@ impl Pacing {
     /// When the next frame may go out.
     pub fn open_at(&self, budget: RateBudget) -> Instant {
         let is_module = budget == RateBudget::Modules;
-        let opens = if is_module { self.device.max(self.modules) } else { self.device };
-        let Some(Overdue { held_gaps: gaps, held_until, .. }) = self.overdue else { return opens };
-        let gap = if is_module { gaps.device.max(gaps.modules) } else { gaps.device };
-        if gap.is_zero() { opens } else { opens.max(held_until + gap + MARGIN) }
+        let opens = if is_module {
+            self.device.max(self.modules)
+        } else {
+            self.device
+        };
+        let Some(Overdue {
+            held_gaps: gaps,
+            held_until,
+            ..
+        }) = self.overdue
+        else {
+            return opens;
+        };
+        let gap = if is_module {
+            gaps.device.max(gaps.modules)
+        } else {
+            gaps.device
+        };
+        if gap.is_zero() {
+            opens
+        } else {
+            opens.max(held_until + gap + MARGIN)
+        }
     }
 
     /// The least time from one frame to the next.
     pub fn spacing(&self, budget: RateBudget) -> Duration {
-        let module_gap = if budget == RateBudget::Device { Duration::ZERO } else { self.timing.module_gap };
+        let module_gap = if budget == RateBudget::Device {
+            Duration::ZERO
+        } else {
+            self.timing.module_gap
+        };
         self.timing.spacing.max(module_gap).max(self.extra_gap)
     }
 
@@ -104,7 +141,13 @@ impl Pacing {
 
     /// `rest` is the silence that this very request asks for after its reply.
     pub fn answered(&mut self, request: &Request, rest: Duration, exchange: ExchangeTiming) {
-        self.start_gaps(exchange.sent_by, Gaps { device: self.timing.spacing, ..Gaps::default() });
+        self.start_gaps(
+            exchange.sent_by,
+            Gaps {
+                device: self.timing.spacing,
+                ..Gaps::default()
+            },
+        );
         self.start_gaps(exchange.ended, self.gaps_after_reply(request, rest));
     }
 
@@ -112,7 +155,10 @@ impl Pacing {
     pub fn in_doubt(&mut self, request: &Request, rest: Duration, write: Option<WriteId>, exchange: ExchangeTiming) {
         self.answered(request, rest, exchange);
         let gaps = self.gaps_after_reply(request, rest);
-        let gaps = Gaps { device: gaps.device.max(self.timing.spacing), ..gaps };
+        let gaps = Gaps {
+            device: gaps.device.max(self.timing.spacing),
+            ..gaps
+        };
         self.add_overdue(gaps, write, exchange.started, exchange.ended);
     }
 
@@ -138,7 +184,11 @@ impl Pacing {
     pub fn queue_has_reached(&mut self, asked: Instant, now: Instant) {
         self.held_writes.retain(|(_, sent)| *sent > asked);
         if let Some(overdue) = self.overdue.as_mut().filter(|overdue| now < overdue.held_until) {
-            overdue.held_until = if overdue.last_sent <= asked { now } else { now + MAX_REQUEST_DELAY };
+            overdue.held_until = if overdue.last_sent <= asked {
+                now
+            } else {
+                now + MAX_REQUEST_DELAY
+            };
         }
     }
 
@@ -153,7 +203,10 @@ impl Pacing {
 
     /// A reply of this device has come outside its exchange.
     pub fn heard_late_reply(&mut self, now: Instant) {
-        let usual = Gaps { device: self.extra_gap, modules: self.timing.module_gap };
+        let usual = Gaps {
+            device: self.extra_gap,
+            modules: self.timing.module_gap,
+        };
         self.start_gaps(now, usual.or_longer(self.overdue.map(|overdue| overdue.gaps)));
     }
 
@@ -168,10 +221,18 @@ impl Pacing {
     }
 
     fn gaps_after_reply(&self, request: &Request, rest: Duration) -> Gaps {
-        let after_write = if request.write.is_some() { self.timing.after_write } else { Duration::ZERO };
+        let after_write = if request.write.is_some() {
+            self.timing.after_write
+        } else {
+            Duration::ZERO
+        };
         Gaps {
             device: rest.max(after_write) + self.extra_gap,
-            modules: if request.span.module == 0 { Duration::ZERO } else { self.timing.module_gap },
+            modules: if request.span.module == 0 {
+                Duration::ZERO
+            } else {
+                self.timing.module_gap
+            },
         }
     }
 
@@ -184,7 +245,11 @@ impl Pacing {
         self.overdue = Some(Overdue {
             gaps: gaps.or_longer(self.overdue.map(|earlier| earlier.gaps)),
             last_sent: sent,
-            held_until: if self.over_network { now + MAX_REQUEST_DELAY } else { sent },
+            held_until: if self.over_network {
+                now + MAX_REQUEST_DELAY
+            } else {
+                sent
+            },
             held_gaps: gaps.or_longer(still_held.map(|earlier| earlier.held_gaps)),
         });
     }

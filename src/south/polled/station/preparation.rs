@@ -22,28 +22,45 @@ struct Pinned {
 impl Preparations {
     /// The purpose that must get the very next frame.
     pub fn pinned(&self) -> Option<Purpose> {
-        self.pinned.as_ref().filter(|pinned| !pinned.is_in_use).map(|pinned| pinned.purpose)
+        self.pinned
+            .as_ref()
+            .filter(|pinned| !pinned.is_in_use)
+            .map(|pinned| pinned.purpose)
     }
 
     /// A turn begins, whose request needs this preparation. Returns that again if it has not been sent yet.
     pub fn begin(&mut self, needed: Option<Request>) -> Option<Request> {
-        let pinned =
-            self.pinned.take().filter(|pinned| !pinned.is_in_use && Some(&pinned.preparation) == needed.as_ref());
-        self.pinned = pinned.map(|pinned| Pinned { is_in_use: true, ..pinned });
-        needed.filter(|needed| if needed.is_broadcast() { !self.has_heard_broadcast } else { self.pinned.is_none() })
+        let pinned = self
+            .pinned
+            .take()
+            .filter(|pinned| !pinned.is_in_use && Some(&pinned.preparation) == needed.as_ref());
+        self.pinned = pinned.map(|pinned| Pinned {
+            is_in_use: true,
+            ..pinned
+        });
+        needed.filter(|needed| {
+            if needed.is_broadcast() {
+                !self.has_heard_broadcast
+            } else {
+                self.pinned.is_none()
+            }
+        })
     }
 
     /// A turn has ended. `was_prepared` says that its request was one that needs a preparation.
     pub fn end(&mut self, turn: &Turn, answer: &Answer, was_prepared: bool) {
         self.has_heard_broadcast &= matches!(answer, Answer::Reply(_)) && !was_prepared;
         self.pinned = match answer {
-            Answer::Reply(Reply::Done) if turn.prepares.is_some() => {
-                Some(Pinned { preparation: turn.request.clone(), purpose: turn.purpose, is_in_use: false })
-            }
+            Answer::Reply(Reply::Done) if turn.prepares.is_some() => Some(Pinned {
+                preparation: turn.request.clone(),
+                purpose: turn.purpose,
+                is_in_use: false,
+            }),
             // The read is repeated as it is, so that its replies can be compared.
-            Answer::Inconclusive(_) if turn.write().is_none() => {
-                self.pinned.take().map(|pinned| Pinned { is_in_use: false, ..pinned })
-            }
+            Answer::Inconclusive(_) if turn.write().is_none() => self.pinned.take().map(|pinned| Pinned {
+                is_in_use: false,
+                ..pinned
+            }),
             Answer::Reply(_) | Answer::Doubtful | Answer::Inconclusive(_) | Answer::Missed(_) => None,
         };
     }

@@ -19,8 +19,13 @@ struct Drawbacks {
 
 /// The most urgent block, if possible of the device itself and not of a module.
 pub fn first_block(blocks: &Blocks) -> Option<Span> {
-    let plain = blocks.iter().map(|scheduled| &scheduled.block).filter(|block| is_plain_read(block.span));
-    plain.min_by_key(|block| (block.poll == Poll::Demand, block.span.module != 0, block.poll)).map(|block| block.span)
+    let plain = blocks
+        .iter()
+        .map(|scheduled| &scheduled.block)
+        .filter(|block| is_plain_read(block.span));
+    plain
+        .min_by_key(|block| (block.poll == Poll::Demand, block.span.module != 0, block.poll))
+        .map(|block| block.span)
 }
 
 /// The span of one tag, a different one after each failure, since the device may only lack some addresses.
@@ -42,5 +47,7 @@ pub fn single_tag(blocks: &Blocks, profile: &Profile, failed: Span, is_online: b
     candidates.retain(|(drawbacks, _)| *drawbacks == fewest);
     // Steps of the golden ratio spread the tries evenly over all the addresses.
     let share = (f64::from(failures.saturating_sub(1)) * 0.618).fract();
-    candidates.get((share * candidates.len() as f64) as usize).map(|(_, span)| *span)
+    candidates
+        .get((share * candidates.len() as f64) as usize)
+        .map(|(_, span)| *span)
 }

@@ -86,7 +86,13 @@ impl WriteJobs {
 
     pub fn add(&mut self, order: WriteOrder, profile: &Profile, now: Instant) {
         let index = self.jobs.partition_point(|active| active.job.order.id < order.id);
-        self.jobs.insert(index, ActiveJob { job: Job::new(order, profile, now), step: None });
+        self.jobs.insert(
+            index,
+            ActiveJob {
+                job: Job::new(order, profile, now),
+                step: None,
+            },
+        );
     }
 
     pub fn grant(&mut self, permit: SendPermit, now: Instant) {
@@ -102,7 +108,11 @@ impl WriteJobs {
 
     /// Hands every write back to the queue, which decides what becomes of it.
     pub fn return_all(&mut self, progress: &mut Vec<WriteProgress>) {
-        progress.extend(self.jobs.drain(..).map(|active| WriteProgress::Returned(active.job.order.id)));
+        progress.extend(
+            self.jobs
+                .drain(..)
+                .map(|active| WriteProgress::Returned(active.job.order.id)),
+        );
     }
 
     /// Forgets what the indirect route has learnt, such as that it leads to the wrong tags.
@@ -134,7 +144,11 @@ impl WriteJobs {
             // An urgent value never overtakes an older one for its own tag, which would then have the last word.
             let is_behind = busy_tags.contains(&job.order.tag);
             let must_wait = is_in_transit || is_behind && now.instant < job.order.deadline;
-            *step = match if must_wait { NextStep::Wait } else { job.next(route, &context) } {
+            *step = match if must_wait {
+                NextStep::Wait
+            } else {
+                job.next(route, &context)
+            } {
                 NextStep::Step(next) if !is_behind => Some(next),
                 NextStep::Step(_) | NextStep::Wait => None,
                 NextStep::End(outcome) => {
@@ -156,11 +170,18 @@ impl WriteJobs {
         last_frame: Instant,
         now: Instant,
     ) -> Option<Offer> {
-        let steps = self.jobs.iter().filter_map(|active| Some((&active.job, active.step.as_ref()?)));
+        let steps = self
+            .jobs
+            .iter()
+            .filter_map(|active| Some((&active.job, active.step.as_ref()?)));
         let (job, step) =
             steps.min_by_key(|(job, step)| (!step.pinned, !job.order.urgent, job.has_begun(), job.order.id))?;
         let budget = RateBudget::of(step.span);
-        let not_before = pacing.open_at(budget).max(self.reserved_until).max(step.not_before).max(now);
+        let not_before = pacing
+            .open_at(budget)
+            .max(self.reserved_until)
+            .max(step.not_before)
+            .max(now);
         let is_pair = step.leads_pair || !matches!(step.action, Action::Ask { .. }) && needs_preparation(step.span);
         let frames = self.frames_in_a_row[budget as usize].saturating_add(1 + u8::from(is_pair));
         let poll_is_due = polls[budget as usize].is_some_and(|poll| poll.not_before <= not_before);
@@ -181,8 +202,14 @@ impl WriteJobs {
     /// The job's next step, if that is a frame. If it must ask the queue for a permit first, it does that instead.
     pub fn begin(&mut self, id: WriteId, now: Instant, progress: &mut Vec<WriteProgress>) -> Option<Step> {
         let active = self.find(id)?;
-        let Action::Ask { previous } = &active.step.as_ref()?.action else { return active.step.clone() };
-        progress.push(WriteProgress::Ready { id, previous: previous.clone(), attempts: active.job.order.attempts });
+        let Action::Ask { previous } = &active.step.as_ref()?.action else {
+            return active.step.clone();
+        };
+        progress.push(WriteProgress::Ready {
+            id,
+            previous: previous.clone(),
+            attempts: active.job.order.attempts,
+        });
         active.job.asked();
         active.step = None;
         self.reserved_until = now + PERMIT_WAIT;
@@ -201,7 +228,9 @@ impl WriteJobs {
     }
 
     pub fn waits_for(&self, span: Span) -> bool {
-        self.jobs.iter().any(|active| active.step.as_ref().is_some_and(|step| step.span == span))
+        self.jobs
+            .iter()
+            .any(|active| active.step.as_ref().is_some_and(|step| step.span == span))
     }
 
     pub fn take_read(&mut self, span: Span, finding: Finding, now: Instant) {
@@ -226,7 +255,9 @@ impl WriteJobs {
     pub fn wrote(&mut self, id: WriteId, delivery: Delivery, profile: &Profile, now: Instant) -> Option<Touched> {
         self.reads.clear();
         let active = self.find(id)?;
-        let Action::Write { tag: written, .. } = active.step.take()?.action else { return None };
+        let Action::Write { tag: written, .. } = active.step.take()?.action else {
+            return None;
+        };
         active.job.wrote(delivery, now);
         let asked = active.job.order.tag;
         let tags = &self.tools.as_ref().filter(|_| !delivery.is_refused())?.tags;

@@ -18,14 +18,21 @@ fn dead_devices_are_probed_in_idle_time() {
     for (dead, from) in [([3, 6], 0.0), ([1, 2], 0.0), ([4, 8], 7.3), ([1, 5], 20.0)] {
         let (mut bench, meters) = meters(8, &TWENTY, "");
         bench.run(from);
-        dead.iter().for_each(|address| meters[address - 1].lock().common.alive = false);
+        dead.iter()
+            .for_each(|address| meters[address - 1].lock().common.alive = false);
         bench.run(130.0);
         for address in 1..=8 {
             let gaps = bench.gaps(from + 10.0, |request| usize::from(request.address) == address);
             if dead.contains(&address) {
-                assert!(mean(&gaps) > 8.0 && longest(&gaps) < 11.0, "probes of {address}: {gaps:?}");
+                assert!(
+                    mean(&gaps) > 8.0 && longest(&gaps) < 11.0,
+                    "probes of {address}: {gaps:?}"
+                );
             } else {
-                assert!(mean(&gaps) < 1.02 && longest(&gaps) < 1.25, "{dead:?}: polls of {address}: {gaps:?}");
+                assert!(
+                    mean(&gaps) < 1.02 && longest(&gaps) < 1.25,
+                    "{dead:?}: polls of {address}: {gaps:?}"
+                );
             }
         }
         meters[dead[0] - 1].lock().common.alive = true;
@@ -37,7 +44,11 @@ fn dead_devices_are_probed_in_idle_time() {
 fn two_lost_frames_change_nothing_and_three_take_a_device_offline() {
     let (mut bench, _) = meters(1, &TWENTY, "");
     bench.run(3.0);
-    for fates in [&[Fate::ReplyLost][..], &[Fate::ReplyCorrupt], &[Fate::RequestLost, Fate::ReplyCorrupt]] {
+    for fates in [
+        &[Fate::ReplyLost][..],
+        &[Fate::ReplyCorrupt],
+        &[Fate::RequestLost, Fate::ReplyCorrupt],
+    ] {
         doom(&mut bench, fates);
         bench.run(10.0);
     }
@@ -56,8 +67,11 @@ fn a_refused_address_ends_up_alone_and_is_tried_again_rarely() {
     bench.run(10.0);
     bench.frames.clear();
     bench.run(15.0);
-    let spans: std::collections::BTreeSet<_> =
-        bench.frames.iter().map(|(_, request)| request.span.to_string()).collect();
+    let spans: std::collections::BTreeSet<_> = bench
+        .frames
+        .iter()
+        .map(|(_, request)| request.span.to_string())
+        .collect();
     assert_eq!(Vec::from_iter(spans), ["holding 0..6", "holding 8..19"]);
     assert_eq!([bench.history("d1/r6"), bench.history("d1/r8")], [["1006"], ["1008"]]);
     meters[0].lock().holding.insert(7, 77);
@@ -69,7 +83,11 @@ fn a_device_that_takes_only_short_reads_gets_them() {
     let (mut bench, meters) = meters(1, &TWENTY, "");
     meters[0].lock().max_read = 6;
     bench.run(20.0);
-    assert!(TWENTY.iter().all(|register| bench.history(&format!("d1/r{register}")) == [(1000 + register).to_string()]));
+    assert!(
+        TWENTY
+            .iter()
+            .all(|register| bench.history(&format!("d1/r{register}")) == [(1000 + register).to_string()])
+    );
     bench.frames.clear();
     bench.run(20.0);
     assert!(bench.frames.iter().all(|(_, request)| request.span.count <= 6));
@@ -78,15 +96,22 @@ fn a_device_that_takes_only_short_reads_gets_them() {
 #[test]
 fn silence_on_a_missing_address_never_takes_a_device_offline() {
     let scattered = [0, 1, 100, 200, 300, 400];
-    for (registers, holes) in
-        [(&TWENTY[..], &[7][..]), (&TWENTY, &[0]), (&TWENTY, &[0, 19]), (&scattered, &[100, 200, 300])]
-    {
+    for (registers, holes) in [
+        (&TWENTY[..], &[7][..]),
+        (&TWENTY, &[0]),
+        (&TWENTY, &[0, 19]),
+        (&scattered, &[100, 200, 300]),
+    ] {
         let (mut bench, meters) = meters(1, registers, "");
         meters[0].lock().silent_on_holes = true;
         meters[0].lock().holding.retain(|register, _| !holes.contains(register));
         bench.run(40.0);
         for register in registers {
-            let wanted = if holes.contains(register) { "stale".to_owned() } else { (1000 + register).to_string() };
+            let wanted = if holes.contains(register) {
+                "stale".to_owned()
+            } else {
+                (1000 + register).to_string()
+            };
             assert_eq!(bench.shown(&format!("d1/r{register}")), wanted, "{holes:?}");
         }
         bench.run(300.0);
@@ -100,7 +125,13 @@ fn silence_on_a_missing_address_never_takes_a_device_offline() {
 fn a_block_that_keeps_failing_is_stale_until_it_answers() {
     let (mut bench, _) = meters(1, &[0, 1, 100, 101], "");
     bench.run(3.0);
-    bench.fate = Box::new(|request| if request.span.start >= 100 { Fate::ReplyCorrupt } else { Fate::Normal });
+    bench.fate = Box::new(|request| {
+        if request.span.start >= 100 {
+            Fate::ReplyCorrupt
+        } else {
+            Fate::Normal
+        }
+    });
     bench.run(30.0);
     bench.fate = Box::new(|_| Fate::Normal);
     bench.run(5.0);
@@ -115,10 +146,16 @@ fn an_mps3000_that_refuses_its_last_settings_keeps_the_others() {
     bench.run(30.0);
     let device = bench.plant.device("it").unwrap();
     for (tag, cell) in device.tags().iter().zip(&device.state().tags) {
-        let late = tag.wire().is_some_and(|wire| wire.span.space == Space::Holding && wire.span.start >= 218);
+        let late = tag
+            .wire()
+            .is_some_and(|wire| wire.span.space == Space::Holding && wire.span.start >= 218);
         assert_eq!(cell.quality == crate::model::Quality::Refused, late, "{}", tag.name);
     }
-    assert!(longest(&bench.gaps(0.0, |request| request.span.space == Space::Input && request.span.start == 0)) < 2.1);
+    assert!(
+        longest(&bench.gaps(0.0, |request| request.span.space == Space::Input
+            && request.span.start == 0))
+            < 2.1
+    );
     relay.lock().common.assert_no_violations();
 }
 
@@ -145,13 +182,23 @@ fn a_value_read_under_an_old_scale_is_not_shown_under_the_new() {
     let (mut bench, rack) = alone(Mlc9000::new(96, &["Z1200"]), "mlc9000", keys);
     bench.run(30.0);
     let setpoint = bench.shown("it/m1.loop1.setpoint2");
-    rack.lock().set_word(sim::mlc9000::place(1, sim::mlc9000::SETPOINT, 0, 4), 500);
+    rack.lock()
+        .set_word(sim::mlc9000::place(1, sim::mlc9000::SETPOINT, 0, 4), 500);
     bench.expect(30.0, "it/m1.loop1.setpoint2", "50");
     // Type S counts whole degrees, and the change resets the set points.
-    assert_eq!(bench.write("it/m1.loop1.input.type", "tc_s").state, crate::model::WriteState::Confirmed);
+    assert_eq!(
+        bench.write("it/m1.loop1.input.type", "tc_s").state,
+        crate::model::WriteState::Confirmed
+    );
     bench.run(30.0);
-    let reset = rack.lock().word(sim::mlc9000::place(1, sim::mlc9000::SETPOINT, 0, 4)).to_string();
-    assert_eq!(bench.history("it/m1.loop1.setpoint2"), [&*setpoint, "50", "unread", &reset]);
+    let reset = rack
+        .lock()
+        .word(sim::mlc9000::place(1, sim::mlc9000::SETPOINT, 0, 4))
+        .to_string();
+    assert_eq!(
+        bench.history("it/m1.loop1.setpoint2"),
+        [&*setpoint, "50", "unread", &reset]
+    );
     assert_eq!(rack.lock().word(input_type(1, 1)), 14);
     assert_eq!(bench.events(), ["setting_changed m1.loop1.setpoint2"]);
 }
@@ -169,7 +216,10 @@ fn a_missing_or_wrong_module_is_absent_and_the_rack_stays_online() {
 
     rack.lock().module(1).pulled = true;
     bench.expect(8.0, "it/m1.loop1.pv", "absent");
-    assert_eq!(bench.write("it/m1.loop1.setpoint", "30").state, crate::model::WriteState::Failed);
+    assert_eq!(
+        bench.write("it/m1.loop1.setpoint", "30").state,
+        crate::model::WriteState::Failed
+    );
     rack.lock().module(1).pulled = false;
     bench.expect(25.0, "it/m1.loop1.pv", "21.5");
     assert_eq!(bench.events(), [""; 0]);
@@ -184,21 +234,33 @@ fn a_blank_assembly_word_is_never_taken_for_a_temperature() {
     let mut rack = Mlc9000::new(96, &["Z4610", "Z1200"]);
     rack.read_assembly = [pv(1, 1), pv(1, 2), pv(2, 1)].map(Entry::Word).to_vec();
     rack.starting = true;
-    [pv(1, 1), pv(1, 2), pv(2, 1)].into_iter().for_each(|place| rack.set_word(place, 200));
+    [pv(1, 1), pv(1, 2), pv(2, 1)]
+        .into_iter()
+        .for_each(|place| rack.set_word(place, 200));
     let assembly = "options.read_assembly = [\"m1.loop1.pv\", \"m1.loop2.pv\", \"m2.loop1.pv\"]";
-    let (mut bench, rack) = alone(rack, "mlc9000", &format!("options.modules = [\"Z4610\", \"Z1200\"]\n{assembly}"));
+    let (mut bench, rack) = alone(
+        rack,
+        "mlc9000",
+        &format!("options.modules = [\"Z4610\", \"Z1200\"]\n{assembly}"),
+    );
     bench.expect(3.0, "it/m1.loop1.pv", "absent");
     bench.run(5.0);
     rack.lock().starting = false;
     bench.expect(15.0, "it/m1.loop1.pv", "20");
-    [1, 2].into_iter().for_each(|slot| rack.lock().module(slot).pulled = true);
+    [1, 2]
+        .into_iter()
+        .for_each(|slot| rack.lock().module(slot).pulled = true);
     bench.run(15.0);
     assert_eq!(bench.history("it/m1.loop1.pv"), ["absent", "unread", "20", "absent"]);
     assert_eq!(bench.history("it/m2.loop1.pv"), ["20", "absent"]);
 
     // A real -0.1 °C, vouched for by the module's other word or by the module itself.
-    [1, 2].into_iter().for_each(|slot| rack.lock().module(slot).pulled = false);
-    [pv(1, 1), pv(2, 1)].into_iter().for_each(|place| rack.lock().set_word(place, -1));
+    [1, 2]
+        .into_iter()
+        .for_each(|slot| rack.lock().module(slot).pulled = false);
+    [pv(1, 1), pv(2, 1)]
+        .into_iter()
+        .for_each(|place| rack.lock().set_word(place, -1));
     bench.expect(30.0, "it/m1.loop1.pv", "-0.1");
     bench.expect(30.0, "it/m2.loop1.pv", "-0.1");
     rack.lock().common.assert_no_violations();
@@ -208,7 +270,12 @@ fn a_blank_assembly_word_is_never_taken_for_a_temperature() {
 fn two_very_late_replies_in_a_row_land_under_no_other_name() {
     let (mut bench, meters) = meters(1, &[0, 1000], "");
     meters[0].lock().holding.extend([(0, 111), (1000, 222)]);
-    bench.run_until(10.0, |bench| bench.frames.last().is_some_and(|(_, request)| request.span.start == 1000));
+    bench.run_until(10.0, |bench| {
+        bench
+            .frames
+            .last()
+            .is_some_and(|(_, request)| request.span.start == 1000)
+    });
     doom(&mut bench, &[Fate::ReplyLost, Fate::Overtaken, Fate::Overtaken]);
     bench.run(10.0);
     assert_eq!([bench.history("d1/r0"), bench.history("d1/r1000")], [["111"], ["222"]]);
@@ -227,8 +294,16 @@ fn a_very_late_mect_reply_lands_under_no_other_device() {
         fates.pop_if(is_its_turn).map_or(Fate::Normal, |(_, fate)| fate)
     });
     bench.run(10.0);
-    assert!(bench.withheld.as_ref().is_some_and(|reply| String::from_utf8_lossy(reply).contains("160")));
-    assert_eq!([bench.history("d1/setpoint"), bench.history("d2/setpoint")], [["175"], ["160"]]);
+    assert!(
+        bench
+            .withheld
+            .as_ref()
+            .is_some_and(|reply| String::from_utf8_lossy(reply).contains("160"))
+    );
+    assert_eq!(
+        [bench.history("d1/setpoint"), bench.history("d2/setpoint")],
+        [["175"], ["160"]]
+    );
 }
 
 #[test]
@@ -244,7 +319,10 @@ fn a_device_that_is_silent_on_its_first_addresses_is_not_called_offline() {
     meters[0].lock().silent_on_holes = true;
     meters[0].lock().holding.retain(|address, _| *address == 200);
     bench.run(30.0);
-    assert_eq!((bench.shown("d1/r200"), bench.events()), ("1200".to_owned(), Vec::new()));
+    assert_eq!(
+        (bench.shown("d1/r200"), bench.events()),
+        ("1200".to_owned(), Vec::new())
+    );
 }
 
 #[test]

@@ -18,7 +18,10 @@ fn a_slow_line_is_judged_by_the_intervals_that_it_achieves() {
     let (mut bench, _) = meters(1, &registers, "");
     bench.run(120.0);
     assert!(mean(&bench.gaps(0.0, |request| request.span.start == 0)) > 15.0);
-    assert_eq!([bench.history("d1/r0"), bench.history("d1/r1198")], [["1000"], ["2198"]]);
+    assert_eq!(
+        [bench.history("d1/r0"), bench.history("d1/r1198")],
+        [["1000"], ["2198"]]
+    );
 }
 
 #[test]
@@ -28,7 +31,10 @@ fn after_a_freeze_settings_are_stale_too_until_they_are_read_again() {
     let threshold = bench.shown("it/ch1.al1_threshold");
     bench.elapsed += secs(12.0);
     bench.run(20.0);
-    assert_eq!(bench.history("it/ch1.al1_threshold"), [&*threshold, "stale", &threshold]);
+    assert_eq!(
+        bench.history("it/ch1.al1_threshold"),
+        [&*threshold, "stale", &threshold]
+    );
     assert_eq!(bench.events(), [""; 0]);
 }
 
@@ -45,7 +51,10 @@ fn readers_see_no_good_value_while_the_line_does_not_run() {
 fn a_setting_that_is_read_only_around_a_write_is_unread_again() {
     let (mut bench, _) = alone(sim::Mpt91::mect(1), "mpt91", "settings_interval = \"20s\"");
     bench.run(10.0);
-    assert_eq!(bench.write("it/program2.step3.temperature", "150").state, WriteState::Confirmed);
+    assert_eq!(
+        bench.write("it/program2.step3.temperature", "150").state,
+        WriteState::Confirmed
+    );
     bench.run(19.0);
     assert_eq!(bench.shown("it/program2.step3.temperature"), "150");
     bench.expect(2.0, "it/program2.step3.temperature", "unread");

@@ -60,11 +60,17 @@ fn write_extremes<T: Instrument + Clone + 'static>(fresh: T, profile: &str, opti
             unwritten.push(name.to_owned());
         }
         // The first value goes back last, so that every tag meets the same set-up.
-        let back = before.ok().filter(|value| device.profile().encode(index, value, &readings(&device)).is_ok());
+        let back = before
+            .ok()
+            .filter(|value| device.profile().encode(index, value, &readings(&device)).is_ok());
         for value in values.into_iter().chain(back) {
             let id = bench.order(&path, value.clone());
             let ending = bench.ending(id);
-            assert_eq!(ending.state, WriteState::Confirmed, "{profile}: {value} to {name}: {ending:?}");
+            assert_eq!(
+                ending.state,
+                WriteState::Confirmed,
+                "{profile}: {value} to {name}: {ending:?}"
+            );
             settle(&mut bench);
             bench.expect(3.0, &path, &value.to_string());
         }
@@ -80,34 +86,59 @@ fn mps3000() {
     two_speeds.settings[14] = 3;
     let unwritten = write_extremes(two_speeds, "mps3000", "");
     let with_one_speed = write_extremes(Mps3000::new(5), "mps3000", "");
-    assert!(!unwritten.iter().any(|name| with_one_speed.contains(name)), "{unwritten:?} {with_one_speed:?}");
+    assert!(
+        !unwritten.iter().any(|name| with_one_speed.contains(name)),
+        "{unwritten:?} {with_one_speed:?}"
+    );
 }
 
 #[test]
 fn mm453() {
-    let monitor = Mm453::with_cards(3, &[mm453::Card::Pt100, mm453::Card::Pt1000, mm453::Card::Tck].repeat(2));
+    let monitor = Mm453::with_cards(
+        3,
+        &[mm453::Card::Pt100, mm453::Card::Pt1000, mm453::Card::Tck].repeat(2),
+    );
     let cards = format!("options.cards = {:?}", ["pt100", "pt1000", "tck"].repeat(2));
     assert_eq!(write_extremes(monitor, "mm453", &cards), [""; 0]);
 }
 
 #[test]
 fn mpt91() {
-    assert_eq!(write_extremes(Mpt91::mect(1), "mpt91", "options.programs = true"), [""; 0]);
+    assert_eq!(
+        write_extremes(Mpt91::mect(1), "mpt91", "options.programs = true"),
+        [""; 0]
+    );
     assert_eq!(write_extremes(Mpt91::modbus(1), "mpt91-modbus", ""), [""; 0]);
 }
 
 #[test]
 fn mrs01() {
-    for (variant, name) in [(Variant::Basic, "1xxx"), (Variant::Programs, "2xxx"), (Variant::Clock, "3xxx")] {
-        assert_eq!(write_extremes(Mrs01::new(2, variant), "mrs01", &format!("options.variant = \"{name}\"")), [""; 0]);
+    for (variant, name) in [
+        (Variant::Basic, "1xxx"),
+        (Variant::Programs, "2xxx"),
+        (Variant::Clock, "3xxx"),
+    ] {
+        assert_eq!(
+            write_extremes(
+                Mrs01::new(2, variant),
+                "mrs01",
+                &format!("options.variant = \"{name}\"")
+            ),
+            [""; 0]
+        );
     }
 }
 
 #[test]
 fn mlc9000() {
-    for module in ["Z1200", "Z1300", "Z1301", "Z3611", "Z3621", "Z3651", "Z4610", "Z4620", "Z4660"] {
-        let unwritten =
-            write_extremes(Mlc9000::new(96, &[module]), "mlc9000", &format!("options.modules = [\"{module}\"]"));
+    for module in [
+        "Z1200", "Z1300", "Z1301", "Z3611", "Z3621", "Z3651", "Z4610", "Z4620", "Z4660",
+    ] {
+        let unwritten = write_extremes(
+            Mlc9000::new(96, &[module]),
+            "mlc9000",
+            &format!("options.modules = [\"{module}\"]"),
+        );
         assert_eq!(unwritten, [""; 0], "{module}");
     }
 }

@@ -33,7 +33,10 @@ async fn a_host_name_is_resolved_anew_for_each_connection() {
     let resolver = {
         let address = address.clone();
         Arc::new(move |_: &str| {
-            address.lock().map(|address| vec![address]).ok_or_else(|| std::io::Error::other("no such name"))
+            address
+                .lock()
+                .map(|address| vec![address])
+                .ok_or_else(|| std::io::Error::other("no such name"))
         })
     };
     let (lines, _progress) = Buses::new(
@@ -55,7 +58,10 @@ async fn a_host_name_is_resolved_anew_for_each_connection() {
     until(|| device.state().tags[0].value() == Some(&Value::Int(2))).await;
 
     assert!(lines.are_alive(Instant::now()));
-    assert!(!lines.are_alive(Instant::now() + Duration::from_secs(60)), "a task that has not come round is not alive");
+    assert!(
+        !lines.are_alive(Instant::now() + Duration::from_secs(60)),
+        "a task that has not come round is not alive"
+    );
     lines.close(|_| true).await;
     until(|| new.open_connections() == 0).await;
 }

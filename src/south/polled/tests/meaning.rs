@@ -32,13 +32,21 @@ const DRIVE: &str = "
 
 /// The device `it`, with a user's profile and these values at the addresses 0 and 200.
 fn with_profile(profile: &str, first: u16, second: u16) -> (Bench, Shared<PlainModbus>) {
-    let text =
-        format!("[bus.line]\nserial = '/dev/null'\nbaud = 9600\nformat = '8N1'\n{}", device("it", "own.toml", 1));
-    let config =
-        config::parse(&Source::new("test.toml", text), &[Source::new("own.toml", profile.to_owned())], DRIVERS);
+    let text = format!(
+        "[bus.line]\nserial = '/dev/null'\nbaud = 9600\nformat = '8N1'\n{}",
+        device("it", "own.toml", 1)
+    );
+    let config = config::parse(
+        &Source::new("test.toml", text),
+        &[Source::new("own.toml", profile.to_owned())],
+        DRIVERS,
+    );
     let instrument = shared(PlainModbus::new(1));
     instrument.lock().holding.extend([(0, first), (200, second)]);
-    (Bench::new(sim::Bus::new().with(&instrument), &config.unwrap()), instrument)
+    (
+        Bench::new(sim::Bus::new().with(&instrument), &config.unwrap()),
+        instrument,
+    )
 }
 
 impl Bench {
@@ -51,12 +59,21 @@ impl Bench {
     }
 
     fn messages(&self) -> Vec<String> {
-        self.heard.events.lock().iter().map(|event| event.message.clone()).collect()
+        self.heard
+            .events
+            .lock()
+            .iter()
+            .map(|event| event.message.clone())
+            .collect()
     }
 
     fn run_past_read_of(&mut self, address: u16) {
         let seen = self.frames.len();
-        self.run_until(5.0, |bench| bench.frames[seen..].iter().any(|(_, request)| request.span.start == address));
+        self.run_until(5.0, |bench| {
+            bench.frames[seen..]
+                .iter()
+                .any(|(_, request)| request.span.start == address)
+        });
     }
 }
 
@@ -179,12 +196,16 @@ fn a_value_beyond_its_input_s_range_raises_the_site_s_alarm_on_that_side() {
     let keys = "options.modules = ['Z1200']\ntag.'m1.loop1.pv' = { high = 500, low = 0 }";
     let (mut bench, rack) = alone(Mlc9000::new(96, &["Z1200"]), "mlc9000", keys);
     bench.expect(10.0, "it/m1.loop1.pv.high_alarm", "false");
-    for (word, quality, alarms) in
-        [(30_000, "over_range", ["true", "false"]), (-30_000, "under_range", ["false", "true"])]
-    {
+    for (word, quality, alarms) in [
+        (30_000, "over_range", ["true", "false"]),
+        (-30_000, "under_range", ["false", "true"]),
+    ] {
         rack.lock().set_word(pv(1, 1), word);
         bench.expect(5.0, "it/m1.loop1.pv", quality);
-        assert_eq!(["high", "low"].map(|side| bench.shown(&format!("it/m1.loop1.pv.{side}_alarm"))), alarms);
+        assert_eq!(
+            ["high", "low"].map(|side| bench.shown(&format!("it/m1.loop1.pv.{side}_alarm"))),
+            alarms
+        );
     }
 }
 
@@ -229,9 +250,13 @@ fn a_trip_is_told_without_its_cause_if_that_cannot_be_read() {
     for (ends, device_dies) in [(false, false), (true, false), (false, true)] {
         let (mut bench, drive) = tripped_drive();
         drive.lock().holding.insert(0, u16::from(!ends));
-        bench.fate = Box::new(
-            move |request| if device_dies || request.span.start == 200 { Fate::RequestLost } else { Fate::Normal },
-        );
+        bench.fate = Box::new(move |request| {
+            if device_dies || request.span.start == 200 {
+                Fate::RequestLost
+            } else {
+                Fate::Normal
+            }
+        });
         bench.run_until(6.0, |bench| !bench.messages().is_empty());
         assert_eq!(bench.messages()[0], "Tripped");
     }

@@ -36,7 +36,11 @@ fn secs(seconds: f64) -> Duration {
 
 /// As a client would write it.
 fn value(text: &str) -> Value {
-    text.parse().map(Value::Bool).ok().or_else(|| Value::parse_number(text)).unwrap_or_else(|| Value::text(text))
+    text.parse()
+        .map(Value::Bool)
+        .ok()
+        .or_else(|| Value::parse_number(text))
+        .unwrap_or_else(|| Value::text(text))
 }
 
 /// A device's table, with everything writable but the hazardous. More keys may follow it.
@@ -46,7 +50,10 @@ fn device(id: &str, profile: &str, address: u8) -> String {
 
 /// One serial line at 9600 baud. The profile `map.csv` has a register `rN` for each of `registers`.
 fn configure(format: &str, devices: &str, registers: &[u16]) -> Config {
-    let rows: String = registers.iter().map(|address| format!("r{address},{address},rw\n")).collect();
+    let rows: String = registers
+        .iter()
+        .map(|address| format!("r{address},{address},rw\n"))
+        .collect();
     let text = format!("[bus.line]\nserial = \"/dev/null\"\nbaud = 9600\nformat = \"{format}\"\n{devices}");
     let map = Source::new("map.csv", format!("name,address,access\n{rows}"));
     config::parse(&Source::new("test.toml", text), &[map], DRIVERS).unwrap()
@@ -79,7 +86,10 @@ impl Listener for Heard {
             Notice::Event(event) => self.events.lock().push(event.clone()),
             Notice::Update(update) => self.changes.lock().extend(update.changes.iter().map(|(tag, reading)| {
                 let name = format!("{}/{}", update.device.id(), update.device.profile().tag(*tag).name);
-                (name, reading.as_ref().map_or_else(ToString::to_string, Value::to_string))
+                (
+                    name,
+                    reading.as_ref().map_or_else(ToString::to_string, Value::to_string),
+                )
             })),
             _ => {}
         }
@@ -109,20 +119,48 @@ impl Bench {
     fn new(wire: sim::Bus, config: &Config) -> Self {
         let (start, line) = (Instant::now(), config.buses[0].line.unwrap());
         let (plant, heard) = (Arc::<Plant>::default(), Arc::<Heard>::default());
-        let devices: Vec<_> = config.devices.iter().map(|device| Arc::new(Device::new(device.clone()))).collect();
+        let devices: Vec<_> = config
+            .devices
+            .iter()
+            .map(|device| Arc::new(Device::new(device.clone())))
+            .collect();
         plant.set_layout(&[], &devices);
         plant.listen(heard.clone());
-        let mut scheduler =
-            Scheduler::new(config.buses[0].clone(), plant.clone(), crate::south::instruments::dialect, start);
+        let mut scheduler = Scheduler::new(
+            config.buses[0].clone(),
+            plant.clone(),
+            crate::south::instruments::dialect,
+            start,
+        );
         devices.into_iter().for_each(|device| scheduler.add(device, start));
-        let (wire, fate) = (wire.serial(line.baud, &line.format()), Box::new(|_: &Request| Fate::Normal));
+        let (wire, fate) = (
+            wire.serial(line.baud, &line.format()),
+            Box::new(|_: &Request| Fate::Normal),
+        );
         let (elapsed, withheld, frames, orders, endings) = Default::default();
         let epoch = 1_767_607_200_000;
-        Self { scheduler, plant, wire, line, heard, start, elapsed, fate, withheld, epoch, frames, orders, endings }
+        Self {
+            scheduler,
+            plant,
+            wire,
+            line,
+            heard,
+            start,
+            elapsed,
+            fate,
+            withheld,
+            epoch,
+            frames,
+            orders,
+            endings,
+        }
     }
 
     fn now(&self) -> Moment {
-        Moment { instant: self.start + self.elapsed, time: Time(self.epoch + self.elapsed.as_millis() as i64) }
+        Moment {
+            instant: self.start + self.elapsed,
+            time: Time(self.epoch + self.elapsed.as_millis() as i64),
+        }
     }
 
     /// One exchange, or one wait that ends by `limit`.
@@ -141,8 +179,11 @@ impl Bench {
         let request = &pick.turn.request;
         let (frame, fate) = (request.frame(), (self.fate)(request));
         self.frames.push((self.elapsed, request.clone()));
-        let mut reply =
-            if fate == Fate::RequestLost { None } else { self.wire.answer(&frame, Arrival::at(self.elapsed)) };
+        let mut reply = if fate == Fate::RequestLost {
+            None
+        } else {
+            self.wire.answer(&frame, Arrival::at(self.elapsed))
+        };
         if fate == Fate::Nak {
             reply = Some(vec![0x15]);
         }
@@ -153,7 +194,11 @@ impl Bench {
         let outcome = match reply.filter(|_| fate != Fate::ReplyLost) {
             _ if request.is_broadcast() => Ok(Reply::Done),
             Some(reply) => {
-                let delay = if let Fate::Slow(delay) = fate { delay } else { TURNAROUND };
+                let delay = if let Fate::Slow(delay) = fate {
+                    delay
+                } else {
+                    TURNAROUND
+                };
                 self.elapsed += delay + self.line.wire_time(reply.len());
                 self.wire.reply_sent(self.elapsed);
                 match request.find_reply(&reply) {
@@ -176,11 +221,10 @@ impl Bench {
         let (progress, now) = (std::mem::take(&mut self.scheduler.progress), self.now().instant);
         for progress in &progress {
             match progress {
-                WriteProgress::Ready { id, .. } => self
-                    .scheduler
-                    .station(&self.orders[id])
-                    .unwrap()
-                    .handle(DeviceMessage::Write(WriteMessage::Permit(SendPermit::without_a_queue(*id))), now),
+                WriteProgress::Ready { id, .. } => self.scheduler.station(&self.orders[id]).unwrap().handle(
+                    DeviceMessage::Write(WriteMessage::Permit(SendPermit::without_a_queue(*id))),
+                    now,
+                ),
                 WriteProgress::Ended(id, ending) => assert!(self.endings.insert(*id, ending.clone()).is_none()),
                 WriteProgress::Returned(id) => panic!("write {id} came back"),
             }
@@ -208,14 +252,19 @@ impl Bench {
     fn find(&self, tag: &str) -> (Arc<Device>, usize) {
         let (device, name) = tag.split_once('/').unwrap();
         let device = self.plant.device(device).unwrap();
-        let index = device.profile().find(name).unwrap_or_else(|| panic!("there is no {tag}"));
+        let index = device
+            .profile()
+            .find(name)
+            .unwrap_or_else(|| panic!("there is no {tag}"));
         (device, index)
     }
 
     /// The value of `device/tag`, or else its quality.
     fn shown(&self, tag: &str) -> String {
         let (device, index) = self.find(tag);
-        device.state().tags[index].reading().map_or_else(|quality| quality.to_string(), Value::to_string)
+        device.state().tags[index]
+            .reading()
+            .map_or_else(|quality| quality.to_string(), Value::to_string)
     }
 
     #[track_caller]
@@ -229,7 +278,13 @@ impl Bench {
 
     /// All that `device/tag` has shown, in order.
     fn history(&self, tag: &str) -> Vec<String> {
-        self.heard.changes.lock().iter().filter(|(name, _)| name == tag).map(|(_, shown)| shown.clone()).collect()
+        self.heard
+            .changes
+            .lock()
+            .iter()
+            .filter(|(name, _)| name == tag)
+            .map(|(_, shown)| shown.clone())
+            .collect()
     }
 
     fn status(&self, device: &str) -> DeviceStatus {
@@ -249,7 +304,16 @@ impl Bench {
         let ((device, tag), now, id) = (self.find(tag), self.now().instant, self.orders.len() as WriteId + 1);
         let urgent = device.profile().tag(tag).is_urgent(&value);
         let deadline = now + secs(if urgent { 5.0 } else { 30.0 });
-        let mut order = WriteOrder { id, tag, value, urgent, deadline, since: now, attempts: 0, previous: None };
+        let mut order = WriteOrder {
+            id,
+            tag,
+            value,
+            urgent,
+            deadline,
+            since: now,
+            attempts: 0,
+            previous: None,
+        };
         adjust(&mut order);
         self.scheduler
             .station(&device)
@@ -273,7 +337,10 @@ impl Bench {
 
     /// The seconds between the requests picked, of those that began from `since` on.
     fn gaps(&self, since: f64, pick: impl Fn(&Request) -> bool) -> Vec<f64> {
-        let picked = self.frames.iter().filter(|(at, request)| *at >= secs(since) && pick(request));
+        let picked = self
+            .frames
+            .iter()
+            .filter(|(at, request)| *at >= secs(since) && pick(request));
         let times: Vec<_> = picked.map(|(at, _)| at.as_secs_f64()).collect();
         assert!(times.len() > 1, "only {} such requests", times.len());
         times.windows(2).map(|pair| pair[1] - pair[0]).collect()
@@ -292,19 +359,34 @@ fn mean(gaps: &[f64]) -> f64 {
 fn meters(count: u8, registers: &[u16], keys: &str) -> (Bench, Vec<sim::Shared<sim::PlainModbus>>) {
     let meter = |address: u8| {
         let mut meter = sim::PlainModbus::new(address);
-        meter.holding.extend(registers.iter().map(|register| (*register, 1000 * u16::from(address) + register)));
+        meter.holding.extend(
+            registers
+                .iter()
+                .map(|register| (*register, 1000 * u16::from(address) + register)),
+        );
         sim::shared(meter)
     };
     let meters: Vec<_> = (1..=count).map(meter).collect();
-    let devices: String =
-        (1..=count).map(|address| device(&format!("d{address}"), "map.csv", address) + keys).collect();
-    (Bench::new(meters.iter().fold(sim::Bus::new(), sim::Bus::with), &configure("8N1", &devices, registers)), meters)
+    let devices: String = (1..=count)
+        .map(|address| device(&format!("d{address}"), "map.csv", address) + keys)
+        .collect();
+    (
+        Bench::new(
+            meters.iter().fold(sim::Bus::new(), sim::Bus::with),
+            &configure("8N1", &devices, registers),
+        ),
+        meters,
+    )
 }
 
 /// One instrument, as the device `it`.
 fn alone<T: sim::Instrument + 'static>(instrument: T, profile: &str, keys: &str) -> (Bench, sim::Shared<T>) {
     let table = device("it", profile, instrument.common().address);
-    let table = if keys.contains("writable") { table.replace("writable = [\"*\"]\n", "") } else { table };
+    let table = if keys.contains("writable") {
+        table.replace("writable = [\"*\"]\n", "")
+    } else {
+        table
+    };
     let config = configure(if profile == "mpt91" { "8N1" } else { "8E1" }, &(table + keys), &[0]);
     let instrument = sim::shared(instrument);
     (Bench::new(sim::Bus::new().with(&instrument), &config), instrument)

@@ -11,7 +11,9 @@ use crate::south::polled::plan::plan;
 
 fn planned(keys: &str, registers: &[u16]) -> Vec<String> {
     let config = configure("8N1", &(device("d", "map.csv", 1) + keys), registers);
-    let blocks = plan(&config.devices[0].profile).into_iter().filter(|block| block.poll != Poll::Demand);
+    let blocks = plan(&config.devices[0].profile)
+        .into_iter()
+        .filter(|block| block.poll != Poll::Demand);
     blocks.map(|block| block.span.to_string()).collect()
 }
 
@@ -19,18 +21,33 @@ fn planned(keys: &str, registers: &[u16]) -> Vec<String> {
 fn a_read_spans_no_unlisted_address_unless_allowed() {
     let registers = [0, 1, 2, 5, 6, 200];
     assert_eq!(planned("", &registers), ["holding 0..2", "holding 5..6", "holding 200"]);
-    assert_eq!(planned("options.max_gap = 2", &registers), ["holding 0..6", "holding 200"]);
-    assert_eq!(planned("exclude = [\"r1\"]", &registers[..3]), ["holding 0", "holding 2"]);
+    assert_eq!(
+        planned("options.max_gap = 2", &registers),
+        ["holding 0..6", "holding 200"]
+    );
+    assert_eq!(
+        planned("exclude = [\"r1\"]", &registers[..3]),
+        ["holding 0", "holding 2"]
+    );
     let many: Vec<u16> = (0..300).collect();
-    assert_eq!(planned("", &many), ["holding 0..124", "holding 125..249", "holding 250..299"]);
-    assert_eq!(planned("options.max_words = 2", &many[..3]), ["holding 0..1", "holding 2"]);
+    assert_eq!(
+        planned("", &many),
+        ["holding 0..124", "holding 125..249", "holding 250..299"]
+    );
+    assert_eq!(
+        planned("options.max_words = 2", &many[..3]),
+        ["holding 0..1", "holding 2"]
+    );
 }
 
 #[test]
 fn an_mps3000_s_frames_go_to_its_currents_first() {
     for settings_interval in ["60s", "7s", "1s"] {
-        let (mut bench, relay) =
-            alone(Mps3000::new(5), "mps3000", &format!("settings_interval = \"{settings_interval}\""));
+        let (mut bench, relay) = alone(
+            Mps3000::new(5),
+            "mps3000",
+            &format!("settings_interval = \"{settings_interval}\""),
+        );
         bench.run(600.0);
         let slots_apart = |address: u16| {
             let reads = |request: &Request| {
@@ -40,7 +57,10 @@ fn an_mps3000_s_frames_go_to_its_currents_first() {
             (longest(&bench.gaps(0.0, reads)) / 1.01).round()
         };
         assert_eq!([0, 45, 71].map(slots_apart), [2.0; 3], "currents, status and faults");
-        assert!([120, 144].map(slots_apart).iter().all(|slots| *slots <= 5.0), "power and energy");
+        assert!(
+            [120, 144].map(slots_apart).iter().all(|slots| *slots <= 5.0),
+            "power and energy"
+        );
         assert!(longest(&bench.gaps(0.0, |request| request.span.space == Space::Holding)) < 62.0);
         relay.lock().common.assert_no_violations();
     }
@@ -67,7 +87,12 @@ fn nothing_catches_up_after_a_stall() {
     bench.run(5.0);
     bench.elapsed += secs(60.0);
     bench.run(10.0);
-    assert!(bench.gaps(0.0, |request| request.address == 1).iter().all(|gap| *gap > 0.899));
+    assert!(
+        bench
+            .gaps(0.0, |request| request.address == 1)
+            .iter()
+            .all(|gap| *gap > 0.899)
+    );
 }
 
 #[test]
@@ -79,28 +104,49 @@ fn an_extra_gap_follows_every_reply() {
 
 #[test]
 fn a_full_rack_shows_every_loop_once_a_second_through_its_assembly() {
-    let loops: Vec<(u8, u16)> = (1..=8).flat_map(|slot| (1..=4).map(move |number| (slot, number))).collect();
+    let loops: Vec<(u8, u16)> = (1..=8)
+        .flat_map(|slot| (1..=4).map(move |number| (slot, number)))
+        .collect();
     let mut rack = Mlc9000::new(96, &["Z4610"; 8]);
     let names = |tags: &'static [&str]| {
-        loops.iter().flat_map(move |(slot, number)| tags.iter().map(move |tag| format!("m{slot}.loop{number}.{tag}")))
+        loops
+            .iter()
+            .flat_map(move |(slot, number)| tags.iter().map(move |tag| format!("m{slot}.loop{number}.{tag}")))
     };
     let flags = loops.iter().flat_map(|&(slot, number)| {
         [sim::mlc9000::over_range, sim::mlc9000::under_range, sensor_break].map(|flag| flag(slot, number))
     });
     let flags: Vec<_> = flags.collect();
-    rack.read_assembly = loops.iter().map(|&(slot, number)| sim::mlc9000::Entry::Word(pv(slot, number))).collect();
-    rack.read_assembly.extend(flags.chunks(16).map(|bits| sim::mlc9000::Entry::Bits(bits.to_vec())));
+    rack.read_assembly = loops
+        .iter()
+        .map(|&(slot, number)| sim::mlc9000::Entry::Word(pv(slot, number)))
+        .collect();
+    rack.read_assembly
+        .extend(flags.chunks(16).map(|bits| sim::mlc9000::Entry::Bits(bits.to_vec())));
     let bits: Vec<_> = names(&["over_range", "under_range", "sensor_break"]).collect();
-    let words: Vec<_> =
-        names(&["pv"]).map(|name| format!("{name:?}")).chain(bits.chunks(16).map(|word| format!("{word:?}"))).collect();
-    let keys = format!("options.modules = {:?}\noptions.read_assembly = [{}]", ["Z4610"; 8], words.join(", "));
+    let words: Vec<_> = names(&["pv"])
+        .map(|name| format!("{name:?}"))
+        .chain(bits.chunks(16).map(|word| format!("{word:?}")))
+        .collect();
+    let keys = format!(
+        "options.modules = {:?}\noptions.read_assembly = [{}]",
+        ["Z4610"; 8],
+        words.join(", ")
+    );
     let (mut bench, rack) = alone(rack, "mlc9000", &keys);
 
     rack.lock().set_word(pv(8, 4), 1234);
     bench.expect(20.0, "it/m8.loop4.pv", "123.4");
-    let direct: Vec<_> = bench.frames.iter().map(|(_, request)| request.span).filter(|span| span.module != 0).collect();
+    let direct: Vec<_> = bench
+        .frames
+        .iter()
+        .map(|(_, request)| request.span)
+        .filter(|span| span.module != 0)
+        .collect();
     assert!(
-        direct[..32].iter().all(|span| span.start < 0x100 && span.start % 32 == 1 && span.count == 6),
+        direct[..32]
+            .iter()
+            .all(|span| span.start < 0x100 && span.start % 32 == 1 && span.count == 6),
         "{direct:?}"
     );
     bench.run(60.0);
@@ -124,11 +170,24 @@ fn synchronous_controllers_read_one_broadcast_s_samples() {
         .frames
         .iter()
         .filter(|(at, request)| *at > secs(8.0) && request.span.space == Space::Service(Service::Sample));
-    let addresses: Vec<_> = samples.map(|(_, request)| request.address).skip_while(|address| *address != 127).collect();
+    let addresses: Vec<_> = samples
+        .map(|(_, request)| request.address)
+        .skip_while(|address| *address != 127)
+        .collect();
     assert!(addresses.len() > 40);
-    assert!(addresses.chunks_exact(3).all(|round| matches!(round, [127, 2, 3] | [127, 3, 2])), "{addresses:?}");
-    assert_eq!(bench.plant.device("c2").unwrap().state().identity["model"], controllers[0].lock().identity.trim());
-    controllers.iter().for_each(|controller| controller.lock().common.assert_no_violations());
+    assert!(
+        addresses
+            .chunks_exact(3)
+            .all(|round| matches!(round, [127, 2, 3] | [127, 3, 2])),
+        "{addresses:?}"
+    );
+    assert_eq!(
+        bench.plant.device("c2").unwrap().state().identity["model"],
+        controllers[0].lock().identity.trim()
+    );
+    controllers
+        .iter()
+        .for_each(|controller| controller.lock().common.assert_no_violations());
 }
 
 #[test]
@@ -137,7 +196,9 @@ fn the_forecast_is_what_the_line_then_does() {
     for (count, overloaded) in [(4, false), (30, true)] {
         let (mut bench, _) = meters(count, &registers, "");
         bench.run(60.0);
-        let devices: String = (1..=count).map(|address| device(&format!("d{address}"), "map.csv", address)).collect();
+        let devices: String = (1..=count)
+            .map(|address| device(&format!("d{address}"), "map.csv", address))
+            .collect();
         let config = configure("8N1", &devices, &registers);
         let forecast = forecast(&config.buses[0], &config.devices);
         let age = longest(&bench.gaps(10.0, |request| request.address == 1));
@@ -146,7 +207,11 @@ fn the_forecast_is_what_the_line_then_does() {
             "{:?} and {age}",
             forecast.devices[0][0].age
         );
-        assert!((forecast.load - f64::from(count) * 0.0689 / age).abs() < 0.05, "{}", forecast.load);
+        assert!(
+            (forecast.load - f64::from(count) * 0.0689 / age).abs() < 0.05,
+            "{}",
+            forecast.load
+        );
         assert_eq!(forecast.overloaded, overloaded);
     }
 }
@@ -158,7 +223,14 @@ fn an_alarm_ends_when_its_channel_is_switched_off() {
     bench.expect(10.0, "it/ch1.fault", "true");
     monitor.lock().registers[sim::mm453::STATE + 1] &= !sim::mm453::ENABLED;
     bench.expect(10.0, "it/ch1.fault", "disabled");
-    assert_eq!(bench.events(), ["alarm_raised ch1.fault", "setting_changed ch1.enabled", "alarm_cleared ch1.fault"]);
+    assert_eq!(
+        bench.events(),
+        [
+            "alarm_raised ch1.fault",
+            "setting_changed ch1.enabled",
+            "alarm_cleared ch1.fault"
+        ]
+    );
 }
 
 #[test]

@@ -16,13 +16,19 @@ struct Dialogue {
 
 impl Dialogue {
     fn new() -> Self {
-        Self { unanswered: Unanswered::default(), now: Instant::now() }
+        Self {
+            unanswered: Unanswered::default(),
+            now: Instant::now(),
+        }
     }
 
     fn no_reply(&mut self, request: &Request) {
         self.now += secs(1.0);
         self.unanswered.missed(
-            DeviceAddress { address: request.address, protocol: request.protocol },
+            DeviceAddress {
+                address: request.address,
+                protocol: request.protocol,
+            },
             request,
             self.now,
         );
@@ -30,17 +36,40 @@ impl Dialogue {
 
     fn believes(&mut self, request: &Request, reply: &Reply) -> bool {
         self.now += secs(1.0);
-        let device = DeviceAddress { address: request.address, protocol: request.protocol };
-        matches!(self.unanswered.judge(device, request, reply, self.now), Attribution::Own { .. })
+        let device = DeviceAddress {
+            address: request.address,
+            protocol: request.protocol,
+        };
+        matches!(
+            self.unanswered.judge(device, request, reply, self.now),
+            Attribution::Own { .. }
+        )
     }
 }
 
 fn read(start: u16, count: u16) -> Request {
-    Request { protocol: MODBUS, address: 1, span: Span::new(Space::Holding, start, count), write: None }
+    Request {
+        protocol: MODBUS,
+        address: 1,
+        span: Span::new(Space::Holding, start, count),
+        write: None,
+    }
 }
 
 fn read_code(address: u8, code: &[u8; 2]) -> Request {
-    Request { protocol: MECT, address, span: Span::new(Space::Code { code: *code, page: None }, 0, 1), write: None }
+    Request {
+        protocol: MECT,
+        address,
+        span: Span::new(
+            Space::Code {
+                code: *code,
+                page: None,
+            },
+            0,
+            1,
+        ),
+        write: None,
+    }
 }
 
 fn data(byte: u8) -> Reply {
@@ -71,7 +100,10 @@ fn a_refusal_is_no_fence() {
 
 #[test]
 fn a_reply_from_before_a_write_is_no_read_back() {
-    let write = Request { write: Some(vec![0, 7]), ..read(0, 1) };
+    let write = Request {
+        write: Some(vec![0, 7]),
+        ..read(0, 1)
+    };
     let mut line = Dialogue::new();
     line.no_reply(&read(0, 1));
     assert!(line.believes(&read(0, 1), &data(0)));
@@ -102,7 +134,14 @@ fn replies_that_stay_one_request_behind_land_under_no_other_name() {
             for register in registers {
                 let (tag, own) = (format!("d1/r{register}"), (1000 + register).to_string());
                 let is_value = |shown: &String| shown.parse::<u16>().is_ok();
-                assert!(bench.history(&tag).into_iter().filter(is_value).all(|shown| shown == own), "{tag}, {behind}");
+                assert!(
+                    bench
+                        .history(&tag)
+                        .into_iter()
+                        .filter(is_value)
+                        .all(|shown| shown == own),
+                    "{tag}, {behind}"
+                );
                 assert_eq!(bench.shown(&tag), own, "{behind}");
             }
         }
@@ -139,7 +178,13 @@ fn a_dead_mect_unit_does_not_blind_its_neighbour() {
 fn a_device_that_answers_only_its_whole_block_is_found_and_stays_online() {
     let registers: Vec<u16> = (0..8).collect();
     let (mut bench, meters) = meters(1, &registers, "");
-    let whole_only = |request: &Request| if request.span.count == 8 { Fate::Normal } else { Fate::RequestLost };
+    let whole_only = |request: &Request| {
+        if request.span.count == 8 {
+            Fate::Normal
+        } else {
+            Fate::RequestLost
+        }
+    };
     bench.fate = Box::new(whole_only);
     meters[0].lock().common.alive = false;
     bench.run(60.0);
@@ -149,7 +194,11 @@ fn a_device_that_answers_only_its_whole_block_is_found_and_stays_online() {
     let mut polls = 0;
     bench.fate = Box::new(move |request| {
         polls += 1;
-        if polls % 20 == 0 { Fate::ReplyLost } else { whole_only(request) }
+        if polls % 20 == 0 {
+            Fate::ReplyLost
+        } else {
+            whole_only(request)
+        }
     });
     bench.run(200.0);
     assert_eq!(bench.history("d1/r5"), ["comm_lost", "1005"]);
@@ -159,7 +208,13 @@ fn a_device_that_answers_only_its_whole_block_is_found_and_stays_online() {
 fn a_device_that_answers_only_whole_blocks_of_one_length_is_never_offline() {
     let registers: Vec<u16> = [0, 100, 200].into_iter().flat_map(|start| start..start + 8).collect();
     let (mut bench, _) = meters(1, &registers, "");
-    let whole_only = |request: &Request| if request.span.count == 8 { Fate::Normal } else { Fate::RequestLost };
+    let whole_only = |request: &Request| {
+        if request.span.count == 8 {
+            Fate::Normal
+        } else {
+            Fate::RequestLost
+        }
+    };
     bench.fate = Box::new(whole_only);
     bench.expect(8.0, "d1/r205", "1205");
     bench.run(60.0);
@@ -181,7 +236,9 @@ fn mect_neighbours_whose_values_change_at_every_read_get_back_in_step() {
     let mut frames = 0;
     bench.fate = Box::new(move |_| {
         frames += 1;
-        ovens.iter().for_each(|oven| oven.lock().set("TE", f64::from(100 + frames % 7)));
+        ovens
+            .iter()
+            .for_each(|oven| oven.lock().set("TE", f64::from(100 + frames % 7)));
         Fate::Normal
     });
     bench.run(20.0);
@@ -194,7 +251,14 @@ fn mect_neighbours_whose_values_change_at_every_read_get_back_in_step() {
 fn a_reply_to_an_earlier_process_may_have_any_shape() {
     let (first, second, fence) = (read(0, 8), read(100, 8), read(0, 1));
     let mut line = Dialogue::new();
-    line.unanswered.expect_leftover(DeviceAddress { address: 1, protocol: MODBUS }, vec![first.clone()], line.now);
+    line.unanswered.expect_leftover(
+        DeviceAddress {
+            address: 1,
+            protocol: MODBUS,
+        },
+        vec![first.clone()],
+        line.now,
+    );
     assert!(line.believes(&fence, &data(0)));
     line.no_reply(&first);
     // If the first reply was the leftover, this one answers the first fence, and shows nothing about the read after it.
@@ -206,6 +270,10 @@ fn a_reply_to_an_earlier_process_may_have_any_shape() {
 fn the_forecast_names_the_devices_that_have_no_fence() {
     for (registers, lacks_one) in [(&[0, 100][..], true), (&[0, 1, 100, 101], false), (&[0], false)] {
         let config = configure("8N1", &device("d", "map.csv", 1), registers);
-        assert_eq!(!forecast(&config.buses[0], &config.devices).without_fence.is_empty(), lacks_one, "{registers:?}");
+        assert_eq!(
+            !forecast(&config.buses[0], &config.devices).without_fence.is_empty(),
+            lacks_one,
+            "{registers:?}"
+        );
     }
 }

@@ -13,7 +13,11 @@ use crate::south::polled::plan::plan;
 const HOURS: u32 = 2;
 
 /// A simulator, its table, and tags with values that may be written.
-type Member = (Shared<dyn Instrument>, String, &'static [(&'static str, &'static [&'static str])]);
+type Member = (
+    Shared<dyn Instrument>,
+    String,
+    &'static [(&'static str, &'static [&'static str])],
+);
 
 /// Mect needs 8N1, and the MPS3000 and MRS 01 8E1.
 fn member(kind: u8, parity: bool, address: u8) -> Member {
@@ -22,7 +26,11 @@ fn member(kind: u8, parity: bool, address: u8) -> Member {
         (0, true) => (
             shared(Mps3000::new(address)),
             table("mps3000"),
-            &[("setting.motor_flc", &["100", "405"]), ("command.reset", &["true"]), ("command.set_clock", &["true"])],
+            &[
+                ("setting.motor_flc", &["100", "405"]),
+                ("command.reset", &["true"]),
+                ("command.set_clock", &["true"]),
+            ],
         ),
         (0, false) => (
             shared(Mpt91::mect(address)),
@@ -34,7 +42,11 @@ fn member(kind: u8, parity: bool, address: u8) -> Member {
             table("mrs01"),
             &[("setpoint", &["1.5", "20"]), ("command.save", &["true"])],
         ),
-        (1, false) => (shared(Mpt91::modbus(address)), table("mpt91-modbus"), &[("setpoint", &["50", "60"])]),
+        (1, false) => (
+            shared(Mpt91::modbus(address)),
+            table("mpt91-modbus"),
+            &[("setpoint", &["50", "60"])],
+        ),
         (2, _) => (
             shared(Mm453::new(address)),
             table("mm453"),
@@ -43,22 +55,32 @@ fn member(kind: u8, parity: bool, address: u8) -> Member {
         (3, _) => (
             shared(Mlc9000::new(address, &["Z1200", "", "Z1301"])),
             table("mlc9000") + "options.modules = [\"Z1200\", \"\", \"Z1301\"]\n",
-            &[("m3.loop1.setpoint", &["50", "60"]), ("m1.loop1.manual", &["true", "false"])],
+            &[
+                ("m3.loop1.setpoint", &["50", "60"]),
+                ("m1.loop1.manual", &["true", "false"]),
+            ],
         ),
-        _ => {
-            (shared(PlainModbus::filled(address, 200)), table("map.csv"), &[("r0", &["1", "2"]), ("r150", &["3", "4"])])
-        }
+        _ => (
+            shared(PlainModbus::filled(address, 200)),
+            table("map.csv"),
+            &[("r0", &["1", "2"]), ("r150", &["3", "4"])],
+        ),
     }
 }
 
 fn run(parity: bool, kinds: &[(u8, u8, u16)], seed: [u8; 32]) {
-    let mut members: Vec<_> = (0..).zip(kinds).map(|(at, (kind, ..))| member(*kind, parity, 1 + 10 * at)).collect();
+    let mut members: Vec<_> = (0..)
+        .zip(kinds)
+        .map(|(at, (kind, ..))| member(*kind, parity, 1 + 10 * at))
+        .collect();
     for ((_, table, _), (_, interval, timeout)) in members.iter_mut().zip(kinds) {
         *table += &format!("interval = \"{interval}s\"\ntimeout = \"{timeout}ms\"\n");
     }
     let tables: String = members.iter().map(|(_, table, _)| table.as_str()).collect();
     let config = configure(if parity { "8E1" } else { "8N1" }, &tables, &[0, 1, 2, 50, 150]);
-    let wire = members.iter().fold(sim::Bus::new(), |wire, (instrument, ..)| wire.with_any(instrument.clone()));
+    let wire = members.iter().fold(sim::Bus::new(), |wire, (instrument, ..)| {
+        wire.with_any(instrument.clone())
+    });
     let mut bench = Bench::new(wire, &config);
     let mut dice = TestRng::from_seed(RngAlgorithm::ChaCha, &seed);
     let mut line_dice = dice.clone();
@@ -82,33 +104,51 @@ fn run(parity: bool, kinds: &[(u8, u8, u16)], seed: [u8; 32]) {
                 0 => instrument.lock().common_mut().alive = false,
                 1 => bench.elapsed += secs(roll(30) as f64),
                 2..8 => instrument.lock().common_mut().alive = true,
-                _ if under_way.get(&address).is_some_and(|id| !bench.endings.contains_key(id)) => {}
-                _ => drop(
-                    under_way
-                        .insert(address, bench.order(&format!("d{address}/{tag}"), value(values[roll(values.len())]))),
-                ),
+                _ if under_way
+                    .get(&address)
+                    .is_some_and(|id| !bench.endings.contains_key(id)) => {}
+                _ => drop(under_way.insert(
+                    address,
+                    bench.order(&format!("d{address}/{tag}"), value(values[roll(values.len())])),
+                )),
             }
             bench.run(roll(10_000) as f64 / 1000.0);
         }
         // Five calmer ones, in which every block must get its turn.
-        members.iter().for_each(|(instrument, ..)| instrument.lock().common_mut().alive = true);
+        members
+            .iter()
+            .for_each(|(instrument, ..)| instrument.lock().common_mut().alive = true);
         bench.frames.clear();
         bench.run(300.0);
         for device in &config.devices {
-            for block in plan(&device.profile).into_iter().filter(|block| block.poll != Poll::Demand) {
+            for block in plan(&device.profile)
+                .into_iter()
+                .filter(|block| block.poll != Poll::Demand)
+            {
                 let reads = |(_, request): &&(Duration, Request)| {
                     request.address == device.address + block.span.module && request.span.overlaps(block.span)
                 };
                 let least = if block.poll == Poll::Fast { 20 } else { 1 };
-                assert!(bench.frames.iter().filter(reads).count() >= least, "{}: {} starves", device.id, block.span);
+                assert!(
+                    bench.frames.iter().filter(reads).count() >= least,
+                    "{}: {} starves",
+                    device.id,
+                    block.span
+                );
             }
         }
     }
-    members.iter().for_each(|(instrument, ..)| instrument.lock().common().assert_no_violations());
+    members
+        .iter()
+        .for_each(|(instrument, ..)| instrument.lock().common().assert_no_violations());
     assert_eq!(bench.endings.len(), bench.orders.len(), "a write never ended");
     let succeeded = |ending: &&WriteOutcome| matches!(ending.state, WriteState::Confirmed | WriteState::Acknowledged);
     assert!(bench.endings.values().filter(succeeded).count() * 2 > bench.orders.len());
-    assert!(!bench.events().iter().any(|event| event.starts_with("setting_changed")), "{:?}", bench.events());
+    assert!(
+        !bench.events().iter().any(|event| event.starts_with("setting_changed")),
+        "{:?}",
+        bench.events()
+    );
 }
 
 proptest! {

@@ -30,28 +30,56 @@ fn modbus_exchange() -> impl Strategy<Value = Exchange> {
             data.truncate(data.len() / 2 * 2);
             let words = |space| Span::new(space, start, data.len() as u16 / 2);
             let counted = |function: u8, data: &[u8]| [&[function, data.len() as u8], data].concat();
-            let bits: Vec<u8> = data.iter().flat_map(|byte| (0..8).map(move |bit| byte >> bit & 1)).collect();
+            let bits: Vec<u8> = data
+                .iter()
+                .flat_map(|byte| (0..8).map(move |bit| byte >> bit & 1))
+                .collect();
             let echoed = |request: Request| (request.frame()[1..6].to_vec(), request, Reply::Done);
             let (pdu, request, meaning) = match kind {
-                0 => (counted(3, &data), read(MODBUS, address, words(Space::Holding)), Reply::Data(data)),
-                1 => (counted(4, &data), read(MODBUS, address, words(Space::Input)), Reply::Data(data)),
+                0 => (
+                    counted(3, &data),
+                    read(MODBUS, address, words(Space::Holding)),
+                    Reply::Data(data),
+                ),
+                1 => (
+                    counted(4, &data),
+                    read(MODBUS, address, words(Space::Input)),
+                    Reply::Data(data),
+                ),
                 2 => {
                     let span = Span::new(Space::Coil, start, bits.len() as u16);
                     (counted(1, &data), read(MODBUS, address, span), Reply::Data(bits))
                 }
                 3 => {
                     let span = Span::new(Space::Status, 0, 1);
-                    (vec![7, data[0]], read(MODBUS, address, span), Reply::Data(vec![data[0]]))
+                    (
+                        vec![7, data[0]],
+                        read(MODBUS, address, span),
+                        Reply::Data(vec![data[0]]),
+                    )
                 }
                 4 => echoed(write(MODBUS, address, Span::new(Space::Holding, start, 1), &data[..2])),
-                5 => echoed(write(MODBUS, address, Span::new(Space::Holding, start, 4), &[data[0]; 8])),
+                5 => echoed(write(
+                    MODBUS,
+                    address,
+                    Span::new(Space::Holding, start, 4),
+                    &[data[0]; 8],
+                )),
                 6 => echoed(write(MODBUS, address, Span::new(Space::Coil, start, 3), &bits[..3])),
                 _ => {
                     let refusal = Reply::Refused(DeviceException::Exception(ExceptionCode::new(exception)));
-                    (vec![0x83, exception], read(MODBUS, address, words(Space::Holding)), refusal)
+                    (
+                        vec![0x83, exception],
+                        read(MODBUS, address, words(Space::Holding)),
+                        refusal,
+                    )
                 }
             };
-            Exchange { request, reply: sim_modbus::frame(address, &pdu), meaning }
+            Exchange {
+                request,
+                reply: sim_modbus::frame(address, &pdu),
+                meaning,
+            }
         },
     )
 }
@@ -61,7 +89,11 @@ fn mect_exchange() -> impl Strategy<Value = Exchange> {
     (1..=99_u8, select(&["TE", "SP", "A1", "X8"][..]), vec(0x20..0x7F_u8, 6)).prop_map(|(address, letters, data)| {
         let reply = sim_mect::block(&format!("{letters}{}", str::from_utf8(&data).unwrap()));
         let request = read(MECT, address, code(letters.as_bytes().try_into().unwrap()));
-        Exchange { request, reply, meaning: Reply::Data(data) }
+        Exchange {
+            request,
+            reply,
+            meaning: Reply::Data(data),
+        }
     })
 }
 
@@ -73,10 +105,22 @@ fn fdl_exchange() -> impl Strategy<Value = Exchange> {
         let (request, reply, meaning) = match kind {
             0 => (read(FDL, address, span), reply(8, &data), Reply::Data(data)),
             1 => (read(FDL, address, identify), reply(8, &data), Reply::Data(data)),
-            2 => (write(FDL, address, Span { count: 1, ..span }, &data[..1]), reply(0, &[]), Reply::Done),
-            _ => (read(FDL, address, span), reply(2, &[]), Reply::Refused(DeviceException::Negative)),
+            2 => (
+                write(FDL, address, Span { count: 1, ..span }, &data[..1]),
+                reply(0, &[]),
+                Reply::Done,
+            ),
+            _ => (
+                read(FDL, address, span),
+                reply(2, &[]),
+                Reply::Refused(DeviceException::Negative),
+            ),
         };
-        Exchange { request, reply, meaning }
+        Exchange {
+            request,
+            reply,
+            meaning,
+        }
     })
 }
 
@@ -245,7 +289,10 @@ fn a_frame_inside_a_replys_data_is_data() {
     let reply = sim_modbus::frame(1, &[&[3, 8], &data[..]].concat());
     let request = read(MODBUS, 1, Span::new(Space::Holding, 0, 4));
     assert!((1..reply.len()).all(|length| request.find_reply(&reply[..length]) == ReplySearch::Partial));
-    assert_eq!(request.find_reply(&reply), ReplySearch::Found(0..reply.len(), Reply::Data(data)));
+    assert_eq!(
+        request.find_reply(&reply),
+        ReplySearch::Found(0..reply.len(), Reply::Data(data))
+    );
 }
 
 #[test]
@@ -267,5 +314,8 @@ fn a_babbling_line_is_searched_to_its_end() {
     let request = read(MODBUS, 1, Span::new(Space::Holding, 0, 125));
     let reply = sim_modbus::frame(1, &[&[3, 250][..], &[7; 250]].concat());
     let babble = [&[1, 3, 250].repeat(1000)[..], &reply].concat();
-    assert_eq!(request.find_reply(&babble), ReplySearch::Found(3000..babble.len(), Reply::Data(vec![7; 250])));
+    assert_eq!(
+        request.find_reply(&babble),
+        ReplySearch::Found(3000..babble.len(), Reply::Data(vec![7; 250]))
+    );
 }

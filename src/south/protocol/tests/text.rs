@@ -25,7 +25,9 @@ fn words_in_place_of_a_number_are_qualities() {
 
 #[test]
 fn what_is_no_number_is_invalid() {
-    for text in ["      ", "     -", "     .", "  +5.6", " 1.2.3", "  1 23", "  5,60", "   1e3", "  --56", " >0001"] {
+    for text in [
+        "      ", "     -", "     .", "  +5.6", " 1.2.3", "  1 23", "  5,60", "   1e3", "  --56", " >0001",
+    ] {
         assert_eq!(ascii::read_decimal(text.as_bytes()), Err(Quality::Invalid), "{text:?}");
     }
     for text in ["  0001", "     >", " >00G1", " >+001", ">10000"] {
@@ -79,14 +81,20 @@ fn the_mrs01_password_is_never_shown() {
     assert_eq!(to_hex(&reply, Some(&request)), "68 05 05 68 7E 02 08 ** ** ** **");
     assert_eq!(request.describe_data(&password), "2 hidden bytes");
     // Another master's exchange, behind a byte of noise.
-    assert_eq!(to_hex(&[&[0], &reply[..]].concat(), None), "00 68 05 05 68 7E 02 08 ** ** ** **");
+    assert_eq!(
+        to_hex(&[&[0], &reply[..]].concat(), None),
+        "00 68 05 05 68 7E 02 08 ** ** ** **"
+    );
     let filter = read(protocol, 2, Span::new(Space::ByteTable(9), 10, 2));
     assert_eq!(to_hex(&reply, Some(&filter)), "68 05 05 68 7E 02 08 1C DF 83 16");
 }
 
 #[test]
 fn a_request_says_what_it_does() {
-    assert_eq!(read(MODBUS, 5, Span::new(Space::Input, 0, 120)).to_string(), "read input 0..119 of address 5");
+    assert_eq!(
+        read(MODBUS, 5, Span::new(Space::Input, 0, 120)).to_string(),
+        "read input 0..119 of address 5"
+    );
     let request = write(MODBUS, 5, Span::new(Space::Holding, 4, 1), &hex("01 95"));
     assert_eq!(request.to_string(), "write 405 to holding 4 of address 5");
 }

@@ -32,7 +32,10 @@ impl Relay {
     pub fn to(broker_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
-        let relay = Self { flow: Arc::new(Mutex::new(Flow::Open)), port: listener.local_addr().unwrap().port() };
+        let relay = Self {
+            flow: Arc::new(Mutex::new(Flow::Open)),
+            port: listener.local_addr().unwrap().port(),
+        };
         let flow = Arc::downgrade(&relay.flow);
         thread::spawn(move || {
             while flow.strong_count() > 0 {
@@ -63,8 +66,13 @@ fn current(flow: &Weak<Mutex<Flow>>) -> Flow {
 }
 
 fn join(near: TcpStream, broker_port: u16, flow: &Weak<Mutex<Flow>>) {
-    let Ok(far) = TcpStream::connect(("127.0.0.1", broker_port)) else { return };
-    for (from, to, upstream) in [(near.try_clone().unwrap(), far.try_clone().unwrap(), true), (far, near, false)] {
+    let Ok(far) = TcpStream::connect(("127.0.0.1", broker_port)) else {
+        return;
+    };
+    for (from, to, upstream) in [
+        (near.try_clone().unwrap(), far.try_clone().unwrap(), true),
+        (far, near, false),
+    ] {
         let flow = flow.clone();
         thread::spawn(move || {
             carry(&from, &to, upstream, &flow);
@@ -89,7 +97,11 @@ fn carry(mut from: &TcpStream, mut to: &TcpStream, upstream: bool, flow: &Weak<M
             Flow::Cut => return None,
             Flow::Lossy => 0,
             flow @ &mut Flow::CutAfter(left) if upstream => {
-                *flow = if count < left { Flow::CutAfter(left - count) } else { Flow::Cut };
+                *flow = if count < left {
+                    Flow::CutAfter(left - count)
+                } else {
+                    Flow::Cut
+                };
                 count.min(left)
             }
             _ => count,

@@ -27,7 +27,11 @@ pub struct Watcher {
 impl Watcher {
     pub(super) fn start(broker: &Mosquitto) -> Self {
         let process = Process::spawn(client("mosquitto_sub", broker.port).args(["-t", "#", "-F", "%r\t%q\t%t\t%p"]));
-        let watcher = Self { process, port: broker.port, probes: Cell::new(0) };
+        let watcher = Self {
+            process,
+            port: broker.port,
+            probes: Cell::new(0),
+        };
         wait_until("the subscription", || {
             watcher.probe();
             watcher.process.log().contains(PROBE)
@@ -53,21 +57,39 @@ impl Watcher {
         let log = self.process.log();
         let whole_lines = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
         let parse = |line: &str| {
-            let [retained, qos, topic, payload] = *line.splitn(4, '\t').collect::<Vec<_>>() else { return None };
+            let [retained, qos, topic, payload] = *line.splitn(4, '\t').collect::<Vec<_>>() else {
+                return None;
+            };
             let (topic, payload) = (topic.to_owned(), payload.to_owned());
-            Some(Message { topic, payload, retained: retained == "1", qos: qos.parse().ok()? })
+            Some(Message {
+                topic,
+                payload,
+                retained: retained == "1",
+                qos: qos.parse().ok()?,
+            })
         };
-        whole_lines.filter_map(parse).filter(|message| message.topic != PROBE).collect()
+        whole_lines
+            .filter_map(parse)
+            .filter(|message| message.topic != PROBE)
+            .collect()
     }
 
     /// The payloads on one topic, oldest first.
     pub fn on(&self, topic: &str) -> Vec<String> {
-        self.messages().into_iter().filter(|message| message.topic == topic).map(|message| message.payload).collect()
+        self.messages()
+            .into_iter()
+            .filter(|message| message.topic == topic)
+            .map(|message| message.payload)
+            .collect()
     }
 
     /// Leaves out empty payloads.
     pub fn json(&self, topic: &str) -> Vec<Value> {
-        self.on(topic).iter().filter(|text| !text.is_empty()).map(|text| serde_json::from_str(text).unwrap()).collect()
+        self.on(topic)
+            .iter()
+            .filter(|text| !text.is_empty())
+            .map(|text| serde_json::from_str(text).unwrap())
+            .collect()
     }
 
     /// Waits until this is the topic's latest payload.

@@ -26,29 +26,44 @@ impl Inputs {
     pub fn new(order: &WriteOrder, profile: &Profile) -> Self {
         let mut tags = profile.write_inputs(order.tag);
         tags.sort_by_key(|tag| profile.depth(*tag));
-        let spans = tags.into_iter().filter_map(|tag| Some(profile.tag(tag).wire()?.span)).collect();
-        Self { spans, since: order.since, reread: false }
+        let spans = tags
+            .into_iter()
+            .filter_map(|tag| Some(profile.tag(tag).wire()?.span))
+            .collect();
+        Self {
+            spans,
+            since: order.since,
+            reread: false,
+        }
     }
 
     /// Checks the value against a fresh read of all the inputs.
     pub fn encode(&mut self, order: &WriteOrder, context: &JobContext) -> Result<Encoded, Obstacle> {
-        if let Some(span) = self.spans.iter().find(|span| context.reads.since(**span, self.since) == Seen::NotYet) {
+        if let Some(span) = self
+            .spans
+            .iter()
+            .find(|span| context.reads.since(**span, self.since) == Seen::NotYet)
+        {
             return Err(Obstacle::Unread(*span));
         }
-        context.config.profile.encode(order.tag, &order.value, context.values).map_err(|rejection| {
-            match self.spans.first() {
-                // A scale that has just changed leaves the limits that were read before it unknown.
-                Some(&first) if rejection.kind == RejectionKind::Unavailable && !self.reread => {
-                    self.reread = true;
-                    self.since = context.now.instant + Duration::from_nanos(1);
-                    Obstacle::Unread(first)
+        context
+            .config
+            .profile
+            .encode(order.tag, &order.value, context.values)
+            .map_err(|rejection| {
+                match self.spans.first() {
+                    // A scale that has just changed leaves the limits that were read before it unknown.
+                    Some(&first) if rejection.kind == RejectionKind::Unavailable && !self.reread => {
+                        self.reread = true;
+                        self.since = context.now.instant + Duration::from_nanos(1);
+                        Obstacle::Unread(first)
+                    }
+                    _ if order.attempts == 0 => {
+                        Obstacle::Fatal(WriteState::Failed.because(format!("when its turn came, {rejection}")))
+                    }
+                    _ => Obstacle::Fatal(WriteState::Unknown.because(format!("it was sent, but now {rejection}"))),
                 }
-                _ if order.attempts == 0 => {
-                    Obstacle::Fatal(WriteState::Failed.because(format!("when its turn came, {rejection}")))
-                }
-                _ => Obstacle::Fatal(WriteState::Unknown.because(format!("it was sent, but now {rejection}"))),
-            }
-        })
+            })
     }
 }
 
@@ -66,8 +81,14 @@ impl ValueJob {
 
         let mut held = None;
         if self.mode != WriteMode::Once || !is_self_contained {
-            let recent = is_self_contained.then(|| self.recent_raw(order, target, context)).flatten();
-            held = if recent.is_some() { recent } else { self.fresh_raw(target, context)? };
+            let recent = is_self_contained
+                .then(|| self.recent_raw(order, target, context))
+                .flatten();
+            held = if recent.is_some() {
+                recent
+            } else {
+                self.fresh_raw(target, context)?
+            };
             if let Some(decision) = self.reason_not_to_send(order, target, held, context) {
                 return Ok(decision);
             }
@@ -115,7 +136,9 @@ impl ValueJob {
             let detail = "the instrument already held this value, so nothing was written";
             return is_needless.then(|| Decision::end(WriteState::Confirmed.because(detail)));
         }
-        let Some(held) = held else { return Some(Decision::end(self.outcome_if_unread(order, context))) };
+        let Some(held) = held else {
+            return Some(Decision::end(self.outcome_if_unread(order, context)));
+        };
         if self.is_proof(held, order, target, context) {
             return Some(Decision::end(WriteState::Confirmed.plainly()));
         }

@@ -62,7 +62,11 @@ impl Decision {
 impl ValueJob {
     pub fn new(order: &WriteOrder, profile: &Profile, now: Instant) -> Self {
         let mode = profile.tag(order.tag).write_mode();
-        let stage = if order.attempts > 0 { Stage::Resuming } else { Stage::Checking };
+        let stage = if order.attempts > 0 {
+            Stage::Resuming
+        } else {
+            Stage::Checking
+        };
         Self {
             mode,
             inputs: Inputs::new(order, profile),
@@ -76,7 +80,11 @@ impl ValueJob {
     }
 
     pub fn outcome(&self) -> Option<&WriteOutcome> {
-        if let Stage::Ended(outcome) = &self.stage { Some(outcome) } else { None }
+        if let Stage::Ended(outcome) = &self.stage {
+            Some(outcome)
+        } else {
+            None
+        }
     }
 
     /// How it ends if its ttl runs out while it is postponed.
@@ -88,9 +96,10 @@ impl ValueJob {
     pub fn outcome_if_unread(&self, order: &WriteOrder, context: &JobContext) -> WriteOutcome {
         let name = &context.config.profile.tag(order.tag).name;
         match &self.stage {
-            Stage::ReadingBack(ReadBack { delivery: refused @ Delivery::Refused(_), .. }) if order.attempts == 1 => {
-                refused.outcome(&order.value)
-            }
+            Stage::ReadingBack(ReadBack {
+                delivery: refused @ Delivery::Refused(_),
+                ..
+            }) if order.attempts == 1 => refused.outcome(&order.value),
             Stage::Undoing(undo) => undo.given_up(),
             _ => WriteState::Unknown.because(format!("it was sent, but {name} could not be read back")),
         }
@@ -120,7 +129,10 @@ impl ValueJob {
                 Ok(Decision::Enter(stage)) => self.stage = stage,
                 Err(Obstacle::Unread(span)) => break Step::new(span, Action::Read, now),
                 Err(Obstacle::NotJustRead(span)) => {
-                    break Step { leads_pair: true, ..Step::new(span, Action::Read, now) };
+                    break Step {
+                        leads_pair: true,
+                        ..Step::new(span, Action::Read, now)
+                    };
                 }
                 // Every read is out of date from here on, so the next round asks for one.
                 Err(Obstacle::NotReady(reason)) => {
@@ -132,7 +144,10 @@ impl ValueJob {
                 Err(Obstacle::Fatal(outcome)) => self.stage = Stage::Ended(outcome),
             }
         };
-        NextStep::Step(Step { not_before: self.since.max(now), ..step })
+        NextStep::Step(Step {
+            not_before: self.since.max(now),
+            ..step
+        })
     }
 
     /// Takes in how its last write frame fared.
@@ -182,7 +197,9 @@ impl ValueJob {
     ) -> Option<WriteOutcome> {
         self.since = now + pause;
         self.postponed = Some(outcome);
-        self.postponed.clone().filter(|_| order.attempts == 0 && self.since >= order.deadline)
+        self.postponed
+            .clone()
+            .filter(|_| order.attempts == 0 && self.since >= order.deadline)
     }
 
     fn encoded(&self) -> Result<Encoded, Obstacle> {

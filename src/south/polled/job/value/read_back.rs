@@ -28,7 +28,11 @@ pub struct ReadBack {
 
 impl ReadBack {
     pub fn new(delivery: Delivery, now: Instant) -> Self {
-        Self { delivery, sent_at: now, misses: 0 }
+        Self {
+            delivery,
+            sent_at: now,
+            misses: 0,
+        }
     }
 
     /// Whether the value may still show, although a read from `since` on did not have it.
@@ -63,7 +67,9 @@ impl ValueJob {
         if seen == Seen::NotYet && !read_back.is_overdue(context.now.instant) {
             return Err(Obstacle::Unread(target.wire.span));
         }
-        let Some(held) = target.load(seen) else { return Ok(Decision::end(self.outcome_if_unread(order, context))) };
+        let Some(held) = target.load(seen) else {
+            return Ok(Decision::end(self.outcome_if_unread(order, context)));
+        };
         let route = route.as_mut().filter(|route| route.carries(target.tag));
 
         if target.matches(held, context) {
@@ -80,10 +86,19 @@ impl ValueJob {
             return Ok(Decision::Enter(Stage::ReadingBack(ReadBack { misses, ..read_back })));
         } else if let Some(route) = route.filter(|_| !delivery.is_refused()) {
             let accepted = delivery == Delivery::Accepted;
-            let unseen = UnseenWrite { target, held, frame: self.frame.as_ref(), accepted, since: self.since };
+            let unseen = UnseenWrite {
+                target,
+                held,
+                frame: self.frame.as_ref(),
+                accepted,
+                since: self.since,
+            };
             if let Some(misdirection) = route.find_misdirection(unseen, context)? {
                 let (asked, name, held) = (&order.value, &target.tag.name, target.describe(held, context));
-                let detail = format!("asked for {asked}, but {name} holds {held}: {}", misdirection.explanation);
+                let detail = format!(
+                    "asked for {asked}, but {name} holds {held}: {}",
+                    misdirection.explanation
+                );
                 return Ok(Undo::begin(encoded.tag, misdirection.undo, detail));
             }
         }
@@ -138,14 +153,25 @@ fn read_proves_nothing(target: Target, held: u64, context: &JobContext) -> bool 
 
 /// The end of a write that got no reply, and is not sent again for the reason `why`.
 pub fn unanswered(order: &WriteOrder, target: Target, held: u64, why: &str, context: &JobContext) -> WriteOutcome {
-    let state = if read_proves_nothing(target, held, context) { WriteState::Unknown } else { WriteState::Failed };
+    let state = if read_proves_nothing(target, held, context) {
+        WriteState::Unknown
+    } else {
+        WriteState::Failed
+    };
     let (asked, held) = (&order.value, target.describe(held, context));
-    state.because(format!("no reply came to the write of {asked}, and the instrument holds {held}; {why}"))
+    state.because(format!(
+        "no reply came to the write of {asked}, and the instrument holds {held}; {why}"
+    ))
 }
 
 /// Why an instrument may accept a value and not hold it.
 fn likely_reasons(order: &WriteOrder, target: Target, held: u64, context: &JobContext) -> String {
-    let hints = context.config.profile.hints.iter().filter(|hint| hint.when.holds(context.values));
+    let hints = context
+        .config
+        .profile
+        .hints
+        .iter()
+        .filter(|hint| hint.when.holds(context.values));
     let mut reasons: Vec<_> = hints.map(|hint| hint.text.as_str()).collect();
     if reasons.is_empty() {
         reasons.push(match target.value(held, context) == order.previous {

@@ -22,9 +22,13 @@ pub struct Undo {
 impl Undo {
     pub(super) fn begin(tag: TagIndex, frame: Option<WriteFrame>, detail: String) -> Decision {
         match frame {
-            Some(frame) => {
-                Decision::Enter(Stage::Undoing(Self { tag, frame, detail, attempts: 0, last_delivery: None }))
-            }
+            Some(frame) => Decision::Enter(Stage::Undoing(Self {
+                tag,
+                frame,
+                detail,
+                attempts: 0,
+                last_delivery: None,
+            })),
             None => Decision::end(not_undone(&detail)),
         }
     }
@@ -58,5 +62,7 @@ impl Undo {
 }
 
 fn not_undone(detail: &str) -> WriteOutcome {
-    WriteState::Failed.because(format!("{detail}; the word could not be put back, so check the instrument"))
+    WriteState::Failed.because(format!(
+        "{detail}; the word could not be put back, so check the instrument"
+    ))
 }

@@ -36,8 +36,18 @@ fn a_bit_waits_while_its_word_is_blank_and_then_changes_no_other() {
 fn no_bit_is_written_while_another_member_s_module_is_away() {
     let (mut bench, rack) = rack_with_bits([1, 2]);
     assert_eq!(bench.write("it/m1.loop1.manual", "true").state, Confirmed);
-    bench.fate = Box::new(|request| if request.span.module == 2 { Fate::RequestLost } else { Fate::Normal });
-    assert_ends(&bench.write("it/m1.loop1.manual", "false"), Expired, "m2.loop1.manual, which shares the word");
+    bench.fate = Box::new(|request| {
+        if request.span.module == 2 {
+            Fate::RequestLost
+        } else {
+            Fate::Normal
+        }
+    });
+    assert_ends(
+        &bench.write("it/m1.loop1.manual", "false"),
+        Expired,
+        "m2.loop1.manual, which shares the word",
+    );
     assert_eq!((writes(&bench), in_manual(&rack)), (1, [true, false]));
 }
 
@@ -46,9 +56,17 @@ fn bits_that_are_listed_the_wrong_way_round_are_put_back() {
     for undo_fate in [Fate::Normal, Fate::RequestLost, Fate::ReplyLost] {
         let (mut bench, rack) = rack_with_bits([2, 1]);
         doom_writes(&mut bench, &[Fate::Normal, undo_fate]);
-        assert_ends(&bench.write("it/m1.loop1.manual", "true"), Failed, "the word was put back");
+        assert_ends(
+            &bench.write("it/m1.loop1.manual", "true"),
+            Failed,
+            "the word was put back",
+        );
         let frames = if undo_fate == Fate::RequestLost { 3 } else { 2 };
-        assert_eq!((writes(&bench), in_manual(&rack)), (frames, [false, false]), "{undo_fate:?}");
+        assert_eq!(
+            (writes(&bench), in_manual(&rack)),
+            (frames, [false, false]),
+            "{undo_fate:?}"
+        );
     }
 }
 
@@ -61,6 +79,9 @@ fn a_blank_word_is_no_wrong_list_and_may_be_a_real_value() {
     rack.lock().starting = true;
     assert_ends(&bench.write("it/m1.loop1.setpoint", "100"), Expired, "not ready");
     rack.lock().starting = false;
-    assert_eq!(["-0.1", "100"].map(|text| bench.write("it/m1.loop1.setpoint", text).state), [Confirmed; 2]);
+    assert_eq!(
+        ["-0.1", "100"].map(|text| bench.write("it/m1.loop1.setpoint", text).state),
+        [Confirmed; 2]
+    );
     assert_eq!(writes(&bench), 2);
 }

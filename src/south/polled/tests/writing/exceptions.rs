@@ -21,7 +21,11 @@ fn a_value_is_read_back_after_an_exception() {
     for exception in [1, 2, 3, 4, 7, 8, 99] {
         for (done_after, state) in [(Some(0.0), Confirmed), (None, Failed)] {
             let mut bench = answering(exception, done_after, 1);
-            assert_eq!((bench.write("it/setpoint", "7").state, writes(&bench)), (state, 1), "{exception}");
+            assert_eq!(
+                (bench.write("it/setpoint", "7").state, writes(&bench)),
+                (state, 1),
+                "{exception}"
+            );
         }
     }
 }
@@ -31,7 +35,11 @@ fn a_gateway_s_exception_is_no_better_than_no_reply() {
     for exception in [10, 11] {
         for (done_after, frames) in [(Some(0.0), 1), (None, 2)] {
             let mut bench = answering(exception, done_after, 1);
-            assert_eq!((bench.write("it/setpoint", "7").state, writes(&bench)), (Confirmed, frames), "{exception}");
+            assert_eq!(
+                (bench.write("it/setpoint", "7").state, writes(&bench)),
+                (Confirmed, frames),
+                "{exception}"
+            );
         }
     }
 }
@@ -39,9 +47,16 @@ fn a_gateway_s_exception_is_no_better_than_no_reply() {
 #[test]
 fn what_no_read_can_show_has_failed_only_if_it_was_surely_not_done() {
     for (exceptions, state) in [(&[1, 2, 3, 6, 7][..], Failed), (&[4, 8, 10, 11, 99], Unknown)] {
-        for (exception, tag) in exceptions.iter().flat_map(|code| [(*code, "it/dose"), (*code, "it/button")]) {
+        for (exception, tag) in exceptions
+            .iter()
+            .flat_map(|code| [(*code, "it/dose"), (*code, "it/button")])
+        {
             let mut bench = answering(exception, None, 1);
-            assert_eq!((bench.write(tag, "true").state, writes(&bench)), (state, 1), "{tag} after {exception}");
+            assert_eq!(
+                (bench.write(tag, "true").state, writes(&bench)),
+                (state, 1),
+                "{tag} after {exception}"
+            );
         }
     }
     assert_eq!(answering(5, None, 1).write("it/dose", "true").state, Acknowledged);
@@ -52,7 +67,10 @@ fn a_command_that_is_refused_partway_says_so() {
     let (mut bench, plc) = with_file("plc.toml", PROFILE, "");
     let id = bench.order("it/home", value("true"));
     bench.run_until(1.0, |bench| writes(bench) == 1);
-    plc.lock().answers.push_back(Answer { exception: 3, done_after: None });
+    plc.lock().answers.push_back(Answer {
+        exception: 3,
+        done_after: None,
+    });
     assert_ends(&bench.ending(id), Failed, "the frames before it were carried out");
 }
 
@@ -61,7 +79,11 @@ fn a_value_is_awaited_for_ten_seconds_after_exception_5() {
     for (done_after, state) in [(1.5, Confirmed), (9.9, Confirmed), (20.0, Unknown)] {
         let mut bench = answering(5, Some(done_after), 1);
         let start = bench.elapsed;
-        assert_eq!((bench.write("it/setpoint", "7").state, writes(&bench)), (state, 1), "{done_after}");
+        assert_eq!(
+            (bench.write("it/setpoint", "7").state, writes(&bench)),
+            (state, 1),
+            "{done_after}"
+        );
         assert!(bench.elapsed - start < secs(done_after.min(10.0) + 1.0));
     }
 }
@@ -75,7 +97,12 @@ fn a_busy_device_gets_an_ordinary_value_again_within_the_ttl() {
     let deadline = bench.elapsed + secs(30.0);
     assert_ends(&bench.write("it/setpoint", "7"), Failed, "exception 6");
     bench.run(10.0);
-    assert!(bench.frames.iter().all(|(at, request)| request.write.is_none() || *at < deadline));
+    assert!(
+        bench
+            .frames
+            .iter()
+            .all(|(at, request)| request.write.is_none() || *at < deadline)
+    );
     assert!((8..=12).contains(&writes(&bench)), "{}", writes(&bench));
 
     let mut bench = answering(6, None, 1);

@@ -8,12 +8,18 @@ const MAP: &str =
 
 #[test]
 fn a_user_s_boolean_is_never_sent_again() {
-    for (tag, fate, state) in
-        [("it/button", ReplyLost, Unknown), ("it/valve", RequestLost, Unknown), ("it/valve", ReplyLost, Confirmed)]
-    {
+    for (tag, fate, state) in [
+        ("it/button", ReplyLost, Unknown),
+        ("it/valve", RequestLost, Unknown),
+        ("it/valve", ReplyLost, Confirmed),
+    ] {
         let (mut bench, _) = with_file("plc.csv", MAP, "");
         doom_writes(&mut bench, &[fate]);
-        assert_eq!((bench.write(tag, "true").state, writes(&bench)), (state, 1), "{tag} {fate:?}");
+        assert_eq!(
+            (bench.write(tag, "true").state, writes(&bench)),
+            (state, 1),
+            "{tag} {fate:?}"
+        );
     }
 }
 
@@ -34,13 +40,19 @@ fn a_built_in_boolean_is_sent_again() {
     let (mut bench, _) = alone(Mlc9000::new(96, &["Z4610"]), "mlc9000", "");
     bench.run(10.0);
     doom_writes(&mut bench, &[RequestLost]);
-    assert_eq!((bench.write("it/m1.loop1.enabled", "false").state, writes(&bench)), (Confirmed, 2));
+    assert_eq!(
+        (bench.write("it/m1.loop1.enabled", "false").state, writes(&bench)),
+        (Confirmed, 2)
+    );
 }
 
 #[test]
 fn each_write_of_a_tag_marked_once_is_one_frame() {
     let (mut bench, _) = with_file("plc.csv", MAP, "tag.button.write_mode = 'once'");
-    assert_eq!(["true", "true", "false"].map(|text| bench.write("it/button", text).state), [Acknowledged; 3]);
+    assert_eq!(
+        ["true", "true", "false"].map(|text| bench.write("it/button", text).state),
+        [Acknowledged; 3]
+    );
     doom_writes(&mut bench, &[RequestLost]);
     assert_eq!((bench.write("it/button", "true").state, writes(&bench)), (Unknown, 4));
 }
@@ -63,9 +75,15 @@ fn the_switch_to_manual_is_sent_once_and_the_return_is_ordinary() {
     bench.run(10.0);
     doom_writes(&mut bench, &[RequestLost]);
     assert_ends(&bench.write("it/control_mode", "manual"), Failed, "never sent twice");
-    assert_eq!((bench.write("it/control_mode", "manual").state, writes(&bench)), (Confirmed, 2));
+    assert_eq!(
+        (bench.write("it/control_mode", "manual").state, writes(&bench)),
+        (Confirmed, 2)
+    );
     doom_writes(&mut bench, &[RequestLost]);
-    assert_eq!((bench.write("it/control_mode", "auto").state, writes(&bench)), (Confirmed, 4));
+    assert_eq!(
+        (bench.write("it/control_mode", "auto").state, writes(&bench)),
+        (Confirmed, 4)
+    );
 }
 
 #[test]
