@@ -49,7 +49,7 @@ def _month_of_history(folder: Path) -> Path:
     cached = WORK / f"month-{digest[:16]}.db"
     if not cached.exists():
         fresh = folder / "fresh.db"
-        command = ["cargo", "test", "--locked", "--bin", "tagwire", "--", "--ignored", "--exact", _WRITER]
+        command = ["cargo", "test", "--locked", "--lib", "--", "--ignored", "--exact", _WRITER]
         environment = {**os.environ, "MONTH_DATABASE": str(fresh)}
         cargo = subprocess.run(command, cwd=ROOT, env=environment, stdout=sys.stderr, check=False)
         if cargo.returncode != 0 or not fresh.exists():
