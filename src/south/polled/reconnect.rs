@@ -7,8 +7,8 @@ use crate::model::Backoff;
 const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 /// A peer that hangs up after each reply, or on a second client, does so within this time.
 const CLOSING_DELAY: Duration = Duration::from_secs(1);
-/// A peer that allows one connection may need this long to let go of the last.
-const LETTING_GO: Duration = Duration::from_millis(250);
+/// Of so many connections to a peer that closes after each reply, one is left to it, to see whether it still does.
+const CONNECTIONS_PER_TEST: u32 = 64;
 /// A peer that has served so many requests on one connection is trusted to keep it open.
 const REPLIES_BEFORE_TRUST: u32 = 100;
 /// So many failures in a row mean a dead connection, even if some devices have not been asked yet.
@@ -34,6 +34,7 @@ pub struct Reconnect {
     has_ever_worked: bool,
     /// It has turned away a connection that came right after the one before.
     is_slow_to_let_go: bool,
+    connections: u32,
 }
 
 /// How the port or connection has fared since it was opened.
@@ -57,10 +58,12 @@ impl Reconnect {
             failed_tries: 0,
             has_ever_worked: false,
             is_slow_to_let_go: false,
+            connections: 0,
         }
     }
 
     pub fn opened(&mut self, now: Instant) {
+        self.connections = self.connections.wrapping_add(1);
         self.current = Connection {
             opened: Some(now),
             ..Connection::default()
@@ -148,13 +151,14 @@ impl Reconnect {
         is_likely
     }
 
-    /// The earliest time for a new connection, if there is one.
-    pub fn may_open_at(&self) -> Option<Instant> {
-        let must_wait = self.is_slow_to_let_go && self.habit == Habit::ClosesAfterEachReply;
-        self.current
+    /// Until when to wait for the peer to close the connection, if it is to be left to do so.
+    pub fn awaits_close_until(&self) -> Option<Instant> {
+        let is_left_to_it = self.is_slow_to_let_go || self.connections.is_multiple_of(CONNECTIONS_PER_TEST);
+        let last_reply = self
+            .current
             .last_reply
-            .filter(|_| must_wait)
-            .map(|last_reply| last_reply + LETTING_GO)
+            .filter(|_| is_left_to_it && self.habit == Habit::ClosesAfterEachReply)?;
+        Some(last_reply + CLOSING_DELAY)
     }
 
     /// Whether the peer may be closing the connection just now. A read can be repeated, but a write would end unknown.

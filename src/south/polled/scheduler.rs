@@ -108,6 +108,16 @@ impl Scheduler {
         review_by
     }
 
+    /// When a value may next expire.
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.stations.iter().filter_map(Station::next_expiry).min()
+    }
+
+    /// The part of [`Self::review`] that may run during an exchange.
+    pub fn expire_old(&mut self, now: Moment) {
+        self.stations.iter_mut().for_each(|station| station.expire_old(now));
+    }
+
     pub fn due(&mut self, now: Moment) -> Due {
         let review_by = self.review(now);
         match self.arbiter.choose(&self.stations, now.instant) {

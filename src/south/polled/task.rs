@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::error::TryRecvError;
-use tokio::time::sleep_until;
+use tokio::time::{sleep_until, timeout_at};
 
 use super::dialect::ChooseDialect;
 use super::reconnect::Reconnect;
@@ -14,7 +14,7 @@ use super::station::Station;
 use super::stats::BusStats;
 use crate::config::Endpoint;
 use crate::live::Device;
-use crate::model::{FaultKind, WriteProgress, instant_now};
+use crate::model::{Clock, FaultKind, WriteProgress, instant_now};
 use crate::south::driver::{BusMessage, DeviceMessage, DriverContext};
 use crate::south::link::{Exchange, Link, Stray};
 use crate::south::transport::Connector;
@@ -75,9 +75,6 @@ impl PolledBus {
         }
         let now = self.context.clock.now();
         if !self.link.is_open() {
-            if let Some(opens) = self.reconnect.may_open_at().filter(|opens| *opens > now.instant) {
-                return self.while_closed(sleep_until(opens.into())).await;
-            }
             let is_on_demand = self.reconnect.peer_closes() && self.outage.is_none();
             return match is_on_demand.then(|| self.scheduler.due(now)) {
                 Some(Due::Later(due)) => self.idle(due).await,
@@ -97,6 +94,10 @@ impl PolledBus {
         self.noisy_since = None;
         let strays = self.link.take_strays();
         self.take_strays(strays, None);
+        if let Some(until) = self.reconnect.awaits_close_until().filter(|until| *until > now.instant) {
+            let review_by = self.scheduler.review(now);
+            return self.idle(until.min(review_by)).await;
+        }
         if self.reconnect.peer_may_close()
             && let Due::Now { for_a_write } = self.scheduler.due(now)
             && self.reconnect.wants_new_connection(for_a_write, now.instant)
@@ -220,7 +221,7 @@ impl PolledBus {
                 .sent(&device, request, self.link.send(request, permit).await?);
             self.link.receive(request, device.config.timeout).await
         };
-        let result = result.await;
+        let result = expiring_meanwhile(&mut self.scheduler, &*self.context.clock, result).await;
         // The stream goes before the scheduler hears of the exchange, and so before any write's record can end.
         if !result.as_ref().is_ok_and(|exchange| !exchange.must_close) {
             self.link.close().await;
@@ -329,6 +330,18 @@ impl PolledBus {
         self.context.heartbeat.next_by(until);
         self.stats.update_load(instant_now());
     }
+}
+
+/// Awaits an exchange. That can take two timeouts, which an old value must not outlast.
+async fn expiring_meanwhile<T>(scheduler: &mut Scheduler, clock: &dyn Clock, exchange: impl Future<Output = T>) -> T {
+    let mut exchange = std::pin::pin!(exchange);
+    while let Some(expiry) = scheduler.next_expiry() {
+        match timeout_at(expiry.into(), &mut exchange).await {
+            Ok(result) => return result,
+            Err(_) => scheduler.expire_old(clock.now()),
+        }
+    }
+    exchange.await
 }
 
 /// For a link that broke before anything had answered on it.

@@ -35,20 +35,31 @@ struct History {
     announced_at: Duration,
     /// The time that the live table last gave it.
     renewed: Option<Time>,
+    /// Since when it has had none.
+    unread_since: Option<Duration>,
     /// How far apart its renewals have lately been. A long interval counts at once, and fades slowly.
     achieved_interval: Option<Duration>,
 }
 
 impl History {
-    fn note_renewal(&mut self, renewed: Option<Time>) {
-        match (std::mem::replace(&mut self.renewed, renewed), renewed) {
-            (Some(before), Some(now)) if before < now => {
-                let interval = run_time(now) - run_time(before);
-                let mean = (self.achieved_interval.unwrap_or(interval) * 3 + interval) / 4;
-                self.achieved_interval = Some(mean.max(interval));
+    /// A value that waits for its scale is read for a while before it first shows, so that wait is an interval too.
+    fn note_renewal(&mut self, renewed: Option<Time>, has_scale: bool, now: Duration) {
+        let interval = match (std::mem::replace(&mut self.renewed, renewed), renewed) {
+            (Some(before), Some(after)) => (before < after).then(|| run_time(after) - run_time(before)),
+            (None, Some(_)) => self
+                .unread_since
+                .take()
+                .filter(|_| has_scale)
+                .map(|since| (now - since).max(MAX_FIRST_INTERVAL)),
+            (_, None) => {
+                self.unread_since.get_or_insert(now);
+                self.achieved_interval = self.achieved_interval.map(|known| known.max(MAX_FIRST_INTERVAL));
+                None
             }
-            (_, None) => self.achieved_interval = None,
-            (_, Some(_)) => {}
+        };
+        if let Some(interval) = interval {
+            let mean = (self.achieved_interval.unwrap_or(interval) * 3 + interval) / 4;
+            self.achieved_interval = Some(mean.max(interval));
         }
     }
 }
@@ -110,7 +121,7 @@ impl Values {
             let unit = site.unit_of(&device.config);
             for (index, point) in site.units[unit].points.iter().enumerate() {
                 let tag_state = tag_state(&device, point);
-                self.histories[unit][index].note_renewal(tag_state.time);
+                self.histories[unit][index].note_renewal(tag_state.time, site.units[unit].scale.is_some(), now);
                 if let Some(value) = tag_state.value() {
                     self.judge(&device, unit, index, value, now)?;
                 }

@@ -74,7 +74,7 @@ pub struct ScheduledBlock {
     pub health: BlockHealth,
     /// Failed reads in a row.
     pub failures: u8,
-    /// When its last answered poll began.
+    /// When it last brought data.
     pub polled: Option<Instant>,
     /// How far apart its answered polls have lately been.
     pub achieved_interval: Option<Duration>,

@@ -1,5 +1,6 @@
 //! No value stays good for long without being read again, whatever kept it from being read.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::blocks::{Blocks, ScheduledBlock};
@@ -23,11 +24,17 @@ pub struct Expired {
 }
 
 impl Expiry {
-    /// A block has brought data in a poll that began at `started`. `period` is how often it should be read, and
+    /// A block has brought data in a poll that lasted for `exchange`. `period` is how often it should be read, and
     /// `round` a guess at how long it takes to read every block once.
-    pub fn renew(&mut self, scheduled: &mut ScheduledBlock, period: Duration, round: Duration, started: Instant) {
-        if let Some(before) = scheduled.polled.replace(started) {
-            let interval = started - before;
+    pub fn renew(
+        &mut self,
+        scheduled: &mut ScheduledBlock,
+        period: Duration,
+        round: Duration,
+        exchange: Range<Instant>,
+    ) {
+        if let Some(before) = scheduled.polled.replace(exchange.end) {
+            let interval = exchange.end - before;
             scheduled.achieved_interval = Some(
                 scheduled
                     .achieved_interval
@@ -35,7 +42,7 @@ impl Expiry {
             );
         }
         let interval = scheduled.achieved_interval.unwrap_or(round).max(period);
-        self.set(scheduled, started + (interval * INTERVALS).max(MIN_LIFETIME));
+        self.set(scheduled, exchange.start + (interval * INTERVALS).max(MIN_LIFETIME));
     }
 
     pub fn set(&mut self, scheduled: &mut ScheduledBlock, expires: Instant) {

@@ -144,7 +144,7 @@ impl Poller {
         let period = self.schedule.period(index, read.spacing);
         self.schedule.reschedule(index, period, read.started);
         if read.data.is_ok() {
-            self.renew(index, period, &read);
+            self.renew(index, period, &read, now.instant);
         }
         match read.data {
             Ok(data) => {
@@ -292,11 +292,11 @@ impl Poller {
     }
 
     /// Sets when the values of a block that has brought data will expire.
-    fn renew(&mut self, index: usize, period: Option<Duration>, read: &Read) {
+    fn renew(&mut self, index: usize, period: Option<Duration>, read: &Read, now: Instant) {
         let round = read.bus_round.max(read.spacing * self.live_blocks);
         self.schedule.blocks.update(index, |scheduled| {
             if let (Poll::Fast, Some(before)) = (scheduled.block.poll, scheduled.polled) {
-                self.device.measure_interval(read.started - before);
+                self.device.measure_interval(now - before);
             }
             // If this read is held back, its tags go on showing the last read that was not.
             if self.decoder.held(&scheduled.block.tags).next().is_none() || scheduled.held_expires.is_none() {
@@ -304,11 +304,13 @@ impl Poller {
             }
             match period {
                 // A watched setting is read more often only where the bus has room, so it lasts as long as any other.
-                Some(_) if scheduled.block.poll == Poll::Settings => {
-                    self.expiry
-                        .renew(scheduled, self.device.config.settings_interval, round, read.started)
-                }
-                Some(period) => self.expiry.renew(scheduled, period, round, read.started),
+                Some(_) if scheduled.block.poll == Poll::Settings => self.expiry.renew(
+                    scheduled,
+                    self.device.config.settings_interval,
+                    round,
+                    read.started..now,
+                ),
+                Some(period) => self.expiry.renew(scheduled, period, round, read.started..now),
                 // It is read only around a write, and may be changed at the panel at any time afterwards.
                 None => self
                     .expiry

@@ -10,7 +10,7 @@ use crate::profile::{Poll, Profile};
 use crate::south::polled::dialect::{Dialect, is_plain_read};
 use crate::south::polled::poller::{BlockHealth, Blocks, Poller};
 use crate::south::polled::probe_timer::ProbeTimer;
-use crate::south::polled::turn::{Answer, Turn};
+use crate::south::polled::turn::{Answer, Priority, Turn};
 use crate::south::polled::unanswered::{DeviceAddress, Unanswered};
 use crate::south::protocol::{Reply, Request};
 
@@ -33,6 +33,8 @@ pub struct CommState {
     known_good_read: Option<KnownGoodRead>,
     fences: Fences,
     next_fence: Instant,
+    /// As it was planned, since a device that answers only whole blocks may have had it split.
+    first_block: Option<Span>,
     /// It has answered a read of a part of a block. Some devices never do.
     answers_parts: bool,
 }
@@ -62,7 +64,7 @@ pub struct CommContext<'a> {
 }
 
 impl CommState {
-    pub fn new(address: DeviceAddress, fences: Fences, now: Instant) -> Self {
+    pub fn new(address: DeviceAddress, fences: Fences, blocks: &Blocks, now: Instant) -> Self {
         Self {
             address,
             status: DeviceStatus::Connecting,
@@ -72,6 +74,7 @@ impl CommState {
             known_good_read: None,
             fences,
             next_fence: now,
+            first_block: first_block(blocks),
             answers_parts: false,
         }
     }
@@ -101,8 +104,18 @@ impl CommState {
         Some((self.first_read?, self.probe_timer.next()))
     }
 
+    /// That of the read which must come first.
+    pub fn priority(&self) -> Priority {
+        match self.failures {
+            _ if self.looks_dead() => Priority::Probe,
+            // Until this fence is answered, the neighbours' replies are in doubt too.
+            0 if !self.address.protocol.replies_name_their_sender() => Priority::Pinned,
+            _ => Priority::Poll,
+        }
+    }
+
     /// Whether the next read will probably go unanswered too.
-    pub fn looks_dead(&self) -> bool {
+    fn looks_dead(&self) -> bool {
         self.failures >= if self.status == DeviceStatus::Online { 2 } else { 1 }
     }
 
@@ -157,11 +170,8 @@ impl CommState {
     }
 
     /// The port or connection has failed.
-    pub fn cut_off(&mut self, blocks: &Blocks, now: Instant) {
-        self.first_read = self
-            .known_good_read
-            .map(|read| read.span)
-            .or_else(|| first_block(blocks));
+    pub fn cut_off(&mut self, now: Instant) {
+        self.first_read = self.known_good_read.map(|read| read.span).or(self.first_block);
         self.failures = MAX_FAILURES;
         self.probe_timer = ProbeTimer::new(now);
     }
@@ -245,8 +255,8 @@ impl CommState {
         let troubles_neighbours = self.looks_dead() && !self.address.protocol.replies_name_their_sender();
         let read = match self.known_good_read {
             _ if troubles_neighbours => None,
-            None => self.read_of_a_stranger(failed, context),
-            Some(known) if self.failures >= 2 => self.read_in_an_outage(known.span, context),
+            None => self.read_of_a_stranger(failed),
+            Some(known) if self.failures >= 2 => self.read_in_an_outage(known.span),
             Some(known) => self.read_after_one_loss(failed, known.span, context),
         };
         read.unwrap_or_else(|| self.smallest_read(failed, context))
@@ -254,15 +264,15 @@ impl CommState {
 
     /// For a device that has never answered. Some lack an address of the first block, and some answer only for a whole
     /// block, so the two are tried in turn.
-    fn read_of_a_stranger(&self, failed: &Request, context: &CommContext) -> Option<Span> {
+    fn read_of_a_stranger(&self, failed: &Request) -> Option<Span> {
         let try_whole = self.has_too_many_failures() && !self.failures.is_multiple_of(2);
-        try_whole.then(|| first_block(context.poller.blocks()).unwrap_or(failed.span))
+        try_whole.then(|| self.first_block.unwrap_or(failed.span))
     }
 
-    fn read_in_an_outage(&self, known_good: Span, context: &CommContext) -> Option<Span> {
+    fn read_in_an_outage(&self, known_good: Span) -> Option<Span> {
         match self.failures % PROBE_ROUND {
             0 => None,
-            turn if turn == PROBE_ROUND / 2 => first_block(context.poller.blocks()).or(Some(known_good)),
+            turn if turn == PROBE_ROUND / 2 => self.first_block.or(Some(known_good)),
             _ => Some(known_good),
         }
     }

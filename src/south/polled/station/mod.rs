@@ -87,7 +87,7 @@ impl Station {
         let fences = Fences::new(device.profile(), blocks);
         Self {
             pacing: Pacing::new(&device.config, bus, now),
-            comm: CommState::new(address, fences, now),
+            comm: CommState::new(address, fences, poller.blocks(), now),
             jobs: WriteJobs::new(now),
             aux_reads: AuxReads::default(),
             preparations: Preparations::default(),
@@ -174,9 +174,7 @@ impl Station {
         if self.lease.renew(lease_length, now.instant) {
             self.device.extend_lease(self.lease.until);
         }
-        if self.poller.expire_old(now.instant) {
-            self.poller.publish(&self.plant, now);
-        }
+        self.expire_old(now);
         if self.has_jobs() {
             let device = DeviceView {
                 config: &self.device.config,
@@ -190,7 +188,17 @@ impl Station {
                 self.poller.end_expected_changes();
             }
         }
+        self.next_expiry()
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
         self.poller.next_expiry()
+    }
+
+    pub fn expire_old(&mut self, now: Moment) {
+        if self.poller.expire_old(now.instant) {
+            self.poller.publish(&self.plant, now);
+        }
     }
 
     /// Calls `offer` for each frame that the station would like to send.
@@ -203,11 +211,7 @@ impl Station {
             purpose,
         };
         if let Some((span, earliest)) = self.comm.first_read() {
-            let priority = if self.comm.looks_dead() {
-                Priority::Probe
-            } else {
-                Priority::Poll
-            };
+            let priority = self.comm.priority();
             return offer(at(
                 priority,
                 opens(RateBudget::of(span)).max(earliest),
@@ -353,7 +357,7 @@ impl Station {
 
     /// The port or connection cannot be used.
     pub fn cut_off(&mut self, reason: &str, now: Moment) {
-        self.comm.cut_off(self.poller.blocks(), now.instant);
+        self.comm.cut_off(now.instant);
         self.go_offline(reason, now);
     }
 

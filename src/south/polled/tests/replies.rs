@@ -230,20 +230,39 @@ fn a_device_that_answers_only_whole_blocks_of_one_length_is_never_offline() {
 
 #[test]
 fn mect_neighbours_whose_values_change_at_every_read_get_back_in_step() {
-    let ovens = [1, 2].map(|address| sim::shared(sim::Mpt91::mect(address)));
-    let config = configure("8N1", &(device("d1", "mpt91", 1) + &device("d2", "mpt91", 2)), &[0]);
-    let mut bench = Bench::new(sim::Bus::new().with(&ovens[0]).with(&ovens[1]), &config);
-    let mut frames = 0;
-    bench.fate = Box::new(move |_| {
-        frames += 1;
-        ovens
-            .iter()
-            .for_each(|oven| oven.lock().set("TE", f64::from(100 + frames % 7)));
-        Fate::Normal
-    });
-    bench.run(20.0);
-    for tag in ["d1/pv", "d2/pv"] {
-        assert!(bench.shown(tag).starts_with("10"), "{tag} is {}", bench.shown(tag));
+    for (count, lost) in [2, 3]
+        .into_iter()
+        .flat_map(|count| (150..160).map(move |lost| (count, lost)))
+    {
+        let ovens: Vec<_> = (1..=count)
+            .map(|address| sim::shared(sim::Mpt91::mect(address)))
+            .collect();
+        let devices: String = (1..=count)
+            .map(|address| device(&format!("d{address}"), "mpt91", address))
+            .collect();
+        let wire = ovens.iter().fold(sim::Bus::new(), sim::Bus::with);
+        let mut bench = Bench::new(wire, &configure("8N1", &devices, &[0]));
+        let mut reads = 0;
+        bench.fate = Box::new(move |request| {
+            if request.span != read_code(1, b"TE").span {
+                return Fate::Normal;
+            }
+            reads += 1;
+            ovens
+                .iter()
+                .for_each(|oven| oven.lock().set("TE", f64::from(100 + reads % 7)));
+            if reads == lost { Fate::ReplyLost } else { Fate::Normal }
+        });
+        bench.run_until(20.0, |bench| bench.shown("d1/pv").starts_with("10"));
+        bench.run(150.0);
+        for address in 1..=count {
+            let shown = bench.history(&format!("d{address}/pv"));
+            assert!(shown.len() > 100, "{count} ovens, read {lost} is lost: {shown:?}");
+            assert!(
+                shown.iter().all(|it| it.starts_with("10")),
+                "{count} ovens, read {lost} is lost: {shown:?}"
+            );
+        }
     }
 }
 
