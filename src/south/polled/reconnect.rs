@@ -7,6 +7,8 @@ use crate::model::Backoff;
 const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 /// A peer that hangs up after each reply, or on a second client, does so within this time.
 const CLOSING_DELAY: Duration = Duration::from_secs(1);
+/// A peer that closes after so long a silence does so because of the silence.
+pub const SHORTEST_IDLE_LIMIT: Duration = Duration::from_millis(400);
 /// Of so many connections to a peer that closes after each reply, one is left to it, to see whether it still does.
 const CONNECTIONS_PER_TEST: u32 = 64;
 /// A peer that has served so many requests on one connection is trusted to keep it open.
@@ -112,9 +114,14 @@ impl Reconnect {
         self.current.losses >= 2 && every_device_fails() || self.current.unexpected_losses >= MAX_LOSSES
     }
 
-    /// The peer has closed a connection that was in good order.
-    pub fn closed_by_peer(&mut self) {
-        self.habit = if self.current.replies == 1 {
+    /// The peer has closed a connection that was in good order. `was_idle` if no request was waiting for its reply.
+    pub fn closed_by_peer(&mut self, was_idle: bool, now: Instant) {
+        let timed_out = was_idle
+            && self
+                .current
+                .last_reply
+                .is_some_and(|last| now >= last + SHORTEST_IDLE_LIMIT);
+        self.habit = if self.current.replies == 1 && !timed_out {
             Habit::ClosesAfterEachReply
         } else {
             Habit::Closes

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::arbiter::{Arbiter, Choice};
 use super::dialect::ChooseDialect;
+use super::plan::Block;
 use super::station::{BusView, Lease, Station};
 use super::turn::{Answer, ExchangeTiming, Priority, Purpose, RateBudget, Turn};
 use super::unanswered::{Attribution, Unanswered};
@@ -18,7 +19,7 @@ use crate::south::protocol::{Reply, Request};
 /// The stations are reviewed at least this often, and more often while a write is under way.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(5);
 const REVIEW_INTERVAL_WITH_WRITES: Duration = Duration::from_millis(250);
-/// Fewer stray bytes than this are a glitch of a line driver, and no reply.
+/// Fewer stray bytes than this are a glitch of a line driver, unless they begin with a device's address.
 const MIN_REPLY_LENGTH: usize = 4;
 
 pub struct Scheduler {
@@ -231,12 +232,21 @@ impl Scheduler {
         self.restart_gaps(bytes, false, now);
     }
 
+    /// The link broke during an exchange, and with it went whatever had been heard.
+    pub fn lose_bytes(&mut self, now: Instant) {
+        self.stations
+            .iter_mut()
+            .for_each(|station| station.pacing.heard_stray(true, now));
+    }
+
     /// Bytes that were not understood may have been any missing reply, so the gaps after those start again.
     fn restart_gaps(&mut self, bytes: &[u8], is_a_frame: bool, now: Instant) {
-        if bytes.len() >= MIN_REPLY_LENGTH {
-            self.stations
-                .iter_mut()
-                .for_each(|station| station.pacing.heard_stray(is_a_frame, now));
+        let Some(first) = bytes.first() else { return };
+        for station in &mut self.stations {
+            let is_own_address = |block: &Block| station.address.read(block.span).address == *first;
+            if bytes.len() >= MIN_REPLY_LENGTH || station.blocks().any(is_own_address) {
+                station.pacing.heard_stray(is_a_frame, now);
+            }
         }
     }
 

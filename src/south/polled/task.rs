@@ -8,7 +8,7 @@ use tokio::sync::mpsc::error::TryRecvError;
 use tokio::time::{sleep_until, timeout_at};
 
 use super::dialect::ChooseDialect;
-use super::reconnect::Reconnect;
+use super::reconnect::{Reconnect, SHORTEST_IDLE_LIMIT};
 use super::scheduler::{Due, Next, ScheduledTurn, Scheduler};
 use super::station::Station;
 use super::stats::BusStats;
@@ -82,6 +82,7 @@ impl PolledBus {
             };
         }
         if now.instant < self.link.quiet_at() {
+            self.scheduler.expire_old(now);
             if now.instant > *self.noisy_since.get_or_insert(now.instant) + MAX_NOISE {
                 let reason = "the line is never silent; check its bias resistors, and for a second master";
                 self.link.close().await;
@@ -172,7 +173,7 @@ impl PolledBus {
         let endpoint = &self.context.bus.config.endpoint;
         let reason = format!("{endpoint} failed: {error}");
         if is_habit {
-            self.reconnect.closed_by_peer();
+            self.reconnect.closed_by_peer(was_idle, instant_now());
             tracing::debug!(bus = %self.context.bus.config.id, "{reason}");
             return Ok(());
         }
@@ -242,7 +243,11 @@ impl PolledBus {
             Err(error) => {
                 let (exchange, now) = (Exchange::broken(instant_now()), self.context.clock.now());
                 let is_habit = self.is_habit(scheduled.turn.started);
-                if is_habit || self.reconnect.turned_away() {
+                // A device that stays silent can use up the peer's idle limit, and is then to blame after all.
+                let was_silent = now.instant >= scheduled.turn.started + SHORTEST_IDLE_LIMIT
+                    && self.scheduler.stations[scheduled.station].failures() > 0;
+                self.scheduler.lose_bytes(now.instant);
+                if !was_silent && (is_habit || self.reconnect.turned_away()) {
                     self.stats.exchanged(&device, request, &exchange, now);
                     self.scheduler.interrupt(&scheduled, now);
                 } else {

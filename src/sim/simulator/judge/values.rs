@@ -17,8 +17,8 @@ use crate::sim::simulator::{bounds, secs};
 
 /// The gateway looks for old values about this often.
 const REVIEW_INTERVAL: Duration = secs(1);
-/// Until a tag has been read twice, nothing shows what interval it achieves.
-const MAX_FIRST_INTERVAL: Duration = secs(4);
+/// Until a tag has been read twice, nothing shows what interval it achieves. A round of a drawn rack takes up to this.
+const MAX_FIRST_INTERVAL: Duration = secs(6);
 
 pub struct Values {
     site: Arc<Site>,

@@ -1,5 +1,6 @@
 //! Addresses that a device refuses or is silent on: a failing block is split until the bad address stands alone.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use super::blocks::{BlockHealth, Blocks, ScheduledBlock, SplitOrigin};
@@ -16,6 +17,8 @@ const REFUSED_RETRY: Duration = Duration::from_secs(30);
 /// A block whose parts have all failed is split again only after so many failures, which take some minutes.
 const REFUSALS_BEFORE_NEW_SPLIT: u8 = 5;
 const SILENCES_BEFORE_NEW_SPLIT: u8 = 60;
+/// If so many parts are silent and none has answered, the device may answer only whole blocks.
+const SILENT_PARTS_BEFORE_WHOLE: u8 = 6;
 
 /// Tags that a failed read has cost their values.
 pub struct LostTags {
@@ -37,6 +40,18 @@ impl Blocks {
         self.update(index, |scheduled| {
             scheduled.failures = scheduled.failures.saturating_add(1)
         });
+        if failure == ReadFailure::NoReply && matches!(self[index].origin, SplitOrigin::Part(_)) {
+            self.silent_parts = self.silent_parts.map(|count| count + 1);
+            if self
+                .silent_parts
+                .take_if(|count| *count >= SILENT_PARTS_BEFORE_WHOLE)
+                .is_some()
+            {
+                let failures = SILENCES_BEFORE_NEW_SPLIT - MAX_FAILURES;
+                self.join_parts(self.siblings(index), BlockHealth::Silent, failures, profile);
+                return None;
+            }
+        }
         let scheduled = &self[index];
         let parts = health_of_parts(scheduled, failure, profile)
             .and_then(|health| Some((health, scheduled.block.halves(profile)?)));
@@ -72,6 +87,11 @@ impl Blocks {
 
     /// Notes that a block brought data, and joins it to its neighbours again if the split turns out to be needless.
     pub fn read_succeeded(&mut self, index: usize, profile: &Profile) {
+        match self[index].origin {
+            SplitOrigin::Part(_) => self.silent_parts = None,
+            SplitOrigin::JoinedAfterFailure => self.silent_parts = Some(0),
+            SplitOrigin::Planned | SplitOrigin::JoinedAfterSuccess(_) | SplitOrigin::KeptApart => {}
+        }
         self.update(index, |scheduled| {
             scheduled.health = BlockHealth::Answered;
             scheduled.failures = 0;
@@ -90,28 +110,32 @@ impl Blocks {
         let (SplitOrigin::Part(_), BlockHealth::Silent | BlockHealth::Refused) = (part.origin, part.health) else {
             return;
         };
-        let is_sibling = |other: &&ScheduledBlock| {
-            let area = |it: &ScheduledBlock| (it.block.span.module, it.block.span.space, it.block.mirrored);
-            area(other) == area(part) && other.origin == part.origin
-        };
-        let first = index - self[..index].iter().rev().take_while(is_sibling).count();
-        let parts = &self[first..index + self[index..].iter().take_while(is_sibling).count()];
-        if parts.len() < 2
-            || !parts
-                .iter()
-                .all(|part| matches!(part.health, BlockHealth::Silent | BlockHealth::Refused))
-        {
-            return;
+        let (health, siblings) = (part.health, self.siblings(index));
+        let is_given_up = |part: &ScheduledBlock| matches!(part.health, BlockHealth::Silent | BlockHealth::Refused);
+        if siblings.clone().count() > 1 && self[siblings.clone()].iter().all(is_given_up) {
+            self.join_parts(siblings, health, 1, profile);
         }
+    }
+
+    /// The positions of the part at `index` and of its neighbours from the same block.
+    fn siblings(&self, index: usize) -> RangeInclusive<usize> {
+        let area = |it: &ScheduledBlock| (it.block.span.module, it.block.span.space, it.block.mirrored, it.origin);
+        let is_sibling = |other: &&ScheduledBlock| area(other) == area(&self[index]);
+        let before = self[..index].iter().rev().take_while(is_sibling).count();
+        index - before..=index + self[index + 1..].iter().take_while(is_sibling).count()
+    }
+
+    fn join_parts(&mut self, positions: RangeInclusive<usize>, health: BlockHealth, failures: u8, profile: &Profile) {
+        let parts = &self[positions.clone()];
         let mut block = parts[0].block.clone();
         parts[1..].iter().for_each(|part| block.absorb(part.block.clone()));
-        let due = parts.iter().filter_map(|part| part.due).min();
         let whole = ScheduledBlock {
-            due,
-            failures: 1,
-            ..ScheduledBlock::new(block, part.health, SplitOrigin::JoinedAfterFailure, profile)
+            due: parts.iter().filter_map(|part| part.due).min(),
+            expires: parts.iter().filter_map(|part| part.expires).min(),
+            failures,
+            ..ScheduledBlock::new(block, health, SplitOrigin::JoinedAfterFailure, profile)
         };
-        self.replace(first..=first + parts.len() - 1, [whole]);
+        self.replace(positions, [whole]);
     }
 
     fn rejoin(&mut self, index: usize, profile: &Profile) -> bool {

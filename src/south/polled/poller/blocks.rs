@@ -110,6 +110,9 @@ pub struct Queued {
 pub struct Blocks {
     by_address: Vec<ScheduledBlock>,
     queues: BTreeMap<Group, BTreeSet<Queued>>,
+    /// How many parts of split blocks have gone unanswered. `None` while nothing suggests that it is because they are
+    /// parts: one has been answered, or a block that was joined for that reason has not.
+    pub(super) silent_parts: Option<u8>,
 }
 
 impl ScheduledBlock {
@@ -196,6 +199,7 @@ impl Blocks {
         let mut blocks = Self {
             by_address,
             queues: BTreeMap::new(),
+            silent_parts: Some(0),
         };
         (0..blocks.len()).for_each(|index| blocks.requeue(None, blocks[index].queued()));
         blocks

@@ -238,6 +238,9 @@ impl Pacing {
 
     fn add_overdue(&mut self, gaps: Gaps, write: Option<WriteId>, sent: Instant, now: Instant) {
         let still_held = self.overdue.filter(|earlier| sent < earlier.held_until);
+        if let (None, Some(passed_on)) = (still_held, self.overdue) {
+            self.start_gaps(passed_on.held_until, passed_on.held_gaps);
+        }
         if still_held.is_none() {
             self.held_writes.clear();
         }
