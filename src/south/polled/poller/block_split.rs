@@ -201,6 +201,10 @@ fn retry_whole(scheduled: &mut ScheduledBlock, failure: ReadFailure, now: Instan
     let quality = if matches!(failure, ReadFailure::BadAddress | ReadFailure::BadFunction)
         || failure == ReadFailure::Nak && is_given_up
     {
+        // The pause grows with the refusals, and not with the silences before them.
+        if scheduled.health == BlockHealth::Silent && failure != ReadFailure::Nak {
+            scheduled.failures = 1;
+        }
         scheduled.health = BlockHealth::Refused;
         let pause = match failure {
             // A burst of noise must not cost a tag for minutes.
