@@ -232,14 +232,18 @@ impl Unanswered {
         let is_same =
             |owed: &Owed| owed.request().is_none() && owed.address == address && owed.protocol.is_like(protocol);
         self.owed.retain(|owed| !is_same(owed));
-        self.owed.push(Owed {
-            address,
-            protocol,
-            asked,
-            sent: now,
-            memory,
-            got_a_reply: false,
-        });
+        // It is older than all of ours, also when a reload adds its device again.
+        self.owed.insert(
+            0,
+            Owed {
+                address,
+                protocol,
+                asked,
+                sent: now,
+                memory,
+                got_a_reply: false,
+            },
+        );
     }
 
     fn expire(&mut self, now: Instant) {

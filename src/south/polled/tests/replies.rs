@@ -286,6 +286,23 @@ fn a_reply_to_an_earlier_process_may_have_any_shape() {
 }
 
 #[test]
+fn a_leftover_that_is_expected_late_settles_none_of_our_own_requests() {
+    let (first, second) = (read(0, 8), read(100, 8));
+    let mut line = Dialogue::new();
+    line.no_reply(&first);
+    line.unanswered.expect_leftover(
+        DeviceAddress {
+            address: 1,
+            protocol: MODBUS,
+        },
+        vec![first],
+        line.now,
+    );
+    assert!(line.believes(&read(0, 1), &data(0)));
+    assert!(!line.believes(&second, &data(0)));
+}
+
+#[test]
 fn the_forecast_names_the_devices_that_have_no_fence() {
     for (registers, lacks_one) in [(&[0, 100][..], true), (&[0, 1, 100, 101], false), (&[0], false)] {
         let config = configure("8N1", &device("d", "map.csv", 1), registers);
