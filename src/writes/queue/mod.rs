@@ -149,7 +149,7 @@ impl Queue {
             let now_ms = boot_ms(&*self.clock);
             let save_ms = self.outcomes.next_ms();
             if save_ms.is_some_and(|save_ms| save_ms <= now_ms) {
-                self.store_due_outcomes().await;
+                let _ = self.store_due_outcomes().await;
             } else if let Some(device) = self.reviews.pop_due(now_ms) {
                 self.review(&device, now_ms).await;
             } else {
@@ -163,8 +163,8 @@ impl Queue {
     }
 
     /// Every commit takes them along, so an empty one is enough. If it fails, they stay and are tried again.
-    async fn store_due_outcomes(&mut self) {
-        let _ = self.commit(&[], Vec::new()).await;
+    async fn store_due_outcomes(&mut self) -> Result<(), StoreError> {
+        self.commit(&[], Vec::new()).await.map(drop)
     }
 
     /// Ends the device's writes that have expired, and hands over those that are next.
@@ -338,7 +338,7 @@ impl Queue {
             .get(id)
             .is_some_and(|pending| pending.write.is_queued() && pending.is_decided())
         {
-            self.commit(&[], Vec::new()).await?;
+            self.store_due_outcomes().await?;
         }
         let Some(Pending { write, .. }) = self.pending.get(id).filter(|pending| pending.is_open()) else {
             let record = self.record(id).await?.ok_or(CancelError::NoSuchWrite)?;

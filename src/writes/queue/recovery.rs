@@ -148,7 +148,7 @@ impl Queue {
             }
         }
         if !self.due_outcomes().is_empty() {
-            let _ = self.commit(&[], Vec::new()).await;
+            let _ = self.store_due_outcomes().await;
         }
     }
 }
